@@ -1,28 +1,87 @@
 # Builds libshm and its commands into $(BUILD). Each part keeps its rules in a rules.mk beside it.
+# docs/contributing.md lists the targets and the variables.
 
-BUILD ?= build
+# The groups of tools/packaging/packages that each goal installs. Other goals install nothing.
+PACKAGES_FOR_demo := build
+PACKAGES_FOR_deb := build deb
+PACKAGES_FOR_test := build test
+PACKAGES_FOR_soak := build test
+PACKAGES_FOR_models := build test verify
+PACKAGES_FOR_fuzz := build test verify
+PACKAGES_FOR_bench := build bench
+PACKAGES_FOR_lint := build test bench lint
+
+PACKAGE_GROUPS := $(sort $(foreach goal,$(MAKECMDGOALS),$(PACKAGES_FOR_$(goal))))
+
+ifneq ($(if $(PACKAGES_READY),,$(PACKAGE_GROUPS)),)
+
+# The rules ask pkg-config for flags as they are read, so a second make reads them once the
+# packages are there. It uses every core, unless -j was given or `clean` would race with it.
+JOBS = $(if $(filter -j%,$(MAKEFLAGS))$(filter clean,$(MAKECMDGOALS)),,-j$(shell nproc))
+OUTPUT_SYNC := $(if $(filter test lint,$(MAKECMDGOALS)),--output-sync=target)
+
+.PHONY: $(MAKECMDGOALS) with-packages
+$(MAKECMDGOALS): with-packages
+	@:
+with-packages:
+	@tools/packaging/ensure-packages $(PACKAGE_GROUPS)
+	@$(MAKE) --no-print-directory $(JOBS) $(OUTPUT_SYNC) PACKAGES_READY=1 $(MAKECMDGOALS)
+
+else
+
+comma := ,
+BUILD ?= build$(if $(SANITIZE),/$(subst $(comma),-,$(SANITIZE)))
 CFLAGS ?= -O2 -g
 CXXFLAGS ?= -O2 -g
 OBJCOPY ?= objcopy
+PKG_CONFIG ?= pkg-config
+PYTHON ?= /usr/bin/python3
 
-WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wstrict-prototypes -Wmissing-prototypes -Wvla
+VERSION := $(shell sed -n 's/^.define SHM_VERSION "\(.*\)"/\1/p' include/shm/shm.h)
+
+ifdef SANITIZE
+SANITIZE_FLAGS := -fsanitize=$(SANITIZE) -fno-sanitize-recover=all -fno-omit-frame-pointer
+endif
+
+CXX_WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wvla
+WARNINGS := $(CXX_WARNINGS) -Wstrict-prototypes -Wmissing-prototypes
 ALL_CPPFLAGS = -D_GNU_SOURCE -Iinclude -Ilibshm -I. $(CPPFLAGS)
-ALL_CFLAGS = -std=gnu11 -fPIC -fvisibility=hidden -pthread $(WARNINGS) $(CFLAGS)
+ALL_CFLAGS = -std=gnu11 -fPIC -fvisibility=hidden -fno-semantic-interposition -pthread \
+	$(WARNINGS) $(SANITIZE_FLAGS) $(CFLAGS)
+ALL_CXXFLAGS = -std=c++17 -pthread $(CXX_WARNINGS) $(SANITIZE_FLAGS) $(CXXFLAGS)
 
 # The object files of a list of sources.
 objects = $(patsubst %,$(BUILD)/obj/%.o,$(basename $(1)))
 
-.PHONY: all clean
+# The flags of a list of pkg-config modules. They are quiet: $(PACKAGES_FOUND) reports what is absent.
+pkg_cflags = $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --cflags $(1) 2>/dev/null))
+pkg_libs = $(shell $(PKG_CONFIG) --libs $(1) 2>/dev/null)
+
+PACKAGES_FOUND := $(BUILD)/obj/packages-found
+
+.PHONY: all check check-threads test clean
+.DELETE_ON_ERROR:
 all:
 
-$(BUILD)/obj/%.o: %.c
+# Each part adds its tests to `check`, and those that use threads to `check-threads` too.
+check check-threads:
+test: all check
+
+$(PACKAGES_FOUND):
+	@tools/packaging/ensure-packages --check build
+	@mkdir -p $(@D) && touch $@
+
+$(BUILD)/obj/%.o: %.c | $(PACKAGES_FOUND)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c $< -o $@
 
 include libshm/rules.mk
 include $(wildcard broker/rules.mk libshm/python/rules.mk tools/*/rules.mk tests/rules.mk)
+include tools/lint/lint.mk
 
 clean:
 	rm -rf $(BUILD)
 
 -include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)
+
+endif
