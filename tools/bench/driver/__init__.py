@@ -1,0 +1,1 @@
+"""Runs the measuring programs, judges the targets and writes the results."""

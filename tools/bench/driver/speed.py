@@ -1,0 +1,88 @@
+"""Sections that time the workloads on every allocator."""
+
+from statistics import geometric_mean
+from typing import Sequence
+
+from .programs import Bench
+from .results import Findings, Table, number
+
+# The name of each workload, and the arguments that make a worker run it.
+CORE = {"burst": "burst", "batch": "batch", "small": "small", "medium": "medium",
+        "large": "large", "small-2": "small workers=2", "large-2": "large workers=2",
+        "handoff": "handoff"}
+EXTRA = {"larson": "larson", "realloc": "realloc"}
+
+
+def time_workloads(bench: Bench, found: Findings, workloads: dict[str, str]) -> list[str]:
+    """Takes every workload through every allocator before it repeats any."""
+    names = bench.chosen(list(workloads))
+    for turn in range(bench.rounds):
+        first = turn % len(bench.allocators)
+        for name in names:
+            for allocator in bench.allocators[first:] + bench.allocators[:first]:
+                figures = bench.worker(allocator, f"{workloads[name]} {bench.timing}")
+                found.record(f"{name}/{allocator}", {"ns": figures["ns"]})
+    found.tables.append(comparison(found, "ns per step", names, bench.allocators, "ns"))
+    return names
+
+
+def comparison(found: Findings, title: str, rows: Sequence[str], allocators: Sequence[str],
+               figure: str, unit: float = 1) -> Table:
+    """One figure for each row and allocator."""
+    return [[title, *allocators]] + [
+        [row] + [found.cell(f"{row}/{allocator}/{figure}", unit) for allocator in allocators]
+        for row in rows]
+
+
+def over(found: Findings, name: str, allocator: str, base: str) -> float:
+    return found.ratio(f"{name}/{allocator}/ns", f"{name}/{base}/ns")
+
+
+def mean_over(found: Findings, names: Sequence[str], allocator: str, base: str) -> float:
+    return geometric_mean(over(found, name, allocator, base) for name in names)
+
+
+def add_ratios(bench: Bench, found: Findings, names: Sequence[str]) -> None:
+    peers = [allocator for allocator in bench.allocators if allocator != "libshm"]
+    if "libshm" not in bench.allocators or not peers or not names:
+        return
+    bases = [peer for peer in ("mimalloc", "boost") if peer in peers]
+    table = [["libshm's time", *(f"over {base}" for base in bases), "over the best peer", "which"]]
+    over_best = []
+    for name in names:
+        best = min(peers, key=lambda peer: found.median(f"{name}/{peer}/ns"))
+        over_best.append(over(found, name, "libshm", best))
+        table.append([name, *(number(over(found, name, "libshm", base)) for base in bases),
+                      number(over_best[-1]), best])
+    table.append(["geometric mean",
+                  *(number(mean_over(found, names, "libshm", base)) for base in bases),
+                  number(geometric_mean(over_best)), ""])
+    found.tables.append(table)
+
+
+def core(bench: Bench, found: Findings) -> None:
+    """The eight core workloads"""
+    names = time_workloads(bench, found, CORE)
+    add_ratios(bench, found, names)
+    if names and "mimalloc" in bench.allocators:
+        found.tables[0].append(["mean over mimalloc"] + [
+            number(mean_over(found, names, allocator, "mimalloc"))
+            for allocator in bench.allocators])
+    if len(names) < len(CORE) or "libshm" not in bench.allocators:
+        return
+    if "mimalloc" in bench.allocators:
+        worst = max(names, key=lambda name: over(found, name, "libshm", "mimalloc"))
+        found.target("Geometric mean over mimalloc's",
+                     mean_over(found, names, "libshm", "mimalloc"), "at most", 1.0, "×")
+        found.target(f"Worst workload ({worst}) over mimalloc's",
+                     over(found, worst, "libshm", "mimalloc"), "at most", 1.6, "×")
+        found.target("Handoff over mimalloc's",
+                     over(found, "handoff", "libshm", "mimalloc"), "at most", 0.5, "×")
+    if "boost" in bench.allocators:
+        found.target("Faster than Boost.Interprocess, geometric mean",
+                     mean_over(found, names, "boost", "libshm"), "at least", 20, "×")
+
+
+def extra(bench: Bench, found: Findings) -> None:
+    """Larson-style server and growing realloc"""
+    add_ratios(bench, found, time_workloads(bench, found, EXTRA))

@@ -1,0 +1,36 @@
+/* The workloads' calls, made to libshm. */
+#ifndef BENCH_ALLOCATOR_LIBSHM_H
+#define BENCH_ALLOCATOR_LIBSHM_H
+
+#include <shm/shm.h>
+
+typedef shm_ref object_ref;
+
+extern __attribute__((visibility("hidden"))) shm_heap *bench_heap;
+
+static inline object_ref object_alloc(size_t size)
+{
+    return shm_alloc(bench_heap, size);
+}
+
+static inline object_ref object_calloc(size_t size)
+{
+    return shm_calloc(bench_heap, 1, size);
+}
+
+static inline object_ref object_realloc(object_ref object, size_t size)
+{
+    return shm_realloc(bench_heap, object, size);
+}
+
+static inline void object_free(object_ref object)
+{
+    shm_free(bench_heap, object);
+}
+
+static inline void *object_address(object_ref object)
+{
+    return shm_ptr(bench_heap, object);
+}
+
+#endif
