@@ -1,0 +1,151 @@
+/* One process's view of a heap: the mapping, where its tables lie, and who this process is.
+ *
+ * Every bound here is computed from the capacity when the heap is opened and kept in private
+ * memory. So an index that has been checked against them stays inside the mapping, whatever is
+ * written over the heap later. */
+#ifndef SHM_HEAP_HEAP_H
+#define SHM_HEAP_HEAP_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+#include "heap/layout.h"
+#include "os/atomics.h"
+
+/* A page space and its tables. Page p is at `offset` + p * PAGE_BYTES. */
+struct pagealloc {
+    struct page_space *shared;
+    struct heap_arena *arenas;
+    struct summary *arena_summaries;
+    struct summary *group_summaries;
+    uint64_t offset;
+    uint32_t first, end; /* the pages that can be handed out */
+};
+
+struct heap {
+    char *base; /* first, for shm_ptr */
+    uint64_t bytes;
+    uint64_t capacity;
+    bool writable;
+    bool file_backed;
+
+    struct heap_header *header;
+    struct client *clients;
+    struct thread *threads;
+    _Atomic uint32_t *page_map; /* a page's span. Stale in free pages and inside large spans. */
+    struct mspan *spans;        /* objects.end of them; number 0 stays zero */
+    _Atomic uint64_t *set_levels[SET_LEVELS];
+    struct record_page *record_pages;
+    struct pagealloc objects, records;
+
+    uint32_t client; /* this process's client id; 0 until it has claimed a slot */
+    int patience_ms; /* how long to wait for a live holder of a lock; -1, the default, for ever */
+    _Atomic int fd;  /* use heap_fd: the host may have closed it */
+    dev_t device;
+    ino_t inode;
+
+    int (*fetch_fd)(struct heap *heap);  /* optional: a new descriptor, or -1 */
+    void (*on_damage)(const char *what); /* optional */
+};
+
+struct heap_config {
+    uint64_t limit;
+    uint64_t capacity; /* the most that the limit can ever be; rounded up to whole chunks */
+    /* Fresh memory is backed by huge pages, before it is touched, while the heap is no bigger than
+     * this. Keep it well under the memory that is really there. 0 turns huge pages off. */
+    uint64_t huge_page_limit;
+    int gc_percent;
+    bool file_backed; /* its blocks are all allocated, and must stay so */
+};
+
+/* A capacity that lets a memfd heap's limit be raised a good way. Address space is all it costs. */
+uint64_t heap_default_capacity(uint64_t limit);
+
+/* The length of the file of a heap with this capacity. */
+uint64_t heap_file_bytes(uint64_t capacity);
+
+/* Sizes and formats a file that reads as all zero. The magic number is the commit point. */
+int heap_format(int fd, const struct heap_config *config);
+
+/* Reads and checks a file's identity and length. EINVAL: not a heap. EPROTO: another format
+ * version. EUCLEAN: truncated, or damaged. */
+int heap_identify(int fd, struct identity *identity);
+
+enum { HEAP_READ_ONLY = 0, HEAP_WRITABLE = 1 };
+
+/* Checks and maps a heap, and writes nothing to it. On success the heap owns `fd`. */
+int heap_open(struct heap *heap, int fd, unsigned flags);
+void heap_close(struct heap *heap);
+
+/* True if `fd` is a descriptor of this heap's file. */
+bool heap_is_file(const struct heap *heap, int fd);
+
+/* A descriptor of the heap's file that holds no lease, or -1 if none can be had. */
+int heap_fd(struct heap *heap);
+
+/* Reports a record that cannot be right. The caller leaves that record alone. Returns false. */
+__attribute__((cold)) bool heap_damaged(const struct heap *heap, const char *what);
+
+static inline uint64_t heap_offset_of(const struct heap *heap, const volatile void *place)
+{
+    return (uint64_t)((const volatile char *)place - heap->base);
+}
+
+static inline uint32_t min_u32(uint32_t a, uint32_t b)
+{
+    return a < b ? a : b;
+}
+
+static inline uint32_t max_u32(uint32_t a, uint32_t b)
+{
+    return a > b ? a : b;
+}
+
+static inline uint64_t min_u64(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+static inline uint64_t max_u64(uint64_t a, uint64_t b)
+{
+    return a > b ? a : b;
+}
+
+static inline uint64_t round_up(uint64_t value, uint64_t unit)
+{
+    return (value + unit - 1) / unit * unit;
+}
+
+/* The counts in the header, kept within their tables. Reading past them would fill holes. */
+
+static inline uint32_t pagealloc_opened(const struct pagealloc *space)
+{
+    return min_u32(load_acquire(&space->shared->opened), space->end);
+}
+
+static inline uint32_t heap_span_count(const struct heap *heap)
+{
+    return min_u32(load_acquire(&heap->header->mheap.span_count), pagealloc_opened(&heap->objects));
+}
+
+static inline uint32_t heap_client_count(const struct heap *heap)
+{
+    return min_u32(atomic_load(&heap->header->client_count), CLIENT_SLOTS);
+}
+
+static inline uint32_t heap_thread_count(const struct heap *heap)
+{
+    return min_u32(atomic_load(&heap->header->thread_count), THREAD_SLOTS);
+}
+
+/* What counts against the limit. */
+static inline uint64_t heap_bytes_in_use(const struct heap *heap)
+{
+    return ((uint64_t)load_relaxed(&heap->objects.shared->in_use) +
+            load_relaxed(&heap->records.shared->in_use)) *
+           PAGE_BYTES;
+}
+
+#endif

@@ -1,0 +1,51 @@
+/* Short names for the memory orders in use.
+ *
+ * A killed process loses no store that it executed, but the compiler may reorder stores. So every
+ * store whose order matters to recovery is a release store. */
+#ifndef SHM_OS_ATOMICS_H
+#define SHM_OS_ATOMICS_H
+
+#include <stdatomic.h>
+
+#define load_relaxed(place) atomic_load_explicit(place, memory_order_relaxed)
+#define load_acquire(place) atomic_load_explicit(place, memory_order_acquire)
+#define store_relaxed(place, value) atomic_store_explicit(place, value, memory_order_relaxed)
+#define store_release(place, value) atomic_store_explicit(place, value, memory_order_release)
+
+/* For plain fields that are fixed while their record lives, but that a reader with no lock may
+ * catch being reused. Such a reader checks afterwards that the record was not. */
+#define racy_load(place) __atomic_load_n(place, __ATOMIC_ACQUIRE)
+#define racy_store(place, value) __atomic_store_n(place, value, __ATOMIC_RELEASE)
+
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+
+#if defined(__SANITIZE_THREAD__)
+#define SHM_UNDER_TSAN 1
+#elif defined(__has_feature)
+#if __has_feature(thread_sanitizer)
+#define SHM_UNDER_TSAN 1
+#endif
+#endif
+
+/* Orders earlier stores before later loads. */
+static inline void full_fence(void)
+{
+#ifdef SHM_UNDER_TSAN /* which does not support fences */
+    _Atomic int dummy = 0;
+    atomic_fetch_add(&dummy, 1);
+#else
+    atomic_thread_fence(memory_order_seq_cst);
+#endif
+}
+
+static inline void cpu_relax(void)
+{
+#if defined(__x86_64__)
+    __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    __asm__ volatile("yield");
+#endif
+}
+
+#endif

@@ -1,0 +1,46 @@
+/* Clocks and deadlines, in nanoseconds. */
+#ifndef SHM_OS_CLOCK_H
+#define SHM_OS_CLOCK_H
+
+#include <stdint.h>
+#include <time.h>
+
+#define MILLISECOND ((uint64_t)1000000)
+#define SECOND (1000 * MILLISECOND)
+#define NEVER UINT64_MAX
+
+static inline uint64_t clock_read(clockid_t clock)
+{
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return (uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec;
+}
+
+static inline uint64_t clock_now(void)
+{
+    return clock_read(CLOCK_MONOTONIC);
+}
+
+/* Wall time to a few milliseconds. It means the same in every time namespace and after a reboot,
+ * so it is the clock that shared memory keeps. It needs no system call. */
+static inline uint64_t clock_wall(void)
+{
+    return clock_read(CLOCK_REALTIME_COARSE);
+}
+
+/* A negative timeout never ends. */
+static inline uint64_t deadline_after(int timeout_ms)
+{
+    return timeout_ms < 0 ? NEVER : clock_now() + (uint64_t)timeout_ms * MILLISECOND;
+}
+
+/* The time left, but no more than `most`. */
+static inline uint64_t deadline_left(uint64_t deadline, uint64_t most)
+{
+    uint64_t now = deadline == NEVER ? 0 : clock_now();
+    if (now >= deadline)
+        return 0;
+    return deadline - now < most ? deadline - now : most;
+}
+
+#endif

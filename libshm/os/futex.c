@@ -1,0 +1,35 @@
+/* Sleeping on a word of shared memory. */
+#include "os/futex.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <linux/futex.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "os/clock.h"
+
+/* Returns the error number, or 0. */
+static int futex(_Atomic uint32_t *word, int operation, uint32_t value, struct timespec *timeout)
+{
+    int saved = errno;
+    int error = syscall(SYS_futex, word, operation, value, timeout, NULL, 0) < 0 ? errno : 0;
+    errno = saved;
+    return error;
+}
+
+bool futex_wait(_Atomic uint32_t *word, uint32_t expected, uint64_t timeout_ns)
+{
+    struct timespec timeout = {(time_t)(timeout_ns / SECOND), (long)(timeout_ns % SECOND)};
+    return futex(word, FUTEX_WAIT, expected, &timeout) != ETIMEDOUT;
+}
+
+void futex_wake_one(_Atomic uint32_t *word)
+{
+    futex(word, FUTEX_WAKE, 1, NULL);
+}
+
+void futex_wake_all(_Atomic uint32_t *word)
+{
+    futex(word, FUTEX_WAKE, INT_MAX, NULL);
+}

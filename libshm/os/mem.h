@@ -1,0 +1,45 @@
+/* The memory states, and the system calls that move a range between them.
+ *
+ *   None      not mapped
+ *   Reserved  mapped, in an arena that is not open; no one may touch it
+ *   Prepared  in an open arena and reads as zero, but takes no memory
+ *   Ready     may be backed by memory
+ *
+ * mem_reserve takes the whole file from None to Reserved. Opening an arena makes it Prepared, and
+ * touching a page makes it Ready; neither needs a call, so growth is the same in every process.
+ * mem_unused goes back to Prepared. mem_fault is for debugging. */
+#ifndef SHM_OS_MEM_H
+#define SHM_OS_MEM_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define HUGE_PAGE_BYTES ((uint64_t)2 << 20)
+
+/* Maps a file at a multiple of HUGE_PAGE_BYTES, left out of core dumps. NULL on failure. */
+char *mem_reserve(int fd, size_t bytes, int protection);
+void mem_unmap(void *address, size_t bytes);
+
+/* Puts a range back into core dumps. Dumping it fills its holes. */
+void mem_dump(void *address, size_t bytes);
+
+/* Makes one aligned huge page Ready at once, which is several times cheaper than its faults.
+ * Contents are kept. False if the kernel would not. */
+bool mem_used_huge(char *address);
+
+/* Ready to Prepared, in every process. False, with the contents unchanged, if it cannot be done. */
+bool mem_unused(int fd, uint64_t offset, uint64_t bytes);
+
+/* As mem_unused for a file on disk, whose blocks stay allocated so that a write cannot fail. */
+bool mem_unused_keep_blocks(int fd, uint64_t offset, uint64_t bytes);
+
+/* Makes any access by this process fault, and undoes that. */
+bool mem_fault(void *address, size_t bytes);
+bool mem_unfault(void *address, size_t bytes);
+
+/* Zeroed private memory that a fork child finds zeroed again, even after a fork that ran no
+ * handlers. NULL on failure. */
+void *mem_private_wiped_on_fork(size_t bytes);
+
+#endif
