@@ -4,7 +4,7 @@
 # with -Werror, or mypy --strict. This file is read last, so that a part can add the flags that its
 # sources need to LINT_CPPFLAGS, and the headers that it generates to LINT_PREREQUISITES.
 
-FILES = $(shell find .ci broker include libshm tests tools -type f -not -path '*/build/*' 2>/dev/null)
+FILES = $(shell find .ci broker docs/man include libshm tests tools -type f -not -path '*/build/*' 2>/dev/null)
 
 # Those of FILES whose first line matches an extended regular expression.
 first_line_matches = $(shell awk 'FNR == 1 && /$(1)/ { print FILENAME } { nextfile }' $(FILES))
@@ -20,6 +20,7 @@ LINT_FORMATTED := $(filter %.c %.h %.cpp %.hpp,$(FILES))
 LINT_PYTHON := $(sort $(filter %.py %.pyi,$(FILES)) $(call first_line_matches,^.!.*python))
 LINT_TYPED := $(filter-out tests/%,$(LINT_PYTHON))
 LINT_SHELL := $(sort $(filter %.sh %.bash,$(FILES)) $(call first_line_matches,^.!.*sh$$))
+LINT_MANUALS := $(filter docs/man/%,$(FILES))
 LINT_TIDY := $(addprefix lint-tidy/,$(LINT_CXX) $(LINT_C))
 LINT_WARNINGS := $(addprefix lint-warnings/,$(filter-out tests/%,$(LINT_CXX) $(LINT_C)))
 LINT_COMMON_FLAGS := $(ALL_CPPFLAGS) $(LINT_CPPFLAGS) -O2
@@ -27,8 +28,8 @@ LINT_COMMON_FLAGS := $(ALL_CPPFLAGS) $(LINT_CPPFLAGS) -O2
 lint_flags = $(LINT_COMMON_FLAGS) \
 	$(if $(filter %.c,$*),-std=gnu11 $(WARNINGS),-std=c++17 $(CXX_WARNINGS))
 
-.PHONY: lint lint-format lint-python lint-shell $(LINT_TIDY) $(LINT_WARNINGS)
-lint: lint-format lint-python lint-shell $(LINT_WARNINGS) $(LINT_TIDY)
+.PHONY: lint lint-format lint-python lint-shell lint-manuals $(LINT_TIDY) $(LINT_WARNINGS)
+lint: lint-format lint-python lint-shell lint-manuals $(LINT_WARNINGS) $(LINT_TIDY)
 	@echo "lint: clean"
 
 lint-format:
@@ -40,6 +41,10 @@ lint-python:
 
 lint-shell:
 	@$(if $(LINT_SHELL),shellcheck --external-sources $(LINT_SHELL))
+
+# The pages refer to each other, and mandoc looks for them only among installed ones.
+lint-manuals:
+	@$(if $(LINT_MANUALS),! mandoc -T lint $(LINT_MANUALS) 2>&1 | grep -Ev 'manual not found|mandoc.db')
 
 # Some of gcc's warnings come from its optimiser, so it has to compile in full.
 $(LINT_WARNINGS): lint-warnings/%: $(LINT_PREREQUISITES)
