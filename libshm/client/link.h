@@ -3,10 +3,12 @@
 #define SHM_CLIENT_LINK_H
 
 #include <limits.h>
+#include <sys/types.h>
 
 struct link {
     char path[PATH_MAX]; /* the socket, absolute */
     void *presence;      /* a mapping whose file lock tells a new shmd that clients still run */
+    uid_t broker_uid;    /* the heap is offered to no other user, root apart */
 };
 
 /* Finds the broker of `name`, or starts one, as shm_attach describes. Returns a close-on-exec

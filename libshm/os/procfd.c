@@ -21,12 +21,18 @@ struct search {
     void *context;
 };
 
+struct procfd_path procfd_path(int fd)
+{
+    struct procfd_path path;
+    (void)snprintf(path.text, sizeof path.text, "/proc/self/fd/%d", fd);
+    return path;
+}
+
 int procfd_reopen(int fd, int mode)
 {
-    char path[PROC_PATH_BYTES];
-    (void)snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
-    int reopened = open(path, mode | O_CLOEXEC);
-    return reopened < 0 ? error_from_errno("cannot reopen a file through %s", path) : reopened;
+    struct procfd_path path = procfd_path(fd);
+    int reopened = open(path.text, mode | O_CLOEXEC);
+    return reopened < 0 ? error_from_errno("cannot reopen a file through %s", path.text) : reopened;
 }
 
 static bool names_heap_memfd(int directory, const char *entry)

@@ -7,6 +7,13 @@
 
 #define PROCFD_MEMFD_PREFIX "libshm:" /* a heap's memfd is named by this and its socket's path */
 
+struct procfd_path {
+    char text[32];
+};
+
+/* The link in /proc/self/fd that stands for `fd`. */
+struct procfd_path procfd_path(int fd);
+
 /* Opens the file behind `fd` on a new, close-on-exec description. `mode` is O_RDONLY or O_RDWR. */
 int procfd_reopen(int fd, int mode);
 
