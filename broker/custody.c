@@ -1,0 +1,159 @@
+/* Takes and gives up a heap. Every step may be repeated, so a broker killed at any point of a
+ * recovery leaves its successor nothing special to do. */
+#include "broker/custody.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#include "broker/backing.h"
+#include "broker/cgroup.h"
+#include "broker/cli.h"
+#include "broker/presence.h"
+#include "broker/recovery.h"
+#include "broker/sidecar.h"
+#include "os/deadline.h"
+#include "os/error.h"
+#include "os/size.h"
+
+enum {
+    PREDECESSOR_PATIENCE_MS = 500, /* a killed shmd's locks end some milliseconds apart */
+    RETRY_PAUSE_MS = 2,
+    OTHERS_MAY_WRITE = S_IWGRP | S_IWOTH,
+};
+
+int custody_open(struct custody *custody, const struct options *options, enum occasion occasion)
+{
+    *custody = (struct custody){.options = options, .occasion = occasion};
+    custody->clients = sidecar_open(&options->address, SIDECAR_CLIENTS, O_RDWR);
+    return custody->clients < 0 ? -1 : 0;
+}
+
+static const char *file_name(const struct custody *custody)
+{
+    return custody->options->backing[0] ? custody->options->backing : "of this heap";
+}
+
+/* The keeper shares this description, so the lock also covers the time between brokers. */
+static int exclude_other_brokers(const struct custody *custody, int fd)
+{
+    uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
+    while (flock(fd, LOCK_EX | LOCK_NB) < 0) {
+        if (errno != EWOULDBLOCK)
+            return error_from_errno("cannot lock the file %s", file_name(custody));
+        if (deadline_left_ms(deadline) == 0)
+            return error_set(EBUSY, "another shmd is using the file %s; stop it, or use another",
+                             file_name(custody));
+        poll(NULL, 0, RETRY_PAUSE_MS);
+    }
+    return 0;
+}
+
+/* A reader could reopen its descriptor for writing if the file's mode let it. The mode is never
+ * widened again: readers admitted by an earlier shmd may still run. */
+static int confine_readers(const struct custody *custody, int fd)
+{
+    struct stat file;
+    if (!access_has_readers(&custody->options->access))
+        return 0;
+    if (fstat(fd, &file) < 0 || ((file.st_mode & OTHERS_MAY_WRITE) &&
+                                 fchmod(fd, file.st_mode & ~(mode_t)OTHERS_MAY_WRITE) < 0))
+        return error_from_errno("cannot keep read-only users from writing to the heap's file");
+    return 0;
+}
+
+static int enrol(struct custody *custody, int fd)
+{
+    const struct options *options = custody->options;
+    if (custody->occasion == OCCASION_FIRST && presence_of_anyone(custody->clients) &&
+        !recovery_is_recorded(custody->clients, fd)) {
+        if (!options->new_heap)
+            return error_set(EEXIST,
+                             "clients of %s still use another heap; let them end, or pass "
+                             "--new-heap to leave them with it",
+                             options->address.path);
+        /* Their locks stay on the old file, where no one will look again. */
+        sidecar_remove(&options->address, SIDECAR_CLIENTS);
+        close(custody->clients);
+        if (custody_open(custody, options, custody->occasion) < 0)
+            return -1;
+    }
+    return recovery_record(custody->clients, fd);
+}
+
+static int prepare_file(struct custody *custody, int fd)
+{
+    struct identity identity;
+    if (heap_identify(fd, &identity) < 0 || exclude_other_brokers(custody, fd) < 0)
+        return -1;
+    bool file_backed = identity.flags & HEAP_FILE_BACKED;
+    if (file_backed && custody->occasion == OCCASION_FIRST && !custody->options->accept_unclean &&
+        backing_check_clean(fd, file_name(custody)) < 0)
+        return -1;
+    if (enrol(custody, fd) < 0 || confine_readers(custody, fd) < 0)
+        return -1;
+    return file_backed ? backing_begin_use(fd, file_name(custody)) : 0;
+}
+
+/* Only a new shmd does this: a restart of the broker must not undo `shmctl limit`. */
+static void apply_settings(struct heap *heap, const struct options *options)
+{
+    if (options->capacity > heap->capacity)
+        cli_say("warning: the heap keeps the capacity of %s that it was made with",
+                size_format(heap->capacity).text);
+    if (options->has_gc_percent)
+        atomic_store(&heap->header->gc.percent, options->gc_percent);
+    if (options->no_huge_pages)
+        atomic_store(&heap->header->huge_page_limit, 0);
+    if (!heap->file_backed)
+        cgroup_warn_if_exceeded(atomic_load(&heap->header->mheap.limit));
+}
+
+static void report(const char *line)
+{
+    cli_say("%s", line);
+}
+
+int custody_begin(struct custody *custody, int fd)
+{
+    if (prepare_file(custody, fd) < 0)
+        return -1;
+    int own = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    if (own < 0)
+        return error_from_errno("cannot keep the heap's descriptor");
+    if (heap_open(&custody->heap, own, HEAP_WRITABLE) < 0) {
+        close(own);
+        return -1;
+    }
+    custody->steward = steward_start(&custody->heap, report);
+    if (!custody->steward) {
+        heap_close(&custody->heap);
+        return -1;
+    }
+    if (custody->occasion == OCCASION_FIRST)
+        apply_settings(&custody->heap, custody->options);
+    return 0;
+}
+
+/* The clients file knows of fork children that have no lease yet; the leases, of clients that
+ * attached under an earlier name. */
+static bool writers_remain(const struct custody *custody)
+{
+    struct flock lease = {.l_type = F_RDLCK, .l_whence = SEEK_SET};
+    return presence_of(custody->clients, PRESENCE_WRITER) ||
+           fcntl(custody->heap.fd, F_OFD_GETLK, &lease) < 0 || lease.l_type != F_UNLCK;
+}
+
+void custody_end(struct custody *custody)
+{
+    if (custody->steward) {
+        steward_stop(custody->steward);
+        if (custody->heap.file_backed && !writers_remain(custody) &&
+            backing_end_use(custody->heap.fd, file_name(custody)) < 0)
+            cli_fail();
+        heap_close(&custody->heap);
+    }
+    close(custody->clients);
+}

@@ -1,0 +1,344 @@
+/* The keeper. It has at most one broker at a time: the next starts only once the last is reaped. */
+#include "broker/keeper.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/auxv.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "broker/backoff.h"
+#include "broker/cli.h"
+#include "broker/daemon.h"
+#include "broker/launch.h"
+#include "broker/server.h"
+#include "broker/sidecar.h"
+#include "broker/signals.h"
+#include "broker/systemd.h"
+#include "os/deadline.h"
+#include "os/error.h"
+
+enum {
+    EXIT_PATIENCE_MS = 30000, /* a broker may have a large backing file to write out */
+    UPGRADE_PATIENCE_MS = 10000,
+    FORK_RETRY_MS = 1000,
+};
+
+struct keeper {
+    const struct options *options;
+    struct estate estate;
+    int signals;
+    sigset_t original_mask;
+    int launcher; /* the pipe to `shmd --daemon`, until clients can attach */
+    int program;  /* the executable that brokers are made from */
+    int upgrade;  /* an executable on trial, or -1 */
+
+    pid_t broker; /* 0 between brokers */
+    uint64_t broker_born;
+    uint64_t alarm; /* when to start a broker if there is none, else when to kill it */
+    struct backoff backoff;
+
+    int restart_asker; /* connections that await an answer, or -1 */
+    int stop_asker;
+    bool restarting; /* the broker is leaving to make way for the upgrade */
+    bool stopping;
+
+    pid_t command; /* 0 unless it runs */
+    int status;    /* shmd's own */
+};
+
+static void replace_fd(int *slot, int fd)
+{
+    if (*slot >= 0)
+        close(*slot);
+    *slot = fd;
+}
+
+static void dismiss_broker(struct keeper *keeper)
+{
+    keeper->alarm = keeper->broker ? deadline_after(EXIT_PATIENCE_MS) : 0;
+    if (keeper->broker) {
+        kill(keeper->broker, SIGTERM);
+        kill(keeper->broker, SIGCONT);
+    }
+}
+
+static void begin_stop(struct keeper *keeper)
+{
+    if (!keeper->stopping)
+        dismiss_broker(keeper);
+    keeper->stopping = true;
+}
+
+static void fail(struct keeper *keeper)
+{
+    keeper->status = CLI_FAILED;
+    begin_stop(keeper);
+}
+
+/* Says the latest error to the log and to whoever asked for the restart. */
+static void abandon_upgrade(struct keeper *keeper)
+{
+    cli_fail();
+    reply_error(keeper->restart_asker);
+    replace_fd(&keeper->restart_asker, -1);
+    replace_fd(&keeper->upgrade, -1);
+    keeper->estate.occasion = OCCASION_REPLACEMENT;
+}
+
+static void begin_upgrade(struct keeper *keeper, int asker)
+{
+    if (keeper->stopping) {
+        replace_fd(&asker, -1);
+        return;
+    }
+    replace_fd(&keeper->restart_asker, asker);
+    replace_fd(&keeper->upgrade, open(keeper->estate.program, O_PATH | O_CLOEXEC));
+    if (keeper->upgrade < 0) {
+        error_from_errno("the old broker keeps serving; cannot open %s", keeper->estate.program);
+        abandon_upgrade(keeper);
+        return;
+    }
+    keeper->estate.occasion = OCCASION_UPGRADE;
+    keeper->restarting = keeper->estate.control >= 0;
+    dismiss_broker(keeper);
+}
+
+static void start_broker(struct keeper *keeper)
+{
+    bool upgrading = keeper->estate.occasion == OCCASION_UPGRADE;
+    pid_t pid = launch_broker(keeper->options, &keeper->estate,
+                              upgrading ? keeper->upgrade : keeper->program);
+    if (pid < 0) {
+        cli_fail();
+        keeper->alarm = deadline_after(FORK_RETRY_MS);
+        if (keeper->estate.occasion == OCCASION_FIRST)
+            fail(keeper);
+        return;
+    }
+    keeper->broker = pid;
+    keeper->broker_born = clock_now();
+    keeper->alarm = upgrading ? deadline_after(UPGRADE_PATIENCE_MS) : NEVER;
+}
+
+static bool supervised(const struct options *options)
+{
+    return !options->daemon && !options->command;
+}
+
+static void announce_service(struct keeper *keeper)
+{
+    const struct options *options = keeper->options;
+    if (options->daemon) {
+        daemon_start_log(&options->address);
+        daemon_release_launcher(keeper->launcher);
+    } else if (options->command) {
+        pid_t command = launch_command(options, &keeper->original_mask);
+        if (command > 0) {
+            keeper->command = command;
+        } else {
+            cli_fail();
+            fail(keeper);
+        }
+    } else {
+        if (!options->backing[0])
+            systemd_store_heap(keeper->estate.heap);
+        systemd_notify("READY=1");
+    }
+}
+
+static void broker_ready(struct keeper *keeper)
+{
+    if (keeper->stopping || keeper->restarting)
+        return;
+    keeper->alarm = NEVER;
+    if (keeper->estate.occasion == OCCASION_FIRST)
+        announce_service(keeper);
+    if (keeper->estate.occasion == OCCASION_UPGRADE) {
+        replace_fd(&keeper->program, keeper->upgrade);
+        keeper->upgrade = -1;
+        reply_success(keeper->restart_asker, NULL, 0);
+        replace_fd(&keeper->restart_asker, -1);
+    }
+    keeper->estate.occasion = OCCASION_REPLACEMENT;
+}
+
+static void obey(struct keeper *keeper, enum control message, int fd)
+{
+    switch (message) {
+    case CONTROL_HEAP:
+        replace_fd(&keeper->estate.heap, fd);
+        break;
+    case CONTROL_READY:
+        broker_ready(keeper);
+        break;
+    case CONTROL_STOP:
+        replace_fd(&keeper->stop_asker, fd);
+        begin_stop(keeper);
+        break;
+    case CONTROL_RESTART:
+        begin_upgrade(keeper, fd);
+        break;
+    case CONTROL_CLOSED:
+        replace_fd(&keeper->estate.control, -1);
+        break;
+    default:
+        replace_fd(&fd, -1);
+    }
+}
+
+static void hear_broker(struct keeper *keeper)
+{
+    while (keeper->estate.control >= 0) {
+        int fd = -1;
+        enum control message = control_receive(keeper->estate.control, &fd);
+        if (message == CONTROL_NONE)
+            return;
+        obey(keeper, message, fd);
+    }
+}
+
+static void describe_death(int wait_status, const char *consequence)
+{
+    if (WIFSIGNALED(wait_status))
+        cli_say("the broker died (%s); %s", strsignal(WTERMSIG(wait_status)), consequence);
+    else
+        cli_say("the broker exited with status %d; %s", WEXITSTATUS(wait_status), consequence);
+}
+
+static void broker_ended(struct keeper *keeper, int wait_status)
+{
+    keeper->alarm = 0;
+    bool killed = WIFSIGNALED(wait_status) && WTERMSIG(wait_status) == SIGKILL;
+    if (keeper->stopping || keeper->restarting) {
+        keeper->restarting = false;
+    } else if (keeper->estate.occasion == OCCASION_UPGRADE) {
+        error_set(ENOEXEC,
+                  "%s did not start serving (see shmd's messages), so the previous program serves "
+                  "again; install a working shmd of the same heap format",
+                  keeper->estate.program);
+        abandon_upgrade(keeper);
+    } else if (keeper->estate.occasion == OCCASION_FIRST && !killed) {
+        if (launch_exit_status(wait_status) != CLI_FAILED) /* else it has said why */
+            describe_death(wait_status, "giving up");
+        fail(keeper);
+    } else {
+        uint64_t lived_ms = (clock_now() - keeper->broker_born) / MILLISECOND;
+        keeper->alarm = deadline_after(backoff_delay_ms(&keeper->backoff, wait_status, lived_ms));
+        describe_death(wait_status, "starting another");
+    }
+}
+
+static void reap_children(struct keeper *keeper)
+{
+    int wait_status = 0;
+    for (pid_t pid; (pid = waitpid(-1, &wait_status, WNOHANG)) > 0;) {
+        if (pid == keeper->broker) {
+            keeper->broker = 0; /* its last messages must not lead to a signal */
+            hear_broker(keeper);
+            replace_fd(&keeper->estate.control, -1);
+            broker_ended(keeper, wait_status);
+        } else if (pid == keeper->command) {
+            keeper->command = 0;
+            keeper->status = launch_exit_status(wait_status);
+            begin_stop(keeper);
+        }
+    }
+}
+
+static void take_signal(struct keeper *keeper, const struct signalfd_siginfo *signal)
+{
+    int number = (int)signal->ssi_signo;
+    if (number == SIGCHLD) {
+        reap_children(keeper);
+    } else if (keeper->command) {
+        if (signal->ssi_code != SI_KERNEL) /* the terminal's reach the command by themselves */
+            kill(keeper->command, number);
+    } else {
+        if (keeper->options->command && !keeper->stopping)
+            keeper->status = launch_exit_status(W_EXITCODE(0, number));
+        begin_stop(keeper);
+    }
+}
+
+static void await_event(struct keeper *keeper)
+{
+    struct pollfd watched[] = {{keeper->signals, POLLIN, 0}, {keeper->estate.control, POLLIN, 0}};
+    poll(watched, sizeof watched / sizeof *watched, deadline_left_ms(keeper->alarm));
+    hear_broker(keeper);
+    for (struct signalfd_siginfo signal; signals_next(keeper->signals, &signal);)
+        take_signal(keeper, &signal);
+}
+
+static void retire(struct keeper *keeper)
+{
+    const struct options *options = keeper->options;
+    replace_fd(&keeper->estate.heap, -1);
+    claim_release(&keeper->estate.claim, &options->address);
+    if (options->name_is_generated)
+        sidecar_remove(&options->address, SIDECAR_CLIENTS);
+    if (keeper->stop_asker >= 0)
+        reply_success(keeper->stop_asker, NULL, 0);
+    if (keeper->command)
+        replace_fd(&keeper->stop_asker, -1); /* otherwise our exit tells it that we have gone */
+}
+
+static int keep(struct keeper *keeper)
+{
+    while (keeper->broker || !keeper->stopping) {
+        if (deadline_left_ms(keeper->alarm) != 0) {
+            await_event(keeper);
+        } else if (keeper->broker) {
+            kill(keeper->broker, SIGKILL);
+            keeper->alarm = NEVER;
+        } else {
+            start_broker(keeper);
+        }
+    }
+    retire(keeper);
+    keeper->alarm = NEVER;
+    while (keeper->command)
+        await_event(keeper);
+    return keeper->status;
+}
+
+static int prepare(struct keeper *keeper)
+{
+    keeper->upgrade = keeper->restart_asker = keeper->stop_asker = keeper->estate.control = -1;
+    keeper->program = open("/proc/self/exe", O_PATH | O_CLOEXEC);
+    if (keeper->program < 0)
+        return error_from_errno("shmd needs /proc to be mounted; cannot open /proc/self/exe");
+    keeper->signals = signals_open(&keeper->original_mask);
+    return keeper->signals < 0 ? -1 : 0;
+}
+
+int keeper_run(const struct options *options)
+{
+    struct keeper keeper = {.options = options};
+    keeper.estate.has_command = options->command != NULL;
+    keeper.estate.heap = supervised(options) ? systemd_take_heap() : -1;
+    if (options->backing[0] || options->new_heap)
+        replace_fd(&keeper.estate.heap, -1);
+
+    /* The path as typed, so that an upgrade may be a change of a symbolic link. */
+    if (path_make_absolute(keeper.estate.program, (const char *)getauxval(AT_EXECFN)) < 0)
+        return cli_fail();
+    keeper.launcher = options->daemon ? daemon_begin() : 0;
+    if (keeper.launcher < 0 || prepare(&keeper) < 0 ||
+        claim_take(&keeper.estate.claim, &options->address, &options->access) < 0)
+        return cli_fail();
+    return keep(&keeper);
+}
+
+int keeper_succeed(const struct options *options, const struct estate *estate, enum control message,
+                   int asker)
+{
+    struct keeper keeper = {.options = options, .estate = *estate};
+    keeper.estate.occasion = OCCASION_REPLACEMENT;
+    if (prepare(&keeper) < 0)
+        return cli_fail();
+    obey(&keeper, message, asker);
+    return keep(&keeper);
+}

@@ -1,0 +1,17 @@
+/* The keeper: the process that holds the heap and the socket while brokers come and go. It never
+ * maps the heap and never reads from a client, so neither can harm it. */
+#ifndef SHM_BROKER_KEEPER_H
+#define SHM_BROKER_KEEPER_H
+
+#include "broker/estate.h"
+#include "broker/options.h"
+
+/* Claims the name and keeps a broker running until shmd is stopped. Gives shmd's exit status. */
+int keeper_run(const struct options *options);
+
+/* Takes the place of a dead keeper, for a broker that has finished with the heap. `message` is
+ * what it would have sent, CONTROL_STOP or CONTROL_RESTART, and `asker` the connection or -1. */
+int keeper_succeed(const struct options *options, const struct estate *estate, enum control message,
+                   int asker);
+
+#endif

@@ -1,0 +1,8 @@
+# shmctl.
+
+all: $(if $(shell grep -ls "^int shm_collect" libshm/client/*.c),$(BUILD)/bin/shmctl)
+
+$(BUILD)/bin/shmctl: $(call objects,tools/shmctl/main.c broker/cgroup.c) $(CLI_OBJECTS) \
+		$(LIB_INTERNAL)
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ -o $@
