@@ -257,7 +257,7 @@ struct roots {
     _Atomic uint64_t table; /* truth: stamp << 38 | log2(cells) << 32 | record; 0 for none */
     uint32_t stamp;
     uint32_t cells_used;          /* hint: never fewer than the cells that are not 0 */
-    uint32_t in_doubt;            /* a record that the next holder frees unless it is published */
+    uint32_t in_doubt[2];         /* records that the next holder frees, unless published */
     _Atomic uint32_t additions;   /* futex: changes after a root is added */
     _Atomic uint64_t next_expiry; /* no root expires before this; 0 if none does */
 };
@@ -286,10 +286,10 @@ struct channel {
 struct mheap {
     _Alignas(CACHE_LINE) struct lock lock;
     struct page_space objects, records;
-    _Atomic uint64_t limit;      /* bytes; changed under the lock */
-    _Atomic uint32_t span_count; /* truth: span records below this have been used; at least 1 */
-    uint32_t dead_spans;         /* truth: head of the free list of span records */
-    _Atomic uint32_t tick;       /* hint: seconds that brokers have run */
+    _Atomic uint64_t limit;          /* bytes; changed under the lock */
+    _Atomic uint32_t span_count;     /* truth: span records below this have been used; at least 1 */
+    uint32_t dead_spans;             /* truth: head of the free list of span records */
+    _Atomic uint32_t tick;           /* hint: seconds that brokers have run */
     _Atomic uint32_t reclaim_cursor; /* hint: where sweeping before growth goes on */
     /* Truth: free pages that the scavenger has taken while it returns them to the kernel. They are
      * not free, not counted as in use, and belong to no span or record. */
@@ -318,8 +318,8 @@ struct gc {
     _Atomic uint32_t dropped; /* hint: a reference was dropped since the last cycle began */
 
     _Alignas(CACHE_LINE) _Atomic uint64_t allocated; /* hint: bytes since the last cycle began */
-    _Atomic uint64_t wanted;         /* cycles up to this one have been asked for */
-    _Atomic uint64_t marked_objects; /* figures of the last cycle */
+    _Atomic uint64_t wanted;                         /* cycles up to this one have been asked for */
+    _Atomic uint64_t marked_objects;                 /* figures of the last cycle */
     _Atomic uint64_t marked_bytes;
     _Atomic uint64_t mark_ns;
 };

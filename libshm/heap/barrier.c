@@ -1,0 +1,25 @@
+/* The slow half of the write barrier. */
+#include "heap/gc.h"
+#include "heap/object.h"
+#include "heap/spanset.h"
+
+void gc_shade(struct heap *heap, uint64_t ref)
+{
+    uint64_t state = gc_state(heap);
+    struct object object;
+    if (!ref || !gc_is_marking(state) || !lifetime_is_collected(object_find(heap, ref, &object)))
+        return;
+
+    bool scan = span_class_is_scan(object.view.span_class);
+    uint8_t slot = object.state;
+    do {
+        if (!slot_is_collected(slot) || gc_is_black(slot, state))
+            return;
+    } while (!atomic_compare_exchange_weak(object.slot, &slot,
+                                           gc_recolour(slot, scan ? SLOT_GREY : gc_black(state))));
+
+    /* Grey alone promises nothing, since whoever made it grey may have been killed right here. So
+     * every shader announces it. The collector treats a grey that it is not told of as white. */
+    if (scan)
+        spanset_push(heap, SET_GREY, object.view.id);
+}

@@ -1,0 +1,53 @@
+/* Channels: bounded queues with no lock.
+ *
+ * Position p uses cell p % capacity in lap p / capacity. A cell that is empty in the sender's lap
+ * is filled; one that is full in the receiver's lap is emptied into the next lap. Each is a single
+ * compare-and-swap, so a killed or stopped process leaves nothing to wait for. */
+#ifndef SHM_HEAP_CHANNEL_H
+#define SHM_HEAP_CHANNEL_H
+
+#include <shm/shm.h>
+
+#include "heap/heap.h"
+
+/* A channel lies among the users' objects, so its capacity is checked and copied before use. */
+struct channel_view {
+    struct channel *shared;
+    uint64_t capacity;
+};
+
+enum channel_result { CHANNEL_DONE, CHANNEL_WOULD_WAIT, CHANNEL_CLOSED, CHANNEL_DAMAGED };
+
+/* The oldest message, not yet taken. */
+struct message {
+    shm_ref ref;
+    bool from_finalizer;
+    uint64_t position, cell;
+};
+
+static inline shm_ref channel_cell_ref(uint64_t cell)
+{
+    return (cell & CELL_REF_MASK) * TINY_GRANULE;
+}
+
+/* A multiple of the cache line, which gives a size class that is aligned to one. */
+size_t channel_bytes(uint64_t capacity);
+
+/* `size` is the usable size of the channel object at `ref`. False if it has been overwritten. */
+bool channel_open(const struct heap *heap, shm_ref ref, uint64_t size, struct channel_view *view);
+
+/* `flags` is 0 or CELL_FINALIZER. Wakes sleeping receivers. */
+enum channel_result channel_send(const struct channel_view *view, shm_ref ref, uint64_t flags);
+
+enum channel_result channel_peek(const struct channel_view *view, struct message *message);
+
+/* False if another receiver was quicker. Wakes sleeping senders. */
+bool channel_take(const struct channel_view *view, const struct message *message);
+
+void channel_close(const struct channel_view *view);
+
+/* Says that the caller will sleep on `sleepers`, and returns the value to sleep on. It must try its
+ * operation once more in between. A killed sleeper costs one needless wake-up. */
+uint32_t channel_prepare_sleep(_Atomic uint32_t *sleepers);
+
+#endif

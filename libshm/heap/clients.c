@@ -1,0 +1,166 @@
+/* The tables of clients and threads. */
+#include "heap/clients.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "os/clock.h"
+#include "os/error.h"
+#include "os/lease.h"
+
+enum claim { CLAIMED, CLAIM_LOST, CLAIM_FAILED };
+
+/* Makes `slot` one of those that walks of a table visit. */
+static void include_slot(_Atomic uint32_t *count, uint32_t slot)
+{
+    uint32_t seen = atomic_load(count);
+    while (seen <= slot && !atomic_compare_exchange_weak(count, &seen, slot + 1)) {
+    }
+}
+
+static uint32_t next_id(uint32_t previous, uint32_t slot)
+{
+    uint32_t generation = ((previous + CLIENT_SLOTS) & ~CLIENT_ATTACHED) >> CLIENT_SLOT_BITS;
+    return max_u32(generation, 1) << CLIENT_SLOT_BITS | slot;
+}
+
+static enum claim claim_slot(struct heap *heap, uint32_t slot, int lease_fd, uint32_t *id)
+{
+    struct client *client = &heap->clients[slot];
+    uint32_t word = load_acquire(&client->id);
+    if (word & CLIENT_ATTACHED)
+        return CLAIM_LOST;
+    *id = next_id(word, slot);
+    if (!lease_take(lease_fd, *id))
+        return errno == EAGAIN || errno == EACCES ? CLAIM_LOST : CLAIM_FAILED;
+    include_slot(&heap->header->client_count, slot);
+
+    /* Commit point. Killed before it, the lease ends and nothing has changed; after it, the slot
+     * is found dead and retired. */
+    if (!atomic_compare_exchange_strong(&client->id, &word, *id | CLIENT_ATTACHED)) {
+        lease_drop(lease_fd, *id);
+        return CLAIM_LOST;
+    }
+    client_describe(heap, *id);
+    return CLAIMED;
+}
+
+/* Returns 0 with errno EUSERS if every slot of the range is taken. */
+static uint32_t claim_among(struct heap *heap, uint32_t first, uint32_t end, int lease_fd)
+{
+    for (uint32_t slot = first; slot < end; slot++) {
+        uint32_t id = 0;
+        enum claim claim = claim_slot(heap, slot, lease_fd, &id);
+        if (claim == CLAIMED)
+            return id;
+        if (claim == CLAIM_FAILED) {
+            error_from_errno("cannot lock a byte of the heap's file, as every client must");
+            return 0;
+        }
+    }
+    error_set(EUSERS, "the heap already has its maximum of %d clients; detach one first",
+              MAX_CLIENTS);
+    return 0;
+}
+
+uint32_t client_claim(struct heap *heap, int lease_fd)
+{
+    uint32_t id = claim_among(heap, BROKER_SLOT + 1, CLIENT_SLOTS, lease_fd);
+    if (id || errno != EUSERS)
+        return id;
+    clients_retire_dead(heap);
+    return claim_among(heap, BROKER_SLOT + 1, CLIENT_SLOTS, lease_fd);
+}
+
+uint32_t client_claim_broker(struct heap *heap, int lease_fd)
+{
+    uint32_t predecessor = client_in_slot(heap, BROKER_SLOT);
+    if (predecessor % CLIENT_SLOTS != BROKER_SLOT)
+        heap_damaged(heap, "the broker's slot holds the id of another slot");
+    if (!broker_is_alive(heap)) {
+        uint32_t word = predecessor | CLIENT_ATTACHED;
+        atomic_compare_exchange_strong(&heap->clients[BROKER_SLOT].id, &word, predecessor);
+    }
+    uint32_t id = claim_among(heap, BROKER_SLOT, BROKER_SLOT + 1, lease_fd);
+    if (!id && errno == EUSERS)
+        error_set(EBUSY, "another broker serves this heap; stop it first");
+    return id;
+}
+
+void client_describe(struct heap *heap, uint32_t id)
+{
+    struct client *client = client_record(heap, id);
+    store_relaxed(&client->pid, getpid());
+    client->attached_at = clock_wall();
+    (void)snprintf(client->name, sizeof client->name, "%s", program_invocation_short_name);
+}
+
+void client_leave(struct heap *heap, uint32_t id)
+{
+    uint32_t word = id | CLIENT_ATTACHED;
+    atomic_compare_exchange_strong(&client_record(heap, id)->id, &word, id);
+}
+
+bool client_is_alive(struct heap *heap, uint32_t id)
+{
+    if (!client_is_attached(heap, id))
+        return false;
+    if (id == heap->client)
+        return true;
+    int saved = errno;
+    int fd = heap_fd(heap);
+    bool ended = fd >= 0 && lease_has_ended(fd, id);
+    errno = saved;
+    return !ended;
+}
+
+void client_retire(struct heap *heap, uint32_t id)
+{
+    uint32_t word = id | CLIENT_ATTACHED;
+    /* Commit point. Killed just after it, the broker's periodic reaping finds the orphans. */
+    if (!atomic_compare_exchange_strong(&client_record(heap, id)->id, &word, id) ||
+        id % CLIENT_SLOTS == BROKER_SLOT)
+        return;
+    atomic_store(&heap->header->orphans, 1);
+    atomic_fetch_add(&heap->header->counters.clients_reaped, 1);
+}
+
+void clients_retire_dead(struct heap *heap)
+{
+    uint32_t count = heap_client_count(heap);
+    int fd = count > BROKER_SLOT + 1 ? heap_fd(heap) : -1;
+    for (uint32_t slot = BROKER_SLOT + 1; fd >= 0 && slot < count; slot++) {
+        uint32_t id = client_in_slot(heap, slot);
+        if (id && id % CLIENT_SLOTS != slot)
+            heap_damaged(heap, "a client's slot holds the id of another slot");
+        else if (id && lease_has_ended(fd, id))
+            client_retire(heap, id);
+    }
+}
+
+bool broker_is_alive(struct heap *heap)
+{
+    uint32_t id = client_in_slot(heap, BROKER_SLOT);
+    return id && client_is_alive(heap, id);
+}
+
+uint32_t thread_claim(struct heap *heap)
+{
+    for (uint32_t slot = 1; slot < THREAD_SLOTS; slot++) {
+        uint32_t none = 0;
+        if (load_relaxed(&heap->threads[slot].client) != 0)
+            continue;
+        include_slot(&heap->header->thread_count, slot);
+        if (atomic_compare_exchange_strong(&heap->threads[slot].client, &none, heap->client))
+            return slot;
+    }
+    return 0;
+}
+
+void thread_leave(struct heap *heap, uint32_t thread)
+{
+    store_release(&heap->threads[thread].section, 0);
+    /* Pairs with the compare-and-swap in thread_claim. */
+    store_release(&heap->threads[thread].client, 0);
+}

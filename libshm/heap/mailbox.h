@@ -1,0 +1,19 @@
+/* Asking the broker for work, through shared memory, so that a request outlives the broker. */
+#ifndef SHM_HEAP_MAILBOX_H
+#define SHM_HEAP_MAILBOX_H
+
+#include "heap/heap.h"
+
+/* Wakes the broker. It also looks several times a second, so a lost ring is only slow. */
+void mailbox_ring(struct heap *heap);
+
+/* Wakes the clients that wait for a request. */
+void mailbox_answer(struct heap *heap);
+
+/* Asks for a collection that begins after this call, and returns its number. */
+uint64_t mailbox_request_cycle(struct heap *heap);
+
+/* Asks for a trim that begins after this call, and returns its number. */
+uint64_t mailbox_request_trim(struct heap *heap);
+
+#endif

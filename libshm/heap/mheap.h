@@ -1,0 +1,43 @@
+/* The mheap: makes spans out of pages, and pages out of spans. Each call is one transaction. */
+#ifndef SHM_HEAP_MHEAP_H
+#define SHM_HEAP_MHEAP_H
+
+#include "heap/mspan.h"
+
+enum backing {
+    BACK_ON_TOUCH, /* the memory may stay mostly untouched */
+    BACK_AHEAD,    /* it is about to be written, so huge pages pay */
+};
+
+struct span_request {
+    enum span_state state;
+    unsigned span_class;
+    uint32_t npages;
+    uint32_t align; /* in pages; a power of two */
+    uint32_t owner;
+    enum backing backing;
+    bool may_grow; /* may use pages that take no memory yet */
+};
+
+struct span_grant {
+    uint32_t id;
+    bool needzero; /* some page may have been written before */
+};
+
+enum mheap_result { MHEAP_DONE, MHEAP_WOULD_GROW, MHEAP_FULL };
+
+/* A new span, with every slot free. A killed caller leaves it to be found by its owner. */
+enum mheap_result mheap_alloc_span(struct heap *heap, const struct span_request *request,
+                                   struct span_grant *grant);
+
+/* Frees a span that has no object and that no one else can come to own, unless it has been
+ * replaced since the snapshot. False if it was not freed. */
+bool mheap_free_span(struct heap *heap, const struct span_view *view);
+
+/* Changes the length of a live large span without moving it. False if there is no room. */
+bool mheap_resize_span(struct heap *heap, const struct span_view *view, uint32_t npages);
+
+/* As shm_set_limit. */
+int mheap_set_limit(struct heap *heap, uint64_t bytes);
+
+#endif

@@ -1,0 +1,62 @@
+/* From a reference, which may be any number at all, to the object that starts there. */
+#ifndef SHM_HEAP_OBJECT_H
+#define SHM_HEAP_OBJECT_H
+
+#include <shm/shm.h>
+
+#include "heap/mspan.h"
+
+struct object {
+    struct span_view view;
+    _Atomic uint8_t *slot; /* NULL in a region */
+    uint64_t size;         /* usable bytes */
+    uint32_t index;
+    uint8_t state; /* the slot's byte, as it was found */
+};
+
+/* The size of the object that starts `offset` bytes into a tiny block or a region span, or 0. */
+uint64_t object_size_in_tiny_block(uint8_t state, uint64_t offset);
+uint64_t object_size_in_region(const struct span_view *view, uint64_t offset);
+
+/* Needs no lock and writes nothing. A collected object is found until it is swept. */
+static inline enum shm_lifetime object_find(const struct heap *heap, shm_ref ref,
+                                            struct object *object)
+{
+    struct span_view *view = &object->view;
+    if (ref >> PAGE_SHIFT >= pagealloc_opened(&heap->objects) ||
+        !mspan_snapshot(heap, load_acquire(&heap->page_map[ref >> PAGE_SHIFT]), view))
+        return SHM_LIFETIME_NONE;
+    uint64_t offset = ref - view->start;
+    if (offset >= view->nelems * view->elemsize)
+        return SHM_LIFETIME_NONE;
+
+    if (unlikely(view->kind == SPAN_REGION)) {
+        object->slot = NULL;
+        object->index = 0;
+        object->state = SLOT_FREE;
+        object->size = object_size_in_region(view, offset);
+        return object->size && mspan_unchanged(view) ? SHM_LIFETIME_REGION : SHM_LIFETIME_NONE;
+    }
+    /* A large span's div_magic is 0. */
+    object->index = (uint32_t)(offset * span_class_info(view->span_class)->div_magic >> 32);
+    object->slot = &view->slots[object->index];
+    object->state = load_acquire(object->slot);
+    offset -= object->index * view->elemsize;
+    if (object->state & SLOT_TINY)
+        object->size = object_size_in_tiny_block(object->state, offset);
+    else
+        object->size = offset == 0 ? view->elemsize : 0;
+
+    if (object->size == 0 || !mspan_unchanged(view))
+        return SHM_LIFETIME_NONE;
+    if (slot_is_collected(object->state))
+        return object->state & SLOT_CHANNEL ? SHM_LIFETIME_CHANNEL : SHM_LIFETIME_COLLECTED;
+    return slot_is_manual(object->state) ? SHM_LIFETIME_MANUAL : SHM_LIFETIME_NONE;
+}
+
+static inline bool lifetime_is_collected(enum shm_lifetime lifetime)
+{
+    return lifetime == SHM_LIFETIME_COLLECTED || lifetime == SHM_LIFETIME_CHANNEL;
+}
+
+#endif

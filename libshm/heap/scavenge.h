@@ -1,0 +1,18 @@
+/* The scavenger's steps: giving free pages back to the kernel. Only the broker runs them.
+ *
+ * A run is taken out of the free bitmap and noted in the header, punched with no lock held, and
+ * then freed again as clean. A successor that finds the note frees the run as it is, still dirty.
+ */
+#ifndef SHM_HEAP_SCAVENGE_H
+#define SHM_HEAP_SCAVENGE_H
+
+#include "heap/heap.h"
+
+/* Frees a run that an earlier step left taken. False if the lock could not be had. */
+bool scavenge_settle(struct heap *heap);
+
+/* Returns the free pages of the chunk that starts at `page`, unless one was freed there within the
+ * last `idle_ticks`. False if the lock could not be had. */
+bool scavenge_chunk(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t idle_ticks);
+
+#endif

@@ -1,0 +1,90 @@
+/* Reading slot bytes, 64 at a time. */
+#ifndef SHM_HEAP_SLOTS_H
+#define SHM_HEAP_SLOTS_H
+
+#include "heap/heap.h"
+
+#if defined(__SSE2__) && !defined(SHM_UNDER_TSAN)
+#include <emmintrin.h>
+#endif
+
+enum { SLOTS_PER_WORD = 64 };
+
+#if defined(SHM_UNDER_TSAN) /* which must see each byte's acquire */
+static inline uint64_t slots_zero_bits(const _Atomic uint8_t *slots)
+{
+    uint64_t bits = 0;
+    for (unsigned i = 0; i < SLOTS_PER_WORD; i++)
+        bits |= (uint64_t)(load_acquire(&slots[i]) == SLOT_FREE) << i;
+    return bits;
+}
+#elif defined(__SSE2__)
+static inline uint64_t slots_zero_bits(const _Atomic uint8_t *slots)
+{
+    const __m128i *vectors = (const void *)slots;
+    uint64_t bits = 0;
+    atomic_signal_fence(memory_order_seq_cst);
+#pragma GCC unroll 4
+    for (unsigned i = 0; i < 4; i++) {
+        __m128i zeroes = _mm_cmpeq_epi8(_mm_load_si128(&vectors[i]), _mm_setzero_si128());
+        bits |= (uint64_t)(uint32_t)_mm_movemask_epi8(zeroes) << 16 * i;
+    }
+    atomic_thread_fence(memory_order_acquire);
+    return bits;
+}
+#else
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the first slot is a word's low byte");
+
+static inline uint64_t slots_zero_bits(const _Atomic uint8_t *slots)
+{
+    const uint64_t low_bits = 0x7f7f7f7f7f7f7f7f;
+    const uint64_t gather = 0x0102040810204080; /* moves bit 8i to bit 56 + i */
+    const uint64_t *words = (const void *)slots;
+    uint64_t bits = 0;
+    for (unsigned i = 0; i < 8; i++) {
+        uint64_t word = racy_load(&words[i]);
+        uint64_t zeroes = ~(((word & low_bits) + low_bits) | word | low_bits) >> 7;
+        bits |= zeroes * gather >> 56 << 8 * i;
+    }
+    return bits;
+}
+#endif
+
+/* The bits for slots that exist, in the word that starts at slot `first`. */
+static inline uint64_t slots_word_mask(uint32_t first, uint32_t nelems)
+{
+    return UINT64_MAX >> (SLOTS_PER_WORD - min_u32(nelems - first, SLOTS_PER_WORD));
+}
+
+/* Bit i is set if slot `first` + i is free. `first` is a multiple of 64 below `nelems`. It acquires
+ * the release store of each free that it sees. */
+static inline uint64_t slots_free_word(const _Atomic uint8_t *slots, uint32_t first,
+                                       uint32_t nelems)
+{
+    return slots_zero_bits(slots + first) & slots_word_mask(first, nelems);
+}
+
+enum occupancy { SLOTS_EMPTY = 1, SLOTS_FULL = 2, SLOTS_PARTIAL = SLOTS_EMPTY | SLOTS_FULL };
+
+static inline enum occupancy slots_occupancy(const _Atomic uint8_t *slots, uint32_t nelems)
+{
+    unsigned seen = 0;
+    for (uint32_t first = 0; first < nelems && seen != SLOTS_PARTIAL; first += SLOTS_PER_WORD) {
+        uint64_t free = slots_free_word(slots, first, nelems);
+        seen |=
+            (free ? SLOTS_EMPTY : 0U) | (free != slots_word_mask(first, nelems) ? SLOTS_FULL : 0U);
+    }
+    return (enum occupancy)seen;
+}
+
+static inline bool slot_is_collected(uint8_t slot)
+{
+    return slot & SLOT_COLOUR;
+}
+
+static inline bool slot_is_manual(uint8_t slot)
+{
+    return (slot & ~SLOT_SAMPLED) == SLOT_MANUAL;
+}
+
+#endif

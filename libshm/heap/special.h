@@ -1,0 +1,31 @@
+/* Specials: records about single objects, in a list per span. An object has at most one sample and
+ * one finalizer. A special is added after its object is live and removed before it is freed, so it
+ * never describes a free slot. Callers hold the mheap's lock, except where noted. */
+#ifndef SHM_HEAP_SPECIAL_H
+#define SHM_HEAP_SPECIAL_H
+
+#include "heap/mspan.h"
+
+static inline bool special_is_finalizer(uint32_t kind)
+{
+    return kind >= SPECIAL_FINALIZER_ARMED && kind <= SPECIAL_FINALIZER_SENT;
+}
+
+/* False, after rolling back, at the limit. `fields->next` is ignored. */
+bool special_add(struct heap *heap, struct mspan *span, const struct special *fields);
+
+/* The object's special of this kind, or NULL. */
+struct special *special_find(struct heap *heap, struct mspan *span, uint64_t object,
+                             enum special_kind kind);
+
+/* Removes what special_find would return, and commits. False if there is none. */
+bool special_remove(struct heap *heap, struct mspan *span, uint64_t object, enum special_kind kind);
+
+/* Removes the specials of collected objects that are not `black`. Takes the lock itself. */
+bool specials_sweep(struct heap *heap, const struct span_view *view, uint8_t black);
+
+/* Copies the specials out of one page of kind RECORD_SPECIAL and returns how many there are, or -1
+ * if the lock cannot be had. Takes the lock itself. */
+int specials_copy_page(struct heap *heap, uint32_t page, struct special copies[RECORDS_PER_PAGE]);
+
+#endif

@@ -1,0 +1,20 @@
+/* Sweeping: walks of the span table that free dead objects and return empty spans to the mheap.
+ * They read truth and need no notification, so anyone may run them, and be killed doing so. */
+#ifndef SHM_HEAP_SWEEP_H
+#define SHM_HEAP_SWEEP_H
+
+#include "heap/heap.h"
+
+enum sweep_effort {
+    SWEEP_COLLECTED, /* only spans that the collector has marked since their last sweep */
+    SWEEP_ANNOUNCED, /* also those in which a free was announced */
+    SWEEP_THOROUGH,  /* every unowned span, and large ones that idle in caches */
+};
+
+/* Sweeps the spans numbered in [first, end). False if one was skipped for want of a lock. */
+bool sweep_spans(struct heap *heap, uint32_t first, uint32_t end, enum sweep_effort effort);
+
+/* Sweeps in proportion to the `npages` by which the caller is about to grow the heap. */
+void sweep_before_growth(struct heap *heap, uint32_t npages);
+
+#endif
