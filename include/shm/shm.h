@@ -74,7 +74,7 @@ int shm_detach(shm_heap *heap);
 static inline void *shm_ptr(shm_heap *heap, shm_ref ref)
 {
     /* A handle begins with the address of its mapping. That much of it is ABI. */
-    return ref ? *(char *const *)(const void *)heap + ref : NULL;
+    return ref ? *(char *const *)(const void *)heap + ref : NULL; /* NOLINT(modernize-*) */
 }
 
 /* The inverse of shm_ptr. 0 for an address outside the heap. */
@@ -260,7 +260,10 @@ struct shm_stats {
 
 /* Fills the first `size` bytes of `stats`; pass sizeof(struct shm_stats). Fields that this version
  * does not know are zeroed. It takes no lock, and time in proportion to the heap. */
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wshadow" /* named like its struct, as stat is */
 int shm_stats(shm_heap *heap, struct shm_stats *stats, size_t size);
+#pragma GCC diagnostic pop
 
 /* Has the broker give every free page back to the kernel, and waits for it. Fails as
  * shm_collect does when the broker is missing or held up. */

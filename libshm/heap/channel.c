@@ -122,6 +122,20 @@ bool channel_take(const struct channel_view *view, const struct message *message
     return true;
 }
 
+bool channel_may_send(const struct channel_view *view)
+{
+    uint64_t position = atomic_load(&view->shared->tail);
+    return laps_ahead(view, atomic_load(cell_at(view, position)), position) != LAP_MASK ||
+           atomic_load(&view->shared->closed);
+}
+
+bool channel_may_receive(const struct channel_view *view)
+{
+    uint64_t position = atomic_load(&view->shared->head);
+    return atomic_load(cell_at(view, position)) != empty_cell(view, position) ||
+           atomic_load(&view->shared->closed);
+}
+
 void channel_close(const struct channel_view *view)
 {
     atomic_store(&view->shared->closed, 1);

@@ -44,6 +44,10 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
 /* False if another receiver was quicker. Wakes sleeping senders. */
 bool channel_take(const struct channel_view *view, const struct message *message);
 
+/* False only if the operation would have to wait. They write nothing. */
+bool channel_may_send(const struct channel_view *view);
+bool channel_may_receive(const struct channel_view *view);
+
 void channel_close(const struct channel_view *view);
 
 /* Says that the caller will sleep on `sleepers`, and returns the value to sleep on. It must try its

@@ -145,14 +145,14 @@ bool broker_is_alive(struct heap *heap)
     return id && client_is_alive(heap, id);
 }
 
-uint32_t thread_claim(struct heap *heap)
+uint32_t thread_claim(struct heap *heap, uint32_t client)
 {
     for (uint32_t slot = 1; slot < THREAD_SLOTS; slot++) {
         uint32_t none = 0;
         if (load_relaxed(&heap->threads[slot].client) != 0)
             continue;
         include_slot(&heap->header->thread_count, slot);
-        if (atomic_compare_exchange_strong(&heap->threads[slot].client, &none, heap->client))
+        if (atomic_compare_exchange_strong(&heap->threads[slot].client, &none, client))
             return slot;
     }
     return 0;

@@ -51,8 +51,8 @@ void clients_retire_dead(struct heap *heap);
 
 bool broker_is_alive(struct heap *heap);
 
-/* Claims a thread slot for this client. Returns its number, or 0 if all are taken. */
-uint32_t thread_claim(struct heap *heap);
+/* Claims a thread slot for a client. Returns its number, or 0 if all are taken. */
+uint32_t thread_claim(struct heap *heap, uint32_t client);
 
 /* Gives up the slot of a thread that owns no span. */
 void thread_leave(struct heap *heap, uint32_t thread);

@@ -308,10 +308,10 @@ enum gc_phase {
 
 enum { GC_PHASE_BITS = 2 };
 
-/* Only the broker changes the state, the epoch and the figures. */
+/* Only the broker changes the state and the figures. */
 struct gc {
     _Alignas(CACHE_LINE) _Atomic uint64_t state; /* truth: cycle << GC_PHASE_BITS | gc_phase */
-    _Atomic uint64_t epoch;   /* at least 1; raised to begin a wait for open sections */
+    _Atomic uint64_t epoch;   /* at least 1; raised to wait for sections, and to copy one */
     _Atomic uint64_t trigger; /* hint: a cycle is due when `allocated` reaches it */
     _Atomic int32_t percent;
     _Atomic uint32_t in_use;  /* set before the first collected object; never cleared */

@@ -21,13 +21,18 @@ struct huge_range {
     uint32_t page, end;
 };
 
+bool mheap_uses_huge_pages(const struct heap *heap, uint32_t npages)
+{
+    uint64_t bytes = heap_bytes_in_use(heap) + npages * PAGE_BYTES;
+    return bytes >= HUGE_PAGE_THRESHOLD && bytes <= load_relaxed(&heap->header->huge_page_limit);
+}
+
 /* Chooses the huge pages that a run is the first to enter, and marks them dirty so that the
  * scavenger returns their unused parts. */
 static struct huge_range plan_huge_pages(struct heap *heap, uint32_t page, uint32_t count)
 {
     struct pagealloc *space = &heap->objects;
-    uint64_t bytes = heap_bytes_in_use(heap) + count * PAGE_BYTES;
-    if (bytes < HUGE_PAGE_THRESHOLD || bytes > load_relaxed(&heap->header->huge_page_limit))
+    if (!mheap_uses_huge_pages(heap, count))
         return (struct huge_range){0};
 
     struct huge_range range = {page - page % HUGE_PAGES,
@@ -131,7 +136,7 @@ static enum mheap_result alloc_locked(struct heap *heap, const struct span_reque
         undo_commit(heap); /* keep any arena that was opened */
         return MHEAP_WOULD_GROW;
     }
-    grant->needzero = !grows || pagealloc_any_dirty(space, page, count);
+    grant->needzero = grows ? pagealloc_dirty_extent(space, page, count) : count;
     if (grows && request->backing == BACK_AHEAD)
         *huge = plan_huge_pages(heap, page, count);
     pages_take(heap, space, page, count);

@@ -24,11 +24,6 @@ static uint64_t sum_of_bytes(uint64_t word)
     return word * LOW_BITS >> 56;
 }
 
-static uint64_t count_bits(uint64_t word)
-{
-    return (uint64_t)__builtin_popcountll(word);
-}
-
 struct slot_count {
     uint64_t manual, collected, channels;
     uint64_t tiny_blocks, tiny_objects, tiny_granules;

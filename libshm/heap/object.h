@@ -4,6 +4,7 @@
 
 #include <shm/shm.h>
 
+#include "heap/gc.h"
 #include "heap/mspan.h"
 
 struct object {
@@ -57,6 +58,18 @@ static inline enum shm_lifetime object_find(const struct heap *heap, shm_ref ref
 static inline bool lifetime_is_collected(enum shm_lifetime lifetime)
 {
     return lifetime == SHM_LIFETIME_COLLECTED || lifetime == SHM_LIFETIME_CHANNEL;
+}
+
+/* As object_find, but garbage that only awaits the sweep is not found. */
+static inline enum shm_lifetime object_find_live(const struct heap *heap, shm_ref ref,
+                                                 struct object *object)
+{
+    uint64_t state = gc_state(heap);
+    enum shm_lifetime lifetime = object_find(heap, ref, object);
+    if (unlikely(gc_phase(state) == GC_SWEEP) && lifetime_is_collected(lifetime) &&
+        !gc_is_black(object->state, state) && gc_cycle(gc_state(heap)) == gc_cycle(state))
+        return SHM_LIFETIME_NONE;
+    return lifetime;
 }
 
 #endif

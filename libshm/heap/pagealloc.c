@@ -207,6 +207,17 @@ bool pagealloc_any_dirty(const struct pagealloc *space, uint32_t page, uint32_t 
     return !matches(space, DIRTY, page, count, ALL_CLEAR);
 }
 
+uint32_t pagealloc_dirty_extent(const struct pagealloc *space, uint32_t page, uint32_t count)
+{
+    uint32_t extent = 0;
+    for (uint32_t at = page, end = page + count; at < end; at = next_multiple(at, WORD_BITS)) {
+        uint64_t dirty = *word_of(space, DIRTY, at) & mask_of(at, end);
+        if (dirty)
+            extent = next_multiple(at, WORD_BITS) - (uint32_t)__builtin_clzll(dirty) - page;
+    }
+    return extent;
+}
+
 uint32_t pagealloc_find_dirty(const struct pagealloc *space, uint32_t *page)
 {
     uint32_t bit = *page % CHUNK_PAGES;

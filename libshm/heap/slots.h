@@ -77,6 +77,22 @@ static inline enum occupancy slots_occupancy(const _Atomic uint8_t *slots, uint3
     return (enum occupancy)seen;
 }
 
+static inline bool slots_are_all_free(const _Atomic uint8_t *slots, uint32_t nelems)
+{
+    for (uint32_t first = 0; first < nelems; first += SLOTS_PER_WORD)
+        if (slots_free_word(slots, first, nelems) != slots_word_mask(first, nelems))
+            return false;
+    return true;
+}
+
+/* Without it, x86-64's baseline calls a function in libgcc. */
+static inline uint32_t count_bits(uint64_t word)
+{
+    word -= word >> 1 & 0x5555555555555555;
+    word = (word & 0x3333333333333333) + (word >> 2 & 0x3333333333333333);
+    return (uint32_t)(((word + (word >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56);
+}
+
 static inline bool slot_is_collected(uint8_t slot)
 {
     return slot & SLOT_COLOUR;

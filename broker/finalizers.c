@@ -1,0 +1,96 @@
+/* The broker's side of finalizers. */
+#include "broker/finalizers.h"
+
+#include "heap/channel.h"
+#include "heap/object.h"
+#include "heap/special.h"
+#include "heap/undo.h"
+
+/* Calls `visit` with a copy of each finalizer. False if any call is, or if held up. */
+static bool each_finalizer(struct heap *heap,
+                           bool (*visit)(const struct special *finalizer, void *context),
+                           void *context)
+{
+    /* Only a dead client's open transaction could be hiding a page, and this rolls it back. */
+    if (!mheap_lock(heap))
+        return false;
+    mheap_unlock(heap);
+
+    bool complete = true;
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SPECIAL, page + 1));) {
+        struct special copies[RECORDS_PER_PAGE];
+        int count = specials_copy_page(heap, page, copies);
+        if (count < 0)
+            return false;
+        for (int i = 0; i < count; i++)
+            if (special_is_finalizer(copies[i].kind) && !visit(&copies[i], context))
+                complete = false;
+    }
+    return complete;
+}
+
+/* Changes the kind of a finalizer, or with SPECIAL_NONE removes it, if it is still there. */
+static bool advance(struct heap *heap, const struct special *copy, enum special_kind to)
+{
+    struct object object;
+    if (object_find(heap, copy->object, &object) == SHM_LIFETIME_NONE)
+        return true;
+    if (!mheap_lock(heap))
+        return false;
+    struct special *special = special_find(heap, object.view.span, copy->object, copy->kind);
+    if (special && to == SPECIAL_NONE)
+        special_remove(heap, object.view.span, copy->object, copy->kind);
+    else if (special)
+        undo_store32(heap, &special->kind, to);
+    mheap_unlock(heap);
+    return true;
+}
+
+static bool mark_finalizer(const struct special *finalizer, void *marker)
+{
+    if (finalizer->kind != SPECIAL_FINALIZER_SENT)
+        mark(marker, finalizer->value);
+    if (finalizer->kind == SPECIAL_FINALIZER_READY)
+        mark(marker, finalizer->object);
+    return true;
+}
+
+bool finalizers_mark(struct marker *marker)
+{
+    return each_finalizer(marker->heap, mark_finalizer, marker);
+}
+
+static bool make_ready_if_white(const struct special *finalizer, void *heap)
+{
+    struct object object;
+    if (finalizer->kind != SPECIAL_FINALIZER_ARMED ||
+        !lifetime_is_collected(object_find(heap, finalizer->object, &object)) ||
+        gc_is_black(object.state, gc_state(heap)))
+        return true;
+    return advance(heap, finalizer, SPECIAL_FINALIZER_READY);
+}
+
+bool finalizers_find_due(struct heap *heap)
+{
+    return each_finalizer(heap, make_ready_if_white, heap);
+}
+
+static bool deliver(const struct special *finalizer, void *heap)
+{
+    struct object chan;
+    struct channel_view view;
+    if (finalizer->kind != SPECIAL_FINALIZER_READY)
+        return true;
+    enum channel_result result = CHANNEL_DAMAGED;
+    if (object_find(heap, finalizer->value, &chan) == SHM_LIFETIME_CHANNEL &&
+        channel_open(heap, finalizer->value, chan.size, &view))
+        result = channel_send(&view, finalizer->object, CELL_FINALIZER);
+    /* Killed here, the next broker sends it again, and a receiver drops the duplicate. */
+    return result != CHANNEL_WOULD_WAIT &&
+           advance(heap, finalizer, result == CHANNEL_DONE ? SPECIAL_FINALIZER_SENT : SPECIAL_NONE);
+}
+
+bool finalizers_deliver(struct heap *heap)
+{
+    return each_finalizer(heap, deliver, heap);
+}

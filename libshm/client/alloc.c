@@ -1,0 +1,165 @@
+/* Allocating manual objects. */
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+
+#include "client/grow.h"
+#include "client/large.h"
+#include "client/lookup.h"
+#include "client/profile.h"
+#include "client/thread.h"
+#include "os/error.h"
+
+#define CALLER __builtin_return_address(0)
+
+enum { MALLOC_ALIGN = 16 };
+
+static inline shm_ref make_live(struct free_slot taken)
+{
+    /* Commit point. Killed before it, the slot is free; after it, the object stays. */
+    store_release(taken.slot, SLOT_MANUAL);
+    return taken.ref;
+}
+
+/* Returns 0 at the limit, with no error set. So does alloc_large. */
+static shm_ref alloc_small(struct mcache *cache, unsigned size_class, enum contents contents)
+{
+    unsigned span_class = span_class_of(size_class, NOSCAN);
+    struct bin *bin = &cache->bins[span_class];
+    if (contents == ZEROED) {
+        struct free_slot taken =
+            mcache_take_zeroed(cache, span_class, size_classes[size_class].size);
+        return taken.ref ? make_live(taken) : 0;
+    }
+    return !bin_is_empty(bin) || mcache_refill(cache, span_class) ? make_live(bin_take(bin)) : 0;
+}
+
+static shm_ref alloc_large(struct mcache *cache, size_t size, size_t align, enum contents contents)
+{
+    struct mspan *span = large_take(cache, size, align, NOSCAN, contents);
+    if (!span)
+        return 0;
+    shm_ref ref = make_live((struct free_slot){span->start, &span->large_slot});
+    large_publish(span);
+    return ref;
+}
+
+static inline shm_ref alloc_any(struct mcache *cache, size_t size, enum contents contents)
+{
+    return size <= MAX_SMALL_SIZE ? alloc_small(cache, size_class_of(size), contents)
+                                  : alloc_large(cache, size, 1, contents);
+}
+
+static inline shm_ref finish(struct mcache *cache, shm_ref ref, size_t size, const void *caller)
+{
+    return ref ? profile_count(cache, ref, size, caller) : grow_failed(cache->heap, size);
+}
+
+static __attribute__((noinline)) shm_ref alloc_slow(shm_heap *heap, size_t size, const void *caller)
+{
+    struct mcache *cache = mcache_of(heap);
+    return cache ? finish(cache, alloc_any(cache, size, ANY_CONTENTS), size, caller) : 0;
+}
+
+shm_ref shm_alloc(shm_heap *heap, size_t size)
+{
+    struct mcache *cache = thread_cache;
+    if (likely(cache->fast_handle == heap && size <= MAX_SMALL_SIZE)) {
+        struct bin *bin = &cache->bins[span_class_of(size_class_of(size), NOSCAN)];
+        if (likely(!bin_is_empty(bin)))
+            return profile_count(cache, make_live(bin_take(bin)), size, CALLER);
+    }
+    return alloc_slow(heap, size, CALLER);
+}
+
+shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
+{
+    struct mcache *cache = mcache_of(heap);
+    size_t bytes;
+    if (!cache)
+        return 0;
+    if (__builtin_mul_overflow(count, size, &bytes)) {
+        error_set(ENOMEM, "%zu items of %zu bytes overflow size_t; check the count", count, size);
+        return 0;
+    }
+    return finish(cache, alloc_any(cache, bytes, ZEROED), bytes, CALLER);
+}
+
+shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align)
+{
+    struct mcache *cache = mcache_of(heap);
+    if (!cache)
+        return 0;
+    if (align == 0 || (align & (align - 1)) != 0 || align > SHM_MAX_ALIGN) {
+        error_set(EINVAL, "an alignment of %zu is not possible; use a power of two up to 2 MiB",
+                  align);
+        return 0;
+    }
+    if (size > MAX_SMALL_SIZE || align > PAGE_BYTES)
+        return finish(cache, alloc_large(cache, size, align, ANY_CONTENTS), size, CALLER);
+
+    /* Spans start on a page, so every slot of a class is aligned as its size is. */
+    unsigned size_class = size_class_of(size);
+    while ((size_classes[size_class].size & (align - 1)) != 0)
+        size_class++;
+    return finish(cache, alloc_small(cache, size_class, ANY_CONTENTS), size, CALLER);
+}
+
+static bool resize_large(struct mcache *cache, struct object *object, size_t size)
+{
+    struct mspan *span = object->view.span;
+    if (!large_own(cache, span, object->view.start))
+        return false;
+    object->size = span->npages * PAGE_BYTES; /* a killed owner's resize is undone by now */
+    bool resized = size <= object->size && size > object->size / 4 * 3;
+    if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size))
+        resized = mheap_resize_span(cache->heap, &object->view,
+                                    (uint32_t)(round_up(size, PAGE_BYTES) / PAGE_BYTES));
+    large_publish(span);
+    return resized;
+}
+
+static bool resize_in_place(struct mcache *cache, struct object *object, size_t size)
+{
+    if (object->view.kind == SPAN_LARGE)
+        return resize_large(cache, object, size);
+    /* The smallest classes differ in alignment, so an object there stays only in its own. */
+    return size <= object->size && (size_class_of(size) == object->view.span_class >> 1 ||
+                                    (size > object->size / 2 && object->size % MALLOC_ALIGN == 0));
+}
+
+/* What has outgrown its place once will likely do so again, so a large object moves to one with an
+ * eighth to spare, unless the heap is nearly full. That keeps repeated growth linear. */
+static size_t with_room_to_grow(const struct heap *heap, const struct object *object, size_t size)
+{
+    uint64_t limit = load_relaxed(&heap->header->mheap.limit);
+    size_t roomy = object->size + object->size / 8;
+    bool worthwhile = size > MAX_SMALL_SIZE && size > object->size && size < roomy;
+    return worthwhile && heap_bytes_in_use(heap) + 2 * roomy < limit ? roomy : size;
+}
+
+shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
+{
+    if (!ref)
+        return alloc_slow(heap, size, CALLER);
+    struct mcache *cache = mcache_of(heap);
+    struct object object;
+    if (!cache)
+        return 0;
+    if (object_find(cache->heap, ref, &object) != SHM_LIFETIME_MANUAL) {
+        lookup_refuse(cache->heap, ref, "shm_realloc needs a live manual object");
+        return 0;
+    }
+    if (resize_in_place(cache, &object, size))
+        return size > object.size ? profile_count(cache, ref, size - object.size, CALLER) : ref;
+
+    shm_ref moved = alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS);
+    if (!moved && size <= object.size)
+        return ref;
+    if (moved) {
+        /* Killed here, both objects stay, and the caller's is whole. */
+        memcpy(cache->base + moved, cache->base + ref, min_u64(size, object.size));
+        shm_free(heap, ref);
+    }
+    return finish(cache, moved, size, CALLER);
+}

@@ -1,0 +1,93 @@
+/* Getting pages from the mheap. */
+#include "client/grow.h"
+
+#include <errno.h>
+
+#include "client/control.h"
+#include "heap/clients.h"
+#include "heap/mailbox.h"
+#include "heap/reap.h"
+#include "heap/sweep.h"
+#include "os/error.h"
+#include "os/mem.h"
+#include "os/size.h"
+
+/* Looking through the cache costs about as much as faulting in one page. */
+#define SHED_INTERVAL ((uint64_t)128 << 10)
+
+/* One growth may bring in a whole huge page, and the next few then look like none. */
+static uint32_t pages_to_match(const struct heap *heap, uint32_t npages)
+{
+    bool huge = mheap_uses_huge_pages(heap, npages);
+    return max_u32(npages, huge ? HUGE_PAGE_BYTES / PAGE_BYTES : 0);
+}
+
+bool grow_try(struct mcache *cache, struct span_request *request, struct span_grant *grant)
+{
+    struct heap *heap = cache->heap;
+    control_offer_heap_if_unserved(mcache_handle(cache));
+    request->may_grow = false;
+    enum mheap_result result = mheap_alloc_span(heap, request, grant);
+    if (result == MHEAP_WOULD_GROW) {
+        uint32_t npages = pages_to_match(heap, request->npages);
+        cache->grown_bytes += npages * PAGE_BYTES;
+        if (cache->grown_bytes >= SHED_INTERVAL) {
+            cache->grown_bytes = 0;
+            mcache_shed(cache);
+        }
+        sweep_before_growth(heap, npages);
+        request->may_grow = true;
+        result = mheap_alloc_span(heap, request, grant);
+    }
+    cache->pages = pagealloc_opened(&heap->objects);
+    return result == MHEAP_DONE;
+}
+
+void grow_reclaim(struct mcache *cache)
+{
+    struct heap *heap = cache->heap;
+    mcache_flush(cache);
+    clients_retire_dead(heap);
+    reap_orphans(heap);
+    sweep_spans(heap, 1, heap_span_count(heap), SWEEP_THOROUGH);
+}
+
+bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant)
+{
+    if (grow_try(cache, request, grant))
+        return true;
+    grow_reclaim(cache);
+    return grow_try(cache, request, grant);
+}
+
+bool grow_is_hopeless(const struct heap *heap, size_t size)
+{
+    return size > min_u64(load_relaxed(&heap->header->mheap.limit), heap->capacity);
+}
+
+shm_ref grow_failed(struct heap *heap, size_t size)
+{
+    uint64_t limit = load_relaxed(&heap->header->mheap.limit);
+    uint64_t in_use = heap_bytes_in_use(heap);
+    atomic_fetch_add(&heap->header->counters.failed_allocations, 1);
+    if (grow_is_hopeless(heap, size)) {
+        error_set(ENOMEM,
+                  "%zu bytes is more than the heap's whole limit of %s; ask for less, or raise it "
+                  "with `shmctl limit`",
+                  size, size_format(limit).text);
+        return 0;
+    }
+    if (load_relaxed(&heap->header->gc.in_use))
+        mailbox_request_cycle(heap); /* so that a retry may fare better */
+    if (size > MAX_SMALL_SIZE && in_use + round_up(size, PAGE_BYTES) <= limit)
+        error_set(ENOMEM,
+                  "no run of free pages holds %zu bytes, though only %s of %s is in use; free "
+                  "neighbouring objects, or give shmd a larger --capacity",
+                  size, size_format(in_use).text, size_format(limit).text);
+    else
+        error_set(ENOMEM,
+                  "no room for %zu bytes: %s of the heap's limit of %s is in use; free some, see "
+                  "who holds it with shmstat, or raise it with `shmctl limit`",
+                  size, size_format(in_use).text, size_format(limit).text);
+    return 0;
+}

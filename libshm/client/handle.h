@@ -1,0 +1,57 @@
+/* A handle: this process's attachment to one heap, and the process-wide list of them.
+ *
+ * Private locks are taken in this order, and before any shared one: the process's lock, then a
+ * handle's mutex. Nothing here is in shared memory. */
+#ifndef SHM_CLIENT_HANDLE_H
+#define SHM_CLIENT_HANDLE_H
+
+#include <pthread.h>
+#include <shm/shm.h>
+
+#include "client/holds.h"
+#include "client/link.h"
+#include "heap/heap.h"
+
+/* What a parent makes ready for the child of a fork in progress. */
+struct inheritance {
+    int lease_fd; /* -1 if the child must join by itself */
+    uint32_t client;
+    uint32_t thread; /* for the forking thread's open section, or 0 */
+    uint32_t *hold_pages;
+};
+
+struct shm_heap {
+    struct heap heap; /* first, for shm_ptr */
+    struct link link;
+    _Atomic uint64_t offered_at; /* when the heap was last offered to a new broker */
+
+    /* Under the process's lock. */
+    struct shm_heap *next;
+    struct thread_state *threads;
+    void *lease; /* NULL until this process has joined; then heap.client is its id */
+    struct inheritance inheritance;
+
+    pthread_mutex_t mutex; /* guards the rest */
+    struct holds holds;
+    struct shm_region *regions;
+};
+
+/* Takes the process's lock. In a fork child it first forgets what belonged to the parent. False,
+ * with the error set, if the library cannot be set up. */
+bool process_lock(void);
+void process_unlock(void);
+
+/* The first handle. Under the process's lock. */
+extern shm_heap *process_handles;
+
+/* Makes this process a client of the heap, unless it is one. Under the process's lock. */
+int handle_join(shm_heap *handle);
+
+/* A writable description of the heap's file that nothing else uses, or -1 with the error set. */
+int handle_new_description(shm_heap *handle);
+
+/* Each sets the error and returns false if the handle cannot be used so. */
+bool handle_can_read(const shm_heap *handle);
+bool handle_can_write(const shm_heap *handle);
+
+#endif

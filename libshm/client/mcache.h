@@ -1,0 +1,147 @@
+/* The mcache: one thread's private hints about the spans that it owns in one heap.
+ *
+ * Nothing here is truth. A slot that the mcache knows of is SLOT_FREE in shared memory, so losing
+ * the mcache loses nothing, and the kernel wipes it in a fork child.
+ *
+ * A slot is known in at most one way: on its bin's stack of recent frees, or in the bin's
+ * alloc_cache. That holds because alloc_cache is refilled only while the stack is empty. */
+#ifndef SHM_CLIENT_MCACHE_H
+#define SHM_CLIENT_MCACHE_H
+
+#include <shm/shm.h>
+
+#include "heap/mspan.h"
+
+enum {
+    STACK_SLOTS = 68, /* not a power of two, so that the stacks use different cache sets */
+    KEPT_SPANS = 60,
+    LARGE_BINS = 57, /* eight per doubling, up to LARGE_CACHED_PAGES */
+    LARGE_CACHED_PAGES = 512,
+    LARGE_BIN_DEPTH = 7,
+    CACHED_REGION_CHUNKS = 16,
+};
+
+struct free_slot {
+    shm_ref ref;
+    _Atomic uint8_t *slot;
+};
+
+/* What the fast paths need of one span class. */
+struct bin {
+    _Alignas(CACHE_LINE) struct free_slot *top;
+    struct free_slot *bottom, *end;
+    uint64_t alloc_cache;   /* bit i: slot i after `first` is free */
+    struct free_slot first; /* the first of the 64 slots that alloc_cache covers */
+    uint64_t size;
+};
+
+/* The spans of one span class that the thread owns. */
+struct bin_spans {
+    uint32_t current;   /* the span that alloc_cache comes from, or 0 */
+    uint32_t freeindex; /* where its scan goes on */
+    uint32_t yield;     /* free slots that the scan has found so far */
+    uint8_t poor_scans; /* scans in a row that found few */
+    uint8_t overflows;  /* spans that the stack has overflowed into since the last refill */
+    bool freed;         /* the thread has freed in this class since the last refill */
+    bool needzero;      /* the scan may find slots that were used before */
+    uint32_t count;
+    uint32_t kept[KEPT_SPANS]; /* scanned spans, oldest first, kept so that their frees are local */
+};
+
+struct large_bin {
+    uint32_t count;
+    struct {
+        uint32_t id, npages;
+    } spans[LARGE_BIN_DEPTH];
+};
+
+struct mcache {
+    /* The fast paths' cache line. */
+    shm_heap *fast_handle; /* NULL sends every call to its slow path */
+    int64_t next_sample;   /* bytes to allocate before the profiler's next sample */
+    uint64_t pages;        /* of the page map that are known to be in open arenas */
+    const _Atomic uint32_t *page_map;
+    struct mspan *spans;
+    char *base;
+    uint32_t thread;
+
+    struct heap *heap; /* NULL until it is opened; also the handle */
+    struct thread_state *state;
+    _Atomic uint64_t *section;
+    uint64_t random;
+
+    uint64_t budget;      /* for small_bytes + large_bytes + the region chunks */
+    uint64_t small_bytes; /* of the spans in bin_spans */
+    uint64_t large_bytes;
+    uint64_t grown_bytes; /* by which the thread has grown the heap since it shed its cache */
+    uint32_t refills;
+    uint32_t evict_class; /* where eviction goes on */
+    uint32_t stacks_used;
+
+    uint64_t collected_bytes; /* not yet added to gc.allocated */
+    struct free_slot tiny;    /* the tiny block that is being filled, if tiny_cycle is current */
+    uint64_t tiny_cycle;
+    uint32_t tiny_room;                /* granules */
+    uint32_t spin_skips, spin_backoff; /* how many channel waits go straight to sleep */
+
+    uint32_t region_chunk_count;
+    uint32_t region_chunks[CACHED_REGION_CHUNKS];
+
+    struct bin bins[SPAN_CLASSES];
+    uint64_t large_bins_used; /* one bit per bin that is not empty */
+    struct large_bin large_bins[LARGE_BINS];
+    struct bin_spans bin_spans[SPAN_CLASSES];
+    struct free_slot stacks[SIZE_CLASSES][STACK_SLOTS]; /* handed to the bins as they are used */
+};
+
+static inline shm_heap *mcache_handle(const struct mcache *cache)
+{
+    return (shm_heap *)cache->heap;
+}
+
+static inline bool bin_is_empty(const struct bin *bin)
+{
+    return bin->top == bin->bottom && bin->alloc_cache == 0;
+}
+
+/* Takes a slot from a bin that is not empty. The caller makes it live, or just forgets it, before
+ * it does anything else with the mcache. */
+static inline struct free_slot bin_take(struct bin *bin)
+{
+    if (likely(bin->top != bin->bottom))
+        return *--bin->top;
+    uint64_t index = (unsigned)__builtin_ctzll(bin->alloc_cache);
+    bin->alloc_cache &= bin->alloc_cache - 1;
+    return (struct free_slot){bin->first.ref + index * bin->size, bin->first.slot + index};
+}
+
+/* The span of an object that this thread has just allocated. */
+static inline struct mspan *mcache_span_of(const struct mcache *cache, shm_ref ref)
+{
+    return &cache->spans[load_relaxed(&cache->page_map[ref >> PAGE_SHIFT])];
+}
+
+void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_state *state);
+
+/* Flushes the mcache and leaves it as if it had never been opened. */
+void mcache_close(struct mcache *cache);
+
+/* Gives an empty bin a slot. False at the limit, with no error set. */
+bool mcache_refill(struct mcache *cache, unsigned span_class);
+
+/* Follows a free that the stack could not take, in a span with no announcement yet. */
+void mcache_announce(struct mcache *cache, struct mspan *span);
+
+/* Evicts until `bytes` more fit the budget, or nothing is left to evict. */
+void mcache_make_room(struct mcache *cache, uint64_t bytes);
+
+/* Gives back what is cached and empty. */
+void mcache_shed(struct mcache *cache);
+
+/* Gives back everything. */
+void mcache_flush(struct mcache *cache);
+
+/* Takes a slot for an object of `size` bytes and zeroes them. A ref of 0 at the limit. */
+struct free_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size);
+
+#endif

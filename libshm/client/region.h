@@ -1,0 +1,13 @@
+/* Regions: bump allocation in manual spans, which are labelled with their client for the reaper. */
+#ifndef SHM_CLIENT_REGION_H
+#define SHM_CLIENT_REGION_H
+
+#include "client/mcache.h"
+
+/* Frees the empty chunks that the thread has kept. */
+void region_flush_chunks(struct mcache *cache);
+
+/* Frees every region of a handle that is being detached. */
+void regions_discard(shm_heap *handle);
+
+#endif
