@@ -30,7 +30,7 @@ static bool is_over_limit(const struct heap *heap)
 
 static void begin_round_if_due(struct janitor *janitor)
 {
-    const struct mailbox *mailbox = &janitor->heap->header->mailbox;
+    const struct broker_mailbox *mailbox = &janitor->heap->header->mailbox;
     uint64_t wanted = atomic_load(&mailbox->trims_wanted);
     bool trim = !janitor->trim && wanted != atomic_load(&mailbox->trims_done);
     if (!trim && (janitor->chore != CHORE_NONE || clock_now() < janitor->next_round))

@@ -40,7 +40,7 @@ static uint64_t broker_silence(const struct heap *heap)
 
 static int explain_holdup(const struct heap *heap)
 {
-    const struct mailbox *mailbox = &heap->header->mailbox;
+    const struct broker_mailbox *mailbox = &heap->header->mailbox;
     uint32_t holdup = load_relaxed(&mailbox->holdup);
     const struct client *client = client_record(heap, load_relaxed(&mailbox->holdup_client));
     if (holdup == HOLDUP_NONE || broker_silence(heap) > SECOND)
@@ -55,7 +55,7 @@ static int explain_holdup(const struct heap *heap)
 static int await(shm_heap *handle, enum request request, uint64_t number, int patience_ms)
 {
     struct heap *heap = &handle->heap;
-    struct mailbox *mailbox = &heap->header->mailbox;
+    struct broker_mailbox *mailbox = &heap->header->mailbox;
     uint64_t progress = load_relaxed(&mailbox->progress);
     uint64_t deadline = deadline_after(patience_ms);
     for (;;) {

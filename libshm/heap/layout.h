@@ -327,7 +327,7 @@ struct gc {
 enum holdup { HOLDUP_NONE, HOLDUP_SECTION, HOLDUP_LOCK };
 
 /* How clients ask things of the broker, and see how it fares. All hints. */
-struct mailbox {
+struct broker_mailbox {
     _Alignas(CACHE_LINE) _Atomic uint32_t bell; /* futex: the broker sleeps on it */
     _Atomic uint32_t answers;                   /* futex: changes when a request is done */
     _Atomic uint64_t trims_wanted, trims_done;
@@ -371,7 +371,7 @@ struct heap_header {
     _Atomic uint64_t huge_page_limit; /* huge pages are used while no more bytes than this are */
     struct lock reaper;
     struct counters counters;
-    struct mailbox mailbox;
+    struct broker_mailbox mailbox;
     struct gc gc;
     struct roots roots;
     struct mheap mheap;
