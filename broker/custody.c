@@ -14,6 +14,7 @@
 #include "broker/presence.h"
 #include "broker/recovery.h"
 #include "broker/sidecar.h"
+#include "heap/mheap.h"
 #include "os/deadline.h"
 #include "os/error.h"
 #include "os/size.h"
@@ -21,6 +22,7 @@
 enum {
     PREDECESSOR_PATIENCE_MS = 500, /* a killed shmd's locks end some milliseconds apart */
     RETRY_PAUSE_MS = 2,
+    LIMIT_PATIENCE_MS = 1000,
     OTHERS_MAY_WRITE = S_IWGRP | S_IWOTH,
 };
 
@@ -97,9 +99,21 @@ static int prepare_file(struct custody *custody, int fd)
     return file_backed ? backing_begin_use(fd, file_name(custody)) : 0;
 }
 
+/* The broker waits only briefly for a lock, and a recovered heap may be busy. */
+static int set_limit(struct heap *heap, uint64_t limit)
+{
+    uint64_t deadline = deadline_after(LIMIT_PATIENCE_MS);
+    while (atomic_load(&heap->header->mheap.limit) != limit && mheap_set_limit(heap, limit) < 0)
+        if (errno != ETIMEDOUT || deadline_left_ms(deadline) == 0)
+            return -1;
+    return 0;
+}
+
 /* Only a new shmd does this: a restart of the broker must not undo `shmctl limit`. */
 static void apply_settings(struct heap *heap, const struct options *options)
 {
+    if (options->limit && set_limit(heap, options->limit) < 0)
+        cli_say("warning: the heap keeps its limit, because %s", error_text());
     if (options->capacity > heap->capacity)
         cli_say("warning: the heap keeps the capacity of %s that it was made with",
                 size_format(heap->capacity).text);

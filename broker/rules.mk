@@ -3,7 +3,7 @@
 CLI_OBJECTS := $(call objects,broker/cli.c)
 BROKER_OBJECTS := $(call objects,$(wildcard broker/*.c))
 
-all: $(if $(wildcard broker/steward.c),$(BUILD)/bin/shmd)
+all: $(BUILD)/bin/shmd
 
 $(BROKER_OBJECTS): ALL_CPPFLAGS += $(call pkg_cflags,liburing libbsd)
 

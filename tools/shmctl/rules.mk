@@ -1,6 +1,6 @@
 # shmctl.
 
-all: $(if $(shell grep -ls "^int shm_collect" libshm/client/*.c),$(BUILD)/bin/shmctl)
+all: $(BUILD)/bin/shmctl
 
 $(BUILD)/bin/shmctl: $(call objects,tools/shmctl/main.c broker/cgroup.c) $(CLI_OBJECTS) \
 		$(LIB_INTERNAL)
