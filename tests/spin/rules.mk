@@ -1,0 +1,26 @@
+# `make models` checks the Spin models. A name is a model, then the macros that it is built with.
+
+SOUND_MODELS := lock free \
+	$(addprefix gc-,MOVE BORROW HAND_OVER PUBLISH SHADE_TWICE OVERWRITE LATE_SHADE LATE_SWEEP)
+
+# Each has one bug planted, to show that the step in question is needed and that the model sees it.
+PLANTED_MODELS := \
+	$(addprefix lock-,NO_ROLLBACK CHANGE_BEFORE_LOG ENTRY_DROPPED_BEFORE_UNDONE \
+		TAKEOVER_WITHOUT_COMPARE SLOT_REUSED_WITH_SAME_ID ID_PUBLISHED_WITHOUT_LEASE \
+		PAGES_FREED_BEFORE_SPAN) \
+	$(addprefix free-,FLAG_CLEARED_AFTER_SCAN DISOWNED_AFTER_FILING MEMBER_TAKEN_ON_TRUST \
+		OWNER_NOT_CHECKED_UNDER_LOCK SWEEP_TRUSTS_FLAG THREAD_SLOT_FREED_FIRST) \
+	$(addprefix gc-,BORROW-REMOVED_NOT_SHADED PUBLISH-ADDED_NOT_SHADED BORROW-BARRIER_AFTER_STORE \
+		BORROW-ONE_WAIT_ONLY BORROW-SUCCESSOR_DOES_NOT_RESCAN \
+		SHADE_TWICE-GREY_NOT_ANNOUNCED_AGAIN OVERWRITE-STORE_WITHOUT_COMPARE \
+		LATE_SHADE-LEAF_SHADED_BLACK LATE_SWEEP-FLIP_UNDER_A_SWEEPER \
+		LATE_SWEEP-NEW_OBJECTS_WHITE)
+
+.PHONY: models $(addprefix model-,$(SOUND_MODELS) $(PLANTED_MODELS))
+models: $(addprefix model-,$(SOUND_MODELS) $(PLANTED_MODELS))
+
+$(SOUND_MODELS:%=model-%): model-%:
+	@tests/spin/check-model $(BUILD)/spin/$* sound $*
+
+$(PLANTED_MODELS:%=model-%): model-%:
+	@tests/spin/check-model $(BUILD)/spin/$* planted $*
