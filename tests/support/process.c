@@ -112,6 +112,33 @@ bool process_runs(pid_t pid)
     return read_process(pid, &process) && process.state != 'Z' && process.state != 'X';
 }
 
+void wait_until_asleep(pid_t pid)
+{
+    struct process process;
+    WAIT_UNTIL(read_process(pid, &process) && process.state == 'S');
+}
+
+static bool every_thread_is_stopped(pid_t pid)
+{
+    char path[PATH_MAX];
+    (void)snprintf(path, sizeof path, "/proc/%d/task", pid);
+    DIR *threads = opendir(path);
+    require_msg(threads && process_runs(pid), "process %d has ended", pid);
+    bool stopped = true;
+    for (struct dirent *entry; stopped && (entry = readdir(threads));) {
+        struct process thread;
+        if (read_process((pid_t)strtol(entry->d_name, NULL, DECIMAL), &thread))
+            stopped = thread.state == 'T';
+    }
+    closedir(threads);
+    return stopped;
+}
+
+void wait_until_stopped(pid_t pid)
+{
+    WAIT_UNTIL(every_thread_is_stopped(pid));
+}
+
 void *shared_memory(size_t size)
 {
     void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
@@ -119,19 +146,19 @@ void *shared_memory(size_t size)
     return memory;
 }
 
-struct mailbox mailbox_new(void)
+struct pipe_box mailbox_new(void)
 {
     int ends[2];
     require_ok(pipe2(ends, O_CLOEXEC));
-    return (struct mailbox){ends[0], ends[1]};
+    return (struct pipe_box){ends[0], ends[1]};
 }
 
-void mailbox_send(struct mailbox box, uint64_t value)
+void mailbox_send(struct pipe_box box, uint64_t value)
 {
     require_eq(write(box.write_fd, &value, sizeof value), sizeof value);
 }
 
-uint64_t mailbox_receive(struct mailbox box)
+uint64_t mailbox_receive(struct pipe_box box)
 {
     struct pollfd readable = {.fd = box.read_fd, .events = POLLIN};
     WAIT_UNTIL(poll(&readable, 1, MAILBOX_POLL_MS) > 0);
@@ -140,7 +167,7 @@ uint64_t mailbox_receive(struct mailbox box)
     return value;
 }
 
-void mailbox_close(struct mailbox box)
+void mailbox_close(struct pipe_box box)
 {
     close(box.read_fd);
     close(box.write_fd);

@@ -42,18 +42,24 @@ pid_t child_of(pid_t parent);
 /* Whether a process exists and is not a zombie. */
 bool process_runs(pid_t pid);
 
+/* Waits until a process or thread is asleep in the kernel. */
+void wait_until_asleep(pid_t pid);
+
+/* Waits until every thread of a process has stopped. It need not be a child. */
+void wait_until_stopped(pid_t pid);
+
 /* Zeroed memory that fork children share with their parent. */
 void *shared_memory(size_t size);
 
 /* A pipe of numbers. Receiving fails the test if a child has failed or nothing comes in time. */
-struct mailbox {
+struct pipe_box {
     int read_fd;
     int write_fd;
 };
 
-struct mailbox mailbox_new(void);
-void mailbox_send(struct mailbox box, uint64_t value);
-uint64_t mailbox_receive(struct mailbox box);
-void mailbox_close(struct mailbox box);
+struct pipe_box mailbox_new(void);
+void mailbox_send(struct pipe_box box, uint64_t value);
+uint64_t mailbox_receive(struct pipe_box box);
+void mailbox_close(struct pipe_box box);
 
 #endif
