@@ -5,13 +5,18 @@ BENCH_DRIVER = $(PYTHON) -B tools/bench/run.py --build $(BUILD)
 BENCH_HARNESS := $(call objects,$(wildcard tools/bench/harness/*.c))
 BENCH_MALLOCS := mimalloc tcmalloc jemalloc glibc
 BENCH_LIBSHM := -L$(BUILD)/lib -lshm -Wl,-rpath,'$$ORIGIN/../../lib'
-BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm boost $(BENCH_MALLOCS))
+BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm boost $(BENCH_MALLOCS)) \
+	$(addprefix $(BENCH_BIN)/,probe recorder.so)
 
 .PHONY: bench bench-programs bench-docs
 bench: bench-programs
 	$(BENCH_DRIVER) $(BENCH)
 
 bench-programs: all $(BENCH_PROGRAMS)
+
+# Copies the last run's figures and chart into docs/.
+bench-docs:
+	$(PYTHON) -B tools/bench/refresh_docs.py $(BUILD)/bench docs
 
 # The workloads are compiled once for each interface. The compiler must not reason about malloc.
 bench_workloads = $(patsubst tools/bench/worker/%.c,$(BUILD)/obj/bench-$(1)/%.o, \
@@ -49,3 +54,11 @@ $(addprefix $(BENCH_BIN)/worker-,$(BENCH_MALLOCS)): $(BENCH_BIN)/worker-%: \
 		$(call objects,tools/bench/worker/allocator_malloc.c)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(bench_library_$*) -ldl -lm -o $@
+
+$(BENCH_BIN)/probe: $(call objects,$(wildcard tools/bench/probe/*.c)) $(BENCH_HARNESS) | $(LIB_SHARED)
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(BENCH_LIBSHM) -lm -o $@
+
+$(BENCH_BIN)/recorder.so: $(call objects,tools/bench/recorder/recorder.c)
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) -shared $^ -o $@

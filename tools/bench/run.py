@@ -107,7 +107,8 @@ def main() -> int:
         allocators = [name for name in ALLOCATORS if name in (arguments.allocator or ALLOCATORS)]
         bench = Bench(arguments.build.resolve(), Path(scratch), allocators,
                       arguments.workload or [], arguments.rounds, arguments.ms, arguments.shrink)
-        results = {name: run_section(name, bench, report) for name in arguments.sections or SECTIONS}
+        results = {name: run_section(name, bench, report)
+                   for name in arguments.sections or SECTIONS}
     summarise(results, time.monotonic() - start, report)
     save(arguments, results, report)
     return int(any(found.error for found in results.values()))

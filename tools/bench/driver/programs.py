@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Iterator, Optional, Sequence, TypeVar, Union
 
+from .machine import available_bytes
+from .results import GIB
+
 ALLOCATORS = ["libshm", "mimalloc", "tcmalloc", "jemalloc", "glibc", "boost"]
 TIMEOUT_SECONDS = 300
 
@@ -102,6 +105,12 @@ class Bench:
     @property
     def timing(self) -> str:
         return f"warm_ms={self.ms // 2} ms={self.ms}"
+
+    def need_memory(self, needed: float) -> None:
+        """Refuses a measurement that would bring on the kernel's out-of-memory killer."""
+        if needed > available_bytes():
+            raise BenchError(f"it needs {needed / GIB:.1f} GiB of free memory and there are "
+                             f"{available_bytes() / GIB:.1f}; free some, or use --shrink")
 
     def chosen(self, workloads: Sequence[str]) -> list[str]:
         return [name for name in workloads if not self.workloads or name in self.workloads]

@@ -2,12 +2,24 @@
 
 from typing import Callable
 
-from . import speed
+from . import (big_heap, collector, instructions, memory, pressure, python, recovery, replay,
+               speed)
 from .programs import Bench
 from .results import Findings
 
 SECTIONS: dict[str, Callable[[Bench, Findings], None]] = {
     "core": speed.core,
     "extra": speed.extra,
+    "instructions": instructions.instructions,
+    "replay": replay.replay,
+    "pressure": pressure.pressure,
+    "overhead": pressure.overhead,
+    "cold": memory.cold,
+    "growth": memory.growth,
+    "big": big_heap.big,
+    "takeover": recovery.takeover,
+    "collector": collector.collector,
+    "channels": collector.channels,
+    "python": python.python,
 }
-WORKLOADS = [*speed.CORE, *speed.EXTRA]
+WORKLOADS = [*speed.CORE, *speed.EXTRA, *replay.PROGRAMS]

@@ -14,7 +14,7 @@
 #define GIB ((size_t)1 << 30)
 #define NS_PER_MS UINT64_C(1000000)
 #define NS_PER_SECOND UINT64_C(1000000000)
-#define CACHE_LINE 64
+#define APART 128 /* bytes between writers: processors fetch cache lines in pairs */
 #define SMALLEST_PAGE 4096
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 

@@ -14,7 +14,7 @@
 #define CREW_OPTIONS "warm_ms=100 ms=1000 steps=0"
 
 struct worker {
-    _Alignas(2 * CACHE_LINE) unsigned index;
+    _Alignas(APART) unsigned index;
     uint64_t random; /* seeded by the index */
     void *context;
     struct crew *crew;

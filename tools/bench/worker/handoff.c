@@ -10,9 +10,9 @@
 enum { RING_SLOTS = 1024, SIZES = 1 << 16, CHUNK_STEPS = 1 << 12 };
 
 struct ring {
-    _Alignas(2 * CACHE_LINE) _Atomic uint64_t sent;     /* released by put, acquired by receive */
-    _Alignas(2 * CACHE_LINE) _Atomic uint64_t received; /* released by receive, acquired by put */
-    _Alignas(2 * CACHE_LINE) object_ref slots[RING_SLOTS];
+    _Alignas(APART) _Atomic uint64_t sent;     /* released by put, acquired by receive */
+    _Alignas(APART) _Atomic uint64_t received; /* released by receive, acquired by put */
+    _Alignas(APART) object_ref slots[RING_SLOTS];
 };
 
 struct sender {

@@ -1,0 +1,86 @@
+"""Sections on collected objects and on channels."""
+
+from .pressure import PERCENTILES
+from .programs import Bench
+from .results import GIB, MIB, MILLION, NS_PER_MS, NS_PER_US, Findings, number
+
+SHAPES = {"list": 1, "tree": 16}  # children per node
+GRAPH_SIZES = [MILLION, 10 * MILLION, 100 * MILLION]
+BYTES_PER_NODE = 32
+COLLECTOR_ROUNDS = 3
+PROPORTION_BOUND = 1.5
+FRAME_BYTES = 8 * MIB
+PIPELINE_LENGTHS = 40  # of an ordinary timed run
+
+
+def marking(bench: Bench, found: Findings) -> None:
+    counts = [count // bench.shrink for count in GRAPH_SIZES]
+    bench.need_memory(counts[-1] * BYTES_PER_NODE)
+    for shape, fanout in SHAPES.items():
+        for count in counts:
+            with bench.heap() as heap:
+                heap.probe(f"graph objects={count} fanout={fanout}")
+                for _ in range(min(bench.rounds, COLLECTOR_ROUNDS)):
+                    found.record(f"{shape}/{count}",
+                                 heap.measure("insider", f"mark objects={count}"))
+    found.tables.append([["Million objects marked a second", *map(number, counts)]] + [
+        [shape] + [found.cell(f"{shape}/{count}/per_second", MILLION) for count in counts]
+        for shape in SHAPES])
+    if bench.shrink == 1:
+        rates = [[found.median(f"{shape}/{count}/per_second") for count in counts]
+                 for shape in SHAPES]
+        found.target("Slowest marking", min(map(min, rates)) / MILLION, "at least", 20, " M/s")
+        found.target("Marking time per object, 100 million over 1 million",
+                     max(row[0] / row[-1] for row in rates), "at most", PROPORTION_BOUND, "×")
+
+
+def pauses(bench: Bench, found: Findings) -> None:
+    variants = {"No collection": 0, "One collection after another": 1}
+    sizes = f"objects={MILLION // bench.shrink} steps={3 * MILLION // bench.shrink}"
+    for label in bench.in_turn(list(variants), min(bench.rounds, COLLECTOR_ROUNDS)):
+        with bench.heap() as heap:
+            figures = heap.probe(f"mutate collect={variants[label]} {sizes}")
+        found.record(label, figures | {"cycle_ns": figures["ns"] / max(figures["cycles"], 1)})
+    columns = PERCENTILES | {"max_ns": "longest", "cycles": "cycles run"}
+    found.tables.append([["ns for a mutator's call", *columns.values()]] + [
+        [label] + [found.cell(f"{label}/{figure}") for figure in columns] for label in variants])
+    busy = list(variants)[-1]
+    found.target("99.9th percentile during collections, of one cycle's length",
+                 100 * found.ratio(f"{busy}/p999_ns", f"{busy}/cycle_ns"), "under", 1, "%")
+
+
+def pipeline(bench: Bench, found: Findings) -> None:
+    with bench.heap("256M") as heap:
+        run = heap.probe(f"frames size={FRAME_BYTES} ms={PIPELINE_LENGTHS * bench.ms}")
+    found.record("frames", run)
+    found.tables.append([["8 MiB frames in a 256 MiB heap", ""],
+                         ["ms per frame", number(run["ns"] / max(run["frames"], 1) / NS_PER_MS)],
+                         ["GiB passed", number(run["frames"] * FRAME_BYTES / GIB)],
+                         ["Collections", number(run["cycles"])]])
+    found.target("Frames refused for lack of memory", run["refused"], "at most", 0, "")
+
+
+def collector(bench: Bench, found: Findings) -> None:
+    """Collected objects"""
+    marking(bench, found)
+    pauses(bench, found)
+    pipeline(bench, found)
+    with bench.heap() as heap:
+        found.target("Spans for a million 4-byte objects",
+                     heap.probe("tiny")["span_bytes"] / MIB, "under", 5, " MiB")
+
+
+def channels(bench: Bench, found: Findings) -> None:
+    """Channels against a socket and a pipe"""
+    trips = {"chan-block": "1 MiB by channel", "socket-block": "1 MiB by Unix socket",
+             "chan-echo poll=1": "64 B by channel, polling",
+             "chan-echo poll=0": "64 B by channel, waiting", "pipe-echo": "64 B by pipe"}
+    with bench.heap() as heap:
+        for command in bench.in_turn(list(trips)):
+            found.record(command, heap.probe(f"{command} ms={bench.ms}"))
+    found.tables.append([["Round trip", "µs"]] + [
+        [label, found.cell(f"{command}/ns", NS_PER_US)] for command, label in trips.items()])
+    found.target("1 MiB: a channel is faster than a socket",
+                 found.ratio("socket-block/ns", "chan-block/ns"), "at least", 20, "×")
+    found.target("64 B between busy processes, over a pipe's time",
+                 found.ratio("chan-echo poll=1/ns", "pipe-echo/ns"), "under", 0.2, "×")

@@ -1,0 +1,103 @@
+"""Sections on fresh memory: what it costs to get, and how soon it goes back."""
+
+import time
+
+from .programs import Bench, Heap
+from .results import GIB, KIB, MIB, NS_PER_MS, NS_PER_US, Findings, number
+from .speed import comparison
+
+FILLS = {"64 B objects": 64, "4 KiB objects": 4 * KIB, "1 MiB objects": MIB}
+SMALL_HEAPS = {"64 KiB": 64, "1 MiB": 1024, "16 MiB": 16 * 1024}  # in KiB
+FILL_ROUNDS = 5
+ATTACHES_PER_ROUND = 15
+IDLE_SECONDS = 30
+POLL_SECONDS = 0.5
+RETURNED_PERCENT = 3
+
+
+def fill(bench: Bench, found: Findings) -> None:
+    allocators = [name for name in ("libshm", "mimalloc", "glibc") if name in bench.allocators]
+    kib = GIB // KIB // bench.shrink
+    for row, size in FILLS.items():
+        for allocator in bench.in_turn(allocators, min(bench.rounds, FILL_ROUNDS)):
+            found.record(f"{row}/{allocator}",
+                         bench.worker(allocator, f"fill kib={kib} least={size} most={size}"))
+        if bench.shrink == 1 and {"libshm", "glibc"} <= set(allocators):
+            found.target(f"Filling 1 GiB with {row}, over glibc's time",
+                         found.ratio(f"{row}/libshm/ns", f"{row}/glibc/ns"), "at most", 1, "×")
+    title = f"ms to fill {number(kib / KIB)} MiB"
+    found.tables.append(comparison(found, title, list(FILLS), allocators, "ns", NS_PER_MS))
+
+
+def small_heaps(bench: Bench, found: Findings) -> None:
+    for row, kib in SMALL_HEAPS.items():
+        for allocator in bench.allocators:
+            found.record(f"{row}/{allocator}",
+                         bench.worker(allocator, f"fill kib={kib} least=8 most=1024"))
+    found.tables.append(comparison(found, "Resident MiB, holding", list(SMALL_HEAPS),
+                                   bench.allocators, "resident_bytes", MIB))
+    with bench.heap() as heap:
+        found.target("Resident in an empty heap",
+                     heap.stat()["resident_bytes"] / MIB, "under", 2, " MiB")
+
+
+def attach(bench: Bench, found: Findings) -> None:
+    for _ in range(bench.rounds):
+        with bench.heap() as heap:
+            found.record("first", heap.probe("attach"))
+            for _ in range(ATTACHES_PER_ROUND):
+                found.record("later", heap.probe("attach"))
+    found.tables.append([["µs from the call", "to a handle", "to a written object"]] + [
+        [label] + [found.cell(f"{key}/{figure}", NS_PER_US) for figure in ("attach_ns", "ns")]
+        for key, label in [("first", "A heap's first client"), ("later", "Later clients")]])
+    every = sorted(found.samples["first/ns"] + found.samples["later/ns"])
+    found.target("Attach and first allocation, median of all clients",
+                 every[len(every) // 2] / NS_PER_US, "under", 300, " µs")
+
+
+def cold(bench: Bench, found: Findings) -> None:
+    """Fresh memory, small heaps and attaching"""
+    fill(bench, found)
+    small_heaps(bench, found)
+    attach(bench, found)
+
+
+def wait_for_scavenger(heap: Heap, enough: float) -> tuple[float, float]:
+    """Waits until little enough is resident, or time is up. Returns the bytes and the seconds."""
+    start = time.monotonic()
+    while True:
+        resident, waited = heap.stat()["resident_bytes"], time.monotonic() - start
+        if resident < enough or waited + POLL_SECONDS > IDLE_SECONDS:
+            return resident, waited
+        time.sleep(POLL_SECONDS)
+
+
+def growth(bench: Bench, found: Findings) -> None:
+    """Growing to 8 GiB under readers, and giving it back"""
+    mib = 8 * GIB // MIB // bench.shrink
+    bench.need_memory(1.1 * mib * MIB)
+    command = f"growth mib={mib}"
+    with bench.heap() as heap:
+        with heap.background(command) as grown:
+            heap.tool("shmctl", "trim")
+            trimmed = heap.stat()["resident_bytes"]
+        found.record("growth", grown)
+    peak = grown["peak_bytes"]
+    with bench.heap() as heap:
+        with heap.background(command) as grown:
+            idle, waited = wait_for_scavenger(heap, peak * RETURNED_PERCENT / 100)
+        found.record("growth", grown)
+
+    found.tables.append([
+        ["Growth", ""],
+        ["Seconds to allocate and write it all", found.cell("growth/ns", 1e9)],
+        ["Reads through kept pointers, all correct", found.cell("growth/reads")],
+        ["Peak resident GiB", found.cell("growth/peak_bytes", GIB)],
+        ["Seconds left idle", number(waited)]])
+    if bench.shrink == 1:
+        found.target("Live bytes reached under readers",
+                     found.median("growth/live_bytes") / GIB, "at least", 8, " GiB")
+    found.target("Resident after shmctl trim, of the peak",
+                 100 * trimmed / peak, "under", RETURNED_PERCENT, "%")
+    found.target(f"Resident after at most {IDLE_SECONDS} s idle, of the peak",
+                 100 * idle / peak, "under", RETURNED_PERCENT, "%")

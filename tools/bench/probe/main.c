@@ -1,0 +1,61 @@
+/* The probe's commands, and what they share. */
+#include "probe.h"
+
+#include <poll.h>
+#include <stdio.h>
+#include <unistd.h>
+
+shm_heap *heap;
+
+void attach_heap(void)
+{
+    heap = shm_attach(NULL, 0);
+    if (!heap)
+        fail("%s", shm_last_error());
+}
+
+struct shm_stats heap_stats(void)
+{
+    struct shm_stats stats;
+    must(shm_stats(heap, &stats, sizeof stats));
+    return stats;
+}
+
+void announce_ready(void)
+{
+    putchar('\n');
+    fflush(stdout);
+}
+
+bool input_ended(int timeout)
+{
+    struct pollfd input = {.fd = STDIN_FILENO, .events = POLLIN};
+    return poll(&input, 1, timeout) > 0;
+}
+
+static const struct command commands[] = {
+    {"attach", run_attach, ""},
+    {"reattach", run_reattach, "broker=0"},
+    {"growth", run_growth, "mib=8192 readers=2"},
+    {"populate", run_populate, "objects=1000000 capacity=100000000"},
+    {"scatter", run_scatter, "steps=1000000"},
+    {"fragment", run_fragment, ""},
+    {"graph", run_graph, "objects=1000000 fanout=1"},
+    {"mutate", run_mutate, "objects=1000000 collect=0 steps=3000000"},
+    {"collect", run_collect, "objects=10000 pause_ms=20"},
+    {"tiny", run_tiny, "objects=1000000 size=4"},
+    {"frames", run_frames, "size=8388608 ms=5000"},
+    {"chan-block", run_chan_block, "size=1048576 ms=1000"},
+    {"socket-block", run_socket_block, "size=1048576 ms=1000"},
+    {"chan-echo", run_chan_echo, "size=64 poll=0 ms=1000"},
+    {"pipe-echo", run_pipe_echo, "size=64 ms=1000"},
+};
+
+int main(int argc, char **argv)
+{
+    command_parse(argc, argv, commands, COUNT_OF(commands))->run();
+    if (heap)
+        must(shm_detach(heap));
+    answer_print();
+    return 0;
+}
