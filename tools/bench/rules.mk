@@ -6,7 +6,7 @@ BENCH_HARNESS := $(call objects,$(wildcard tools/bench/harness/*.c))
 BENCH_MALLOCS := mimalloc tcmalloc jemalloc glibc
 BENCH_LIBSHM := -L$(BUILD)/lib -lshm -Wl,-rpath,'$$ORIGIN/../../lib'
 BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm boost $(BENCH_MALLOCS)) \
-	$(addprefix $(BENCH_BIN)/,probe recorder.so)
+	$(addprefix $(BENCH_BIN)/,probe insider recorder.so)
 
 .PHONY: bench bench-programs bench-docs
 bench: bench-programs
@@ -58,6 +58,10 @@ $(addprefix $(BENCH_BIN)/worker-,$(BENCH_MALLOCS)): $(BENCH_BIN)/worker-%: \
 $(BENCH_BIN)/probe: $(call objects,$(wildcard tools/bench/probe/*.c)) $(BENCH_HARNESS) | $(LIB_SHARED)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(BENCH_LIBSHM) -lm -o $@
+
+$(BENCH_BIN)/insider: $(call objects,tools/bench/insider/main.c) $(BENCH_HARNESS) $(LIB_INTERNAL)
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ -lm -o $@
 
 $(BENCH_BIN)/recorder.so: $(call objects,tools/bench/recorder/recorder.c)
 	@mkdir -p $(@D)

@@ -29,7 +29,8 @@ def marking(bench: Bench, found: Findings) -> None:
     if bench.shrink == 1:
         rates = [[found.median(f"{shape}/{count}/per_second") for count in counts]
                  for shape in SHAPES]
-        found.target("Slowest marking", min(map(min, rates)) / MILLION, "at least", 20, " M/s")
+        found.target("Slowest marking", min(rate for row in rates for rate in row) / MILLION,
+                     "at least", 20, " M/s")
         found.target("Marking time per object, 100 million over 1 million",
                      max(row[0] / row[-1] for row in rates), "at most", PROPORTION_BOUND, "×")
 

@@ -17,7 +17,7 @@ PRESSURE_ROUNDS = 3
 
 def pressure(bench: Bench, found: Findings) -> None:
     """32 workers against 2, and the latency of a step"""
-    timing = f"warm_ms={LONGER * bench.ms // 2} ms={LONGER * bench.ms}"
+    timing = f"warm_ms={LONGER * bench.ms} ms={LONGER * bench.ms}"
     rounds = min(bench.rounds, PRESSURE_ROUNDS)
     allocators = [name for name in ("libshm", "mimalloc") if name in bench.allocators]
     crews = [(allocator, workers) for allocator in allocators for workers in (FEW, MANY)]

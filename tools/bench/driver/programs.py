@@ -3,9 +3,10 @@
 import contextlib
 import json
 import os
+import random
 import shlex
 import subprocess
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Iterator, Optional, Sequence, TypeVar, Union
 
@@ -100,7 +101,7 @@ class Bench:
     rounds: int
     ms: int
     shrink: int  # divides the sizes of the big heaps
-    heaps_started: int = 0
+    order: random.Random = field(default_factory=lambda: random.Random(1))
 
     @property
     def timing(self) -> str:
@@ -116,19 +117,17 @@ class Bench:
         return [name for name in workloads if not self.workloads or name in self.workloads]
 
     def in_turn(self, items: Sequence[Item], rounds: int = 0) -> Iterator[Item]:
-        """Each item once per round, starting one further on each time."""
-        for turn in range(rounds or self.rounds):
-            for index in range(len(items)):
-                yield items[(turn + index) % len(items)]
+        """Each item once per round, shuffled so that none always follows the same other."""
+        for _ in range(rounds or self.rounds):
+            yield from self.order.sample(items, len(items))
 
     @contextlib.contextmanager
     def heap(self, limit: str = "16G") -> Iterator[Heap]:
         """A fresh heap. Its daemon's command is a `cat`, so it ends when this process does."""
-        self.heaps_started += 1
         environment = default_environment() | {"SHM_RUNTIME_DIR": str(self.scratch)}
         command = [str(self.build / "bin/shmd"), "--limit", limit, "--",
                    "sh", "-c", 'echo "$SHM_HEAP"; exec cat']
-        log = self.scratch / f"shmd-{self.heaps_started}.log"
+        log = self.scratch / "shmd.log"
         with log.open("w") as errors, subprocess.Popen(
                 command, env=environment, text=True, stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE, stderr=errors) as daemon:

@@ -16,10 +16,9 @@ EXTRA = {"larson": "larson", "realloc": "realloc"}
 def time_workloads(bench: Bench, found: Findings, workloads: dict[str, str]) -> list[str]:
     """Takes every workload through every allocator before it repeats any."""
     names = bench.chosen(list(workloads))
-    for turn in range(bench.rounds):
-        first = turn % len(bench.allocators)
+    for _ in range(bench.rounds):
         for name in names:
-            for allocator in bench.allocators[first:] + bench.allocators[:first]:
+            for allocator in bench.in_turn(bench.allocators, rounds=1):
                 figures = bench.worker(allocator, f"{workloads[name]} {bench.timing}")
                 found.record(f"{name}/{allocator}", {"ns": figures["ns"]})
     found.tables.append(comparison(found, "ns per step", names, bench.allocators, "ns"))

@@ -13,7 +13,7 @@ struct crew {
     unsigned count;
     void (*body)(struct worker *);
     uint64_t warm_ns, timed_ns, step_quota;
-    pthread_barrier_t prepared;
+    pthread_barrier_t barrier;
     _Atomic uint64_t start_ns; /* set by the first worker past the barrier */
     struct worker workers[MAX_WORKERS];
 };
@@ -21,7 +21,7 @@ struct crew {
 void worker_start(struct worker *worker)
 {
     struct crew *crew = worker->crew;
-    pthread_barrier_wait(&crew->prepared);
+    pthread_barrier_wait(&crew->barrier);
     uint64_t unset = 0;
     worker->started_ns = now_ns();
     worker->timing = crew->step_quota != 0;
@@ -41,6 +41,11 @@ bool worker_continues(struct worker *worker, uint64_t steps)
     worker->steps += steps;
     worker->ended_ns = now;
     return crew->step_quota ? worker->steps < crew->step_quota : now < warm_until + crew->timed_ns;
+}
+
+void worker_finish(struct worker *worker)
+{
+    pthread_barrier_wait(&worker->crew->barrier);
 }
 
 static void *work(void *argument)
@@ -106,7 +111,7 @@ void crew_run(unsigned count, void (*body)(struct worker *), void *context)
     pthread_barrierattr_t between_processes;
     pthread_barrierattr_init(&between_processes);
     pthread_barrierattr_setpshared(&between_processes, PTHREAD_PROCESS_SHARED);
-    pthread_barrier_init(&crew->prepared, &between_processes, count);
+    pthread_barrier_init(&crew->barrier, &between_processes, count);
     for (unsigned i = 0; i < count; i++)
         crew->workers[i] =
             (struct worker){.index = i, .random = i + 1, .context = context, .crew = crew};

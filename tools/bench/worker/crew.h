@@ -32,4 +32,7 @@ void worker_start(struct worker *worker);
 /* Counts the steps just made, and says whether to make more. */
 bool worker_continues(struct worker *worker, uint64_t steps);
 
+/* Waits until every worker has stopped, so that one's tidying up does not delay another's steps. */
+void worker_finish(struct worker *worker);
+
 #endif

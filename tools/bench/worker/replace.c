@@ -67,6 +67,7 @@ static void replace(struct worker *worker)
         play(table, script + next, CHUNK_STEPS);
         next = (next + CHUNK_STEPS) % SCRIPT_STEPS;
     } while (worker_continues(worker, CHUNK_STEPS));
+    worker_finish(worker);
     empty_table(table);
 }
 
@@ -93,6 +94,7 @@ static void replace_timed(struct worker *worker)
         }
         next = (next + CHUNK_STEPS) % SCRIPT_STEPS;
     } while (worker_continues(worker, CHUNK_STEPS));
+    worker_finish(worker);
     empty_table(table);
 }
 
@@ -145,6 +147,7 @@ static void larson(struct worker *worker)
         pthread_join(thread, NULL);
         shift.table = atomic_exchange(&exchange->spare, shift.table);
     } while (worker_continues(worker, SCRIPT_STEPS));
+    worker_finish(worker);
     empty_table(shift.table);
 }
 
