@@ -109,13 +109,16 @@ static void tally_region(const struct span_view *view, struct tally *tally)
     tally->cached_bytes = tally->span_bytes - count.bytes;
 }
 
-void mstats_each_span(const struct heap *heap, span_visitor visit, void *context)
+enum which_spans { ALL_SPANS, OWNED_SPANS };
+
+static void each_span(const struct heap *heap, enum which_spans which, span_visitor visit,
+                      void *context)
 {
     /* Every record that was ever used has a start. This stops a wrong count at the first hole. */
     uint32_t count = heap_span_count(heap);
     for (uint32_t id = 1; id < count && racy_load(&heap->spans[id].start) != 0; id++) {
         struct span_view view;
-        if (!mspan_snapshot(heap, id, &view))
+        if (!mspan_snapshot(heap, id, &view) || (which == OWNED_SPANS && view.owner == 0))
             continue;
         struct tally tally = {.spans = 1, .span_bytes = view.npages * PAGE_BYTES};
         if (view.kind == SPAN_REGION)
@@ -125,6 +128,11 @@ void mstats_each_span(const struct heap *heap, span_visitor visit, void *context
         if (mspan_unchanged(&view))
             visit(&view, &tally, context);
     }
+}
+
+void mstats_each_span(const struct heap *heap, span_visitor visit, void *context)
+{
+    each_span(heap, ALL_SPANS, visit, context);
 }
 
 void tally_add(struct tally *sum, const struct tally *part)
@@ -177,6 +185,19 @@ static uint64_t longest_free_run(const struct pagealloc *space)
         run = end == CHUNK_PAGES ? run + CHUNK_PAGES : end;
     }
     return max_u64(longest, run + space->end - max_u32(opened, space->first));
+}
+
+/* With too few pages for a large object, a small one needs a vacant slot, or a new span and perhaps
+ * a page for its slot bytes. */
+static uint64_t largest_fit(const struct mstats *stats, uint64_t pages)
+{
+    if (pages * PAGE_BYTES > MAX_SMALL_SIZE)
+        return pages * PAGE_BYTES;
+    unsigned size_class = SIZE_CLASSES - 1;
+    while (size_class > 0 && stats->classes[size_class].vacant_bytes == 0 &&
+           size_classes[size_class].npages >= pages)
+        size_class--;
+    return size_classes[size_class].size;
 }
 
 static void count_root(const struct root_copy *root, void *count)
@@ -242,7 +263,7 @@ void mstats_gather(struct heap *heap, struct mstats *stats)
 
     uint64_t limit = load_relaxed(&heap->header->mheap.limit);
     uint64_t room = less_or_zero(limit, heap_bytes_in_use(heap)) / PAGE_BYTES;
-    stats->largest_free_bytes = min_u64(room, longest_free_run(&heap->objects)) * PAGE_BYTES;
+    stats->largest_fit_bytes = largest_fit(stats, min_u64(room, longest_free_run(&heap->objects)));
     stats->record_bytes = load_relaxed(&heap->records.shared->in_use) * PAGE_BYTES;
 
     summary->limit_bytes = limit;
@@ -302,7 +323,7 @@ static void count_holds(const struct client_census *census, uint32_t page)
 void mstats_gather_clients(const struct heap *heap, struct client_stats clients[CLIENT_SLOTS])
 {
     struct client_census census = {heap, clients};
-    mstats_each_span(heap, add_to_owner, &census);
+    each_span(heap, OWNED_SPANS, add_to_owner, &census);
     for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));)
         count_holds(&census, page);
     for (uint32_t thread = 1, end = heap_thread_count(heap); thread < end; thread++) {

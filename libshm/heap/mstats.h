@@ -39,7 +39,7 @@ struct mstats {
     struct tally regions;
     uint64_t record_bytes;
     uint64_t idle_bytes;
-    uint64_t largest_free_bytes; /* the largest run of pages that could be taken now */
+    uint64_t largest_fit_bytes; /* the largest object that fits now, before any sweeping */
 };
 
 struct client_stats {
