@@ -27,7 +27,8 @@ $(BUILD)/obj/tests/support/sandbox.o: ALL_CPPFLAGS += \
 $(TEST_SUPPORT): $(call objects,$(wildcard tests/support/*.c))
 	rm -f $@ && $(AR) rcs $@ $^
 
-$(TEST_PROGRAMS): $(BUILD)/tests/%: $(BUILD)/obj/tests/%.o $(TEST_SUPPORT) $(LIB_INTERNAL)
+$(TEST_PROGRAMS): $(BUILD)/tests/%: $(BUILD)/obj/tests/%.o $(TEST_SUPPORT) $(LIB_INSPECT) \
+		$(LIB_INTERNAL)
 	@mkdir -p $(@D)
 	$(link_test)
 

@@ -1,0 +1,107 @@
+/* What the parts of the verifier share.
+ *
+ * A check looks at one item through the mirror, and returns true if it is sound. It may be shown
+ * blocks from different moments, or an item that has ceased to exist, and must then stay in bounds.
+ * It need not be right: damage lasts, so a check that passes once is passed, and one that fails is
+ * repeated on fresh blocks. See examine. */
+#ifndef SHM_INSPECT_EXAMINE_H
+#define SHM_INSPECT_EXAMINE_H
+
+#include <inttypes.h>
+
+#include "inspect/mirror.h"
+#include "inspect/verify.h"
+
+enum { WINDOW_BYTES = 16 << 10 };
+
+/* Some of the users' memory. It is kept out of the mirror, which would otherwise copy the heap. */
+struct window {
+    uint64_t offset;
+    uint32_t generation;
+    uint64_t words[WINDOW_BYTES / sizeof(uint64_t)];
+};
+
+struct verifier {
+    struct mirror mirror;
+    struct heap *heap; /* the mirror's */
+    const struct heap *live;
+    bool strict;
+    struct verdict *verdict;
+
+    const struct pagealloc *space; /* the one that checks of pages look at */
+    uint32_t next_page;            /* where a walk over pages goes on; set by each check */
+    uint32_t *claims;              /* per record: 0, or who has been seen to own it */
+    struct window window;
+
+    uint64_t patience; /* nanoseconds that are left for repeating checks */
+    char fault[VERIFY_TEXT_BYTES];
+};
+
+typedef bool (*check_function)(struct verifier *verifier, uint64_t item);
+
+/* Runs a check until it passes, fails for certain, or has used up its time; and records which.
+ * The mirror may be a new generation afterwards. */
+void examine(struct verifier *verifier, check_function check, uint64_t item);
+
+static inline bool verifier_has_had_enough(const struct verifier *verifier)
+{
+    return verifier->verdict->damage.count == VERIFY_MAX_FINDINGS;
+}
+
+/* Says what is wrong, beginning with where. Returns false. Include the values that were read: the
+ * same sentence several times running is part of the proof. */
+__attribute__((cold, format(printf, 2, 3))) bool fault(struct verifier *verifier,
+                                                       const char *format, ...);
+
+#define LOOK(verifier, place) FETCH(&(verifier)->mirror, place)
+
+/* ---- verify_header.c ---- */
+
+void verify_header(struct verifier *verifier);
+
+/* True if some client has had this id, or could have. */
+bool client_id_is_possible(struct verifier *verifier, uint32_t id);
+
+/* True if the client has left, or has died and not yet been retired. */
+bool client_is_gone(struct verifier *verifier, uint32_t id);
+
+/* ---- verify_pages.c ---- */
+
+void verify_pages(struct verifier *verifier);
+
+/* Checks that a run of pages is taken, and not by the scavenger. `owner` begins the sentence. */
+bool check_run_is_taken(struct verifier *verifier, const struct pagealloc *space, uint32_t first,
+                        uint32_t count, const char *owner, uint32_t number);
+
+/* ---- verify_spans.c ---- */
+
+void verify_spans(struct verifier *verifier);
+
+/* Claims the slot bytes and the specials of every span. */
+void claim_records_of_spans(struct verifier *verifier);
+
+/* ---- verify_objects.c ---- */
+
+/* Checks a span's slot bytes, and the references and channels in its objects. */
+bool check_objects(struct verifier *verifier, const struct span_view *view);
+
+/* What is wrong with a reference that the collector follows, or NULL. */
+const char *reference_fault(struct verifier *verifier, shm_ref ref);
+
+/* ---- verify_roots.c ---- */
+
+void verify_roots(struct verifier *verifier);
+void claim_records_of_roots(struct verifier *verifier);
+
+/* ---- verify_records.c ---- */
+
+/* Runs `verify_owners`, whose checks claim records, and then looks for records with no owner. */
+int verify_records(struct verifier *verifier, void (*verify_owners)(struct verifier *verifier));
+
+/* The record, fetched; or NULL unless it is allocated, of this kind, and has room for `bytes`. */
+void *allocated_record(struct verifier *verifier, uint32_t record, enum record_kind kind,
+                       uint64_t bytes);
+
+#define CLAIMED UINT32_MAX /* by something other than a span */
+
+#endif

@@ -1,0 +1,38 @@
+/* The verifier: checks every invariant of a heap, and names the place where one fails.
+ *
+ * It takes no lock, writes nothing and never makes the heap grow, so the heap may be busy, and its
+ * clients stopped or dead at any instruction. It ends in bounded time whatever the heap contains.
+ *
+ * These are not damage: stale hints (spanSets, announced flags, cursors), what a dead client has
+ * left for the reaper, an open transaction, and references to freed manual objects. */
+#ifndef SHM_INSPECT_VERIFY_H
+#define SHM_INSPECT_VERIFY_H
+
+#include "heap/heap.h"
+
+enum { VERIFY_TEXT_BYTES = 240, VERIFY_MAX_FINDINGS = 32 };
+
+enum verify_mode {
+    VERIFY_USUAL,
+    /* For a quiet heap that has been reaped and swept. Nothing may then be orphaned, in doubt or
+     * locked by the dead, no empty span may be kept, and every partly free one must be findable. */
+    VERIFY_STRICT,
+};
+
+/* Sentences that begin with a place. They hold no text from the heap, so they are safe to print. */
+struct findings {
+    unsigned count; /* at most VERIFY_MAX_FINDINGS */
+    char texts[VERIFY_MAX_FINDINGS][VERIFY_TEXT_BYTES];
+};
+
+struct verdict {
+    struct findings damage;    /* the verifier stops when this is full */
+    struct findings unchecked; /* what changed too fast to be judged; not damage */
+    uint64_t spans, records;   /* how many were looked at */
+};
+
+/* Returns 0 once the verdict is in, whatever it is. -1, with the error set, if the heap's identity
+ * is damaged or its file cannot be read. */
+int verify_heap(struct heap *heap, enum verify_mode mode, struct verdict *verdict);
+
+#endif
