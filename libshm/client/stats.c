@@ -4,6 +4,7 @@
 
 #include <shm/shm.h>
 
+#include "client/handle.h"
 #include "heap/mstats.h"
 #include "os/error.h"
 
@@ -12,7 +13,7 @@ int shm_stats(shm_heap *heap, struct shm_stats *stats, size_t size)
     if (!heap || !stats)
         return error_set(EINVAL, "shm_stats was given NULL; pass a heap and a struct shm_stats");
     struct mstats all;
-    mstats_gather((struct heap *)heap, &all);
+    mstats_gather(&heap->heap, &all);
     memset(stats, 0, size);
     memcpy(stats, &all.summary, min_u64(size, sizeof all.summary));
     return 0;

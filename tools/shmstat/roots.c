@@ -1,0 +1,86 @@
+/* The view of the roots. A root may name a freed object, so its target is looked up in a mirror. */
+#include <errno.h>
+#include <string.h>
+
+#include "heap/roots.h"
+#include "inspect/mirror.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "tools/shmstat/view.h"
+
+enum { ATTEMPTS = 100 };
+
+struct listing {
+    struct mirror mirror;
+    json_object *rows;
+};
+
+/* A root that is newer than the mirror's blocks would seem to name nothing. */
+static enum shm_lifetime look_up(struct mirror *mirror, shm_ref ref, struct object *object)
+{
+    enum shm_lifetime lifetime = mirror_object(mirror, ref, object);
+    if (lifetime != SHM_LIFETIME_NONE)
+        return lifetime;
+    mirror_forget(mirror);
+    return mirror_object(mirror, ref, object);
+}
+
+static void add_root(const struct root_copy *root, void *context)
+{
+    struct listing *listing = context;
+    struct object object;
+    uint64_t now = clock_wall();
+    if (root_has_expired(root->expires_at))
+        return;
+    enum shm_lifetime lifetime = look_up(&listing->mirror, root->value, &object);
+    json_object *row = append(listing->rows, new_object());
+    put_text(row, "name", root->name);
+    put_number(row, "ref", root->value);
+    put_text(row, "lifetime", lifetime_name(lifetime));
+    if (lifetime != SHM_LIFETIME_NONE)
+        put_number(row, "usable_bytes", object.size);
+    if (root->expires_at)
+        put_number(row, "expires_in_ms", (root->expires_at - now) / MILLISECOND);
+}
+
+static int by_name(const void *left, const void *right)
+{
+    return strcmp(get_text(*(json_object *const *)left, "name"),
+                  get_text(*(json_object *const *)right, "name"));
+}
+
+static int gather(const struct query *query, json_object *document)
+{
+    struct listing listing;
+    bool complete = false;
+    if (mirror_open(&listing.mirror, &query->target->heap) < 0)
+        return -1;
+    for (int attempt = 0; attempt < ATTEMPTS && !complete; attempt++) {
+        listing.rows = put_array(document, "roots");
+        complete = roots_each(&query->target->heap, add_root, &listing);
+    }
+    mirror_close(&listing.mirror);
+    json_object_array_sort(listing.rows, by_name);
+    return complete ? 0 : error_set(EAGAIN, "the roots change too fast to be listed; try again");
+}
+
+static void render(struct screen *screen, json_object *document)
+{
+    static const struct column columns[] = {
+        {"REF", "ref", AS_REF},
+        {"LIFETIME", "lifetime", AS_WORD},
+        {"SIZE", "usable_bytes", AS_SIZE},
+        {"EXPIRES(ms)", "expires_in_ms", AS_COUNT},
+        {"NAME", "name", AS_NAME},
+        {0},
+    };
+    say_table(screen, columns, get(document, "roots"), ALL_ROWS);
+}
+
+const struct view roots_view = {
+    .option = "roots",
+    .help = "every root and what it names",
+    .key = 'r',
+    .gather = gather,
+    .render = render,
+};

@@ -1,0 +1,282 @@
+/* The summary: one screen that says where the memory is and what is wrong. */
+#include <string.h>
+#include <unistd.h>
+
+#include "heap/clients.h"
+#include "heap/gc.h"
+#include "os/clock.h"
+#include "tools/shmstat/view.h"
+
+/* A broker takes several turns a second, however idle it is. */
+#define LONG_SILENCE (5 * SECOND)
+
+enum { BAR_CELLS = 64, CLIENTS_SHOWN = 3, PERCENT = 100, BRIEF_WAIT_US = 50000 };
+
+static const char *broker_state(struct target *target)
+{
+    uint64_t seen_at = load_relaxed(&target->heap.header->mailbox.seen_at);
+    if (!broker_is_alive(&target->heap))
+        return "missing";
+    return seen_at <= target->unanswered_at || seen_at + LONG_SILENCE < clock_wall()
+               ? "unresponsive"
+               : "running";
+}
+
+void put_broker(json_object *parent, struct target *target)
+{
+    const char *state = broker_state(target);
+    int32_t pid = load_relaxed(&target->heap.clients[BROKER_SLOT].pid);
+    put_text(parent, "broker", state);
+    put_number(parent, "broker_pid", strcmp(state, "missing") == 0 ? 0 : (uint32_t)pid);
+}
+
+static void put_memory(json_object *document, const struct mstats *stats)
+{
+    const struct shm_stats *summary = &stats->summary;
+    put_number(document, "limit_bytes", summary->limit_bytes);
+    put_number(document, "live_bytes", summary->live_bytes);
+    put_number(document, "live_objects", summary->live_objects);
+    put_number(document, "cached_bytes", summary->cached_bytes);
+    put_number(document, "overhead_bytes", summary->overhead_bytes);
+    put_number(document, "free_bytes", summary->free_bytes);
+    put_number(document, "vacant_bytes", stats->total.vacant_bytes);
+    put_number(document, "largest_fit_bytes", stats->largest_fit_bytes);
+    put_number(document, "span_bytes", summary->span_bytes);
+    put_number(document, "record_bytes", stats->record_bytes);
+    put_number(document, "resident_bytes", summary->resident_bytes);
+    put_number(document, "idle_bytes", stats->idle_bytes);
+    put_number(document, "returned_bytes", summary->returned_bytes);
+
+    json_object *lifetimes = put(document, "lifetimes", new_object());
+    for (enum shm_lifetime each = SHM_LIFETIME_MANUAL; each <= SHM_LIFETIME_REGION; each++) {
+        json_object *lifetime = put(lifetimes, lifetime_name(each), new_object());
+        put_number(lifetime, "live_bytes", stats->total.by_lifetime[each].bytes);
+        put_number(lifetime, "live_objects", stats->total.by_lifetime[each].objects);
+    }
+}
+
+static void put_events(json_object *document, const struct heap *heap,
+                       const struct shm_stats *summary)
+{
+    const struct counters *counters = &heap->header->counters;
+    put_number(document, "bad_frees", summary->bad_frees);
+    put_number(document, "failed_allocations", load_relaxed(&counters->failed_allocations));
+    put_number(document, "damage_reports", load_relaxed(&counters->damage_reports));
+    put_number(document, "recoveries", summary->recoveries);
+    put_number(document, "lock_takeovers", load_relaxed(&counters->lock_takeovers));
+    put_number(document, "clients_reaped", load_relaxed(&counters->clients_reaped));
+    put_number(document, "broker_restarts", max_u64(load_relaxed(&counters->broker_starts), 1) - 1);
+    put_number(document, "collections", summary->collections);
+}
+
+static void put_collector(json_object *document, const struct heap *heap)
+{
+    static const char *const phases[] = {[GC_IDLE] = "idle",
+                                         [GC_PREPARE] = "preparing",
+                                         [GC_MARK] = "marking",
+                                         [GC_SWEEP] = "sweeping"};
+    const struct gc *gc = &heap->header->gc;
+    json_object *collector = put(document, "collector", new_object());
+    put_text(collector, "phase", phases[gc_phase(gc_state(heap))]);
+    put(collector, "percent", json_object_new_int(load_relaxed(&gc->percent)));
+    put_number(collector, "marked_objects", load_relaxed(&gc->marked_objects));
+    put_number(collector, "marked_bytes", load_relaxed(&gc->marked_bytes));
+    put_number(collector, "mark_ns", load_relaxed(&gc->mark_ns));
+}
+
+/* Every collection waits for a moment now and then. That is no holdup. */
+static uint32_t lasting_holdup(const struct heap *heap)
+{
+    const struct heap_header *header = heap->header;
+    uint64_t progress = load_relaxed(&header->mailbox.progress);
+    if (load_relaxed(&header->mailbox.holdup) == HOLDUP_NONE)
+        return HOLDUP_NONE;
+    usleep(BRIEF_WAIT_US);
+    return load_relaxed(&header->mailbox.progress) == progress
+               ? load_relaxed(&header->mailbox.holdup)
+               : HOLDUP_NONE;
+}
+
+/* The mailbox is the broker's word, so it counts only while the broker runs. */
+static void put_holdup(json_object *document, const struct heap *heap)
+{
+    uint32_t kind = lasting_holdup(heap);
+    uint32_t slot = load_relaxed(&heap->header->mailbox.holdup_client) % CLIENT_SLOTS;
+    json_object *holdup = put(document, "holdup", new_object());
+    if (strcmp(get_text(document, "broker"), "running") != 0) {
+        put_text(holdup, "cause", "broker");
+    } else if (kind == HOLDUP_NONE || slot >= heap_client_count(heap)) {
+        put_text(holdup, "cause", "none");
+    } else {
+        put_text(holdup, "cause", kind == HOLDUP_SECTION ? "section" : "lock");
+        put_process(holdup, heap, slot);
+    }
+}
+
+static int gather(const struct query *query, json_object *document)
+{
+    struct heap *heap = &query->target->heap;
+    struct mstats stats;
+    mstats_gather(heap, &stats);
+    put_text(document, "heap", query->target->name);
+    put_broker(document, query->target);
+    put_number(document, "capacity_bytes", heap->capacity);
+    put_memory(document, &stats);
+    put_number(document, "roots", stats.summary.roots);
+    put_events(document, heap, &stats.summary);
+    put_collector(document, heap);
+    put_holdup(document, heap);
+    put_clients(document, heap);
+    put_classes(document, &stats);
+    return 0;
+}
+
+/* ---- For people ---- */
+
+static double share_of_limit(json_object *document, const char *key)
+{
+    double share =
+        (double)get_number(document, key) / (double)max_u64(get_number(document, "limit_bytes"), 1);
+    return share < 1 ? share : 1;
+}
+
+static void say_title(struct screen *screen, json_object *document)
+{
+    const char *broker = get_text(document, "broker");
+    say_in(screen, BOLD, "heap ");
+    say_name(screen, get_text(document, "heap"));
+    say(screen, ": broker ");
+    if (get_number(document, "broker_pid"))
+        say(screen, "%s ", get_text(document, "broker_pid"));
+    say_in(screen, strcmp(broker, "running") == 0 ? GREEN : RED, "%s", broker);
+    say(screen, ", %s, %s\n", format_counted(count_of(get(document, "clients")), "client").text,
+        format_counted(get_number(document, "roots"), "root").text);
+}
+
+static const struct share {
+    const char *label, *key;
+    char mark;
+    enum colour colour;
+} live = {"live", "live_bytes", '#', GREEN}, cached = {"cached", "cached_bytes", '+', YELLOW},
+  overhead = {"overhead", "overhead_bytes", '=', MAGENTA},
+  unused = {"free", "free_bytes", '.', PLAIN};
+
+static void say_bar(struct screen *screen, json_object *document)
+{
+    const struct share *const shares[] = {&live, &cached, &overhead, &unused, NULL};
+    double reached = 0;
+    int cell = 0;
+    say(screen, "[");
+    for (const struct share *const *share = shares; *share; share++) {
+        reached += *share == &unused ? 1 : share_of_limit(document, (*share)->key);
+        for (; cell < BAR_CELLS && 2 * cell + 1 <= 2 * reached * BAR_CELLS; cell++)
+            say_in(screen, (*share)->colour, "%c", (*share)->mark);
+    }
+    say(screen, "] of %s\n", size_at(document, "limit_bytes").text);
+}
+
+static void say_share(struct screen *screen, json_object *document, const struct share *share)
+{
+    say_in(screen, share->colour, "%c %-10s", share->mark, share->label);
+    say(screen, "%10s %5.1f%%  ", size_at(document, share->key).text,
+        PERCENT * share_of_limit(document, share->key));
+}
+
+static void say_lifetimes(struct screen *screen, json_object *document)
+{
+    for (enum shm_lifetime each = SHM_LIFETIME_MANUAL; each <= SHM_LIFETIME_REGION; each++) {
+        json_object *lifetime = get(get(document, "lifetimes"), lifetime_name(each));
+        uint64_t objects = get_number(lifetime, "live_objects");
+        if (objects > 0)
+            say(screen, "    %-9s%9s         %s\n", lifetime_name(each),
+                size_at(lifetime, "live_bytes").text, format_counted(objects, "object").text);
+    }
+}
+
+static void say_memory(struct screen *screen, json_object *document)
+{
+    say_share(screen, document, &live);
+    say(screen, "%s\n", format_counted(get_number(document, "live_objects"), "object").text);
+    say_lifetimes(screen, document);
+    say_share(screen, document, &cached);
+    say(screen, "kept by threads for their next allocations\n");
+    say_share(screen, document, &overhead);
+    say(screen, "records, and the ends of spans\n");
+    say_share(screen, document, &unused);
+    say(screen, "%s of it is slots in partly used spans\n", size_at(document, "vacant_bytes").text);
+    say(screen, "%-12s%10s         the largest object that fits now\n", "largest",
+        size_at(document, "largest_fit_bytes").text);
+    say(screen, "%-12s%10s         memory that the kernel holds for the heap\n", "resident",
+        size_at(document, "resident_bytes").text);
+    say(screen, "%-12s%10s         given back to the kernel; %s more is idle\n", "returned",
+        size_at(document, "returned_bytes").text, size_at(document, "idle_bytes").text);
+}
+
+static void say_events(struct screen *screen, json_object *document)
+{
+    json_object *collector = get(document, "collector");
+    say(screen, "%-12s%10s         %s", "collections", count_at(document, "collections").text,
+        get_text(collector, "phase"));
+    if (get_number(document, "collections") > 0)
+        say(screen, "; the last marked %s in %.1f ms", size_at(collector, "marked_bytes").text,
+            (double)get_number(collector, "mark_ns") / (double)MILLISECOND);
+    say(screen, "\n%-12s%10s         %s, %s, %s\n", "recoveries",
+        count_at(document, "recoveries").text,
+        format_counted(get_number(document, "clients_reaped"), "client").text,
+        format_counted(get_number(document, "lock_takeovers"), "lock").text,
+        format_counted(get_number(document, "broker_restarts"), "broker").text);
+
+    uint64_t failed = get_number(document, "failed_allocations");
+    uint64_t bad_frees = get_number(document, "bad_frees");
+    say_in(screen, failed + bad_frees ? YELLOW : PLAIN, "%-12s%10s         %s, %s", "refusals",
+           format_count(failed + bad_frees).text, format_counted(failed, "allocation").text,
+           format_counted(bad_frees, "bad free").text);
+    say(screen, "\n");
+}
+
+static void say_holdup(struct screen *screen, json_object *document)
+{
+    json_object *holdup = get(document, "holdup");
+    const char *cause = get_text(holdup, "cause");
+    if (strcmp(cause, "none") == 0)
+        return;
+    say_in(screen, RED, "Collection is held up: ");
+    if (strcmp(cause, "broker") == 0) {
+        say(screen, get_number(document, "broker_pid")
+                        ? "the broker does not answer. Is it stopped?\n"
+                        : "no broker runs. Start shmd.\n");
+        return;
+    }
+    say(screen, "process %s (", get_text(holdup, "pid"));
+    say_name(screen, get_text(holdup, "name"));
+    say(screen, strcmp(cause, "section") == 0 ? ") keeps a section open.\n"
+                                              : ") keeps a lock. Is it stopped?\n");
+}
+
+static void render(struct screen *screen, json_object *document)
+{
+    json_object *clients = get(document, "clients");
+    say_title(screen, document);
+    say_holdup(screen, document);
+    if (get_number(document, "damage_reports") > 0) {
+        say_in(screen, RED, "Damaged records have been met; run shmstat --check.");
+        say(screen, "\n");
+    }
+    say_bar(screen, document);
+    say_memory(screen, document);
+    say_events(screen, document);
+    if (count_of(clients) == 0)
+        return;
+    say(screen, "\n");
+    say_clients(screen, clients, CLIENTS_SHOWN);
+    if (count_of(clients) > CLIENTS_SHOWN)
+        say(screen, "and %zu more; see --clients\n", count_of(clients) - CLIENTS_SHOWN);
+}
+
+const struct view summary_view = {
+    .option = "summary",
+    .help = "where the memory is, on one screen (the default)",
+    .key = 's',
+    .gather = gather,
+    .render = render,
+};
