@@ -64,8 +64,10 @@ static __attribute__((noinline)) shm_ref alloc_slow(shm_heap *heap, size_t size,
 shm_ref shm_alloc(shm_heap *heap, size_t size)
 {
     struct mcache *cache = thread_cache;
-    if (likely(cache->fast_handle == heap && size <= MAX_SMALL_SIZE)) {
-        struct bin *bin = &cache->bins[span_class_of(size_class_of(size), NOSCAN)];
+    if (likely(cache->fast_handle == heap &&
+               (likely(size <= FINE_LIMIT) || size <= MAX_SMALL_SIZE))) {
+        struct bin *bin = &cache->bins[NOSCAN] + 2 * (size_t)size_class_of(size);
+        keep_in_register(bin);
         if (likely(!bin_is_empty(bin)))
             return profile_count(cache, make_live(bin_take(bin)), size, CALLER);
     }

@@ -6,9 +6,9 @@
 #include "client/profile.h"
 #include "client/thread.h"
 
-static __attribute__((noinline)) int announce(struct mcache *cache, struct mspan *span)
+static __attribute__((noinline)) int announce(struct mspan *span)
 {
-    mcache_announce(cache, span);
+    mcache_announce(thread_cache, span);
     return 0;
 }
 
@@ -17,6 +17,7 @@ static inline int free_small(struct mcache *cache, struct mspan *span, struct fr
     /* Read first: once the slot is free, a span that is not ours may be gone. */
     bool ours = load_relaxed(&span->owner) == cache->thread;
     struct bin *bin = &cache->bins[span->span_class];
+    keep_in_register(bin);
 
     /* Commit point. Killed after it, only the announcement is lost. Pairs with the acquire in
      * slots_free_word. */
@@ -25,7 +26,7 @@ static inline int free_small(struct mcache *cache, struct mspan *span, struct fr
         *bin->top++ = freed;
         return 0;
     }
-    return likely(load_relaxed(&span->announced)) ? 0 : announce(cache, span);
+    return likely(load_relaxed(&span->announced)) ? 0 : announce(span);
 }
 
 static __attribute__((noinline)) int free_slow(shm_heap *heap, shm_ref ref)
@@ -68,7 +69,7 @@ int shm_free(shm_heap *heap, shm_ref ref)
 
     uint64_t scaled = offset * span->div_magic;
     _Atomic uint8_t *slot = (_Atomic uint8_t *)(cache->base + span->slots + (scaled >> 32));
-    if (unlikely((uint32_t)scaled >= span->div_magic || load_relaxed(slot) != SLOT_MANUAL))
+    if (unlikely((uint32_t)scaled >= span->div_magic || load_once(uint8_t, slot) != SLOT_MANUAL))
         return free_slow(heap, ref);
     return free_small(cache, span, (struct free_slot){ref, slot});
 }

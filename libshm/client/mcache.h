@@ -56,6 +56,8 @@ struct large_bin {
 };
 
 struct mcache {
+    struct bin bins[SPAN_CLASSES]; /* first, which saves the fast paths an addition */
+
     /* The fast paths' cache line. */
     shm_heap *fast_handle; /* NULL sends every call to its slow path */
     int64_t next_sample;   /* bytes to allocate before the profiler's next sample */
@@ -87,7 +89,6 @@ struct mcache {
     uint32_t region_chunk_count;
     uint32_t region_chunks[CACHED_REGION_CHUNKS];
 
-    struct bin bins[SPAN_CLASSES];
     uint64_t large_bins_used; /* one bit per bin that is not empty */
     struct large_bin large_bins[LARGE_BINS];
     struct bin_spans bin_spans[SPAN_CLASSES];

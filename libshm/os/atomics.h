@@ -28,6 +28,17 @@
 #endif
 #endif
 
+/* A relaxed load that the compiler may fold into a comparison, which it will not do with an atomic
+ * one. Only for a value that is used once. */
+#ifdef SHM_UNDER_TSAN
+#define load_once(type, place) load_relaxed(place)
+#else
+#define load_once(type, place) (*(const type *)(const void *)(place))
+#endif
+
+/* Keeps a computed address in its register, where gcc would compute it again for each use. */
+#define keep_in_register(pointer) __asm__("" : "+r"(pointer))
+
 /* Orders earlier stores before later loads. */
 static inline void full_fence(void)
 {
