@@ -21,6 +21,7 @@
 enum { ACCOUNTS = 100, OPENING_BALANCE = 1000, FOR_EVER = -1 };
 
 struct account {
+    uint64_t number;
     int64_t balance;
 };
 
@@ -53,7 +54,7 @@ static void replace_row(shm_heap *heap, shm_ref table, size_t row, int64_t balan
 {
     shm_ref ref = shm_new(heap, sizeof(struct account), 0);
     check(ref);
-    *(struct account *)shm_ptr(heap, ref) = (struct account){.balance = balance};
+    *(struct account *)shm_ptr(heap, ref) = (struct account){.number = row, .balance = balance};
     check(shm_store(heap, table, row, ref) == 0);
     shm_release(heap, ref); /* The table keeps it alive. */
 }

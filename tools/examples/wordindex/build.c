@@ -143,7 +143,7 @@ static pid_t start_worker(const struct worker *worker)
         err(1, "fork");
     if (pid == 0) {
         work(worker);
-        _exit(0);
+        _exit(shm_detach(worker->heap));
     }
     printf("worker %d has started\n", pid);
     return pid;
