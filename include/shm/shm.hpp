@@ -1,0 +1,292 @@
+/* libshm for C++17: header only, over <shm/shm.h>, whose caveats all apply.
+ *
+ *     shm::heap heap = shm::heap::attach("jobs", SHM_ATTACH_CREATE);
+ *     auto &served = heap.find_or_construct<std::atomic<long>>("served", 0);
+ *
+ * What lies in the heap must mean the same in every process: use shm::ref and shm::offset_ptr in
+ * place of pointers and references, and no virtual functions. Failures throw shm::bad_alloc or
+ * shm::error. Calls are thread-safe; your own objects need your own synchronization. */
+#ifndef SHM_SHM_HPP
+#define SHM_SHM_HPP
+
+#include <shm/allocator.hpp>
+#include <shm/channel.hpp>
+#include <shm/error.hpp>
+#include <shm/offset_ptr.hpp>
+#include <shm/ref.hpp>
+#include <shm/shm.h>
+
+#include <chrono>
+#include <cstddef>
+#include <memory>
+#include <new>
+#include <string>
+#include <type_traits>
+#include <utility>
+
+namespace shm
+{
+namespace detail
+{
+
+/* Aggregates take braces until C++20. */
+template <class T, class... Arguments>
+T *construct_at(void *place, Arguments &&...arguments)
+{
+    static_assert(!std::is_polymorphic_v<T>, "a vtable pointer is valid in one process only");
+    static_assert(!std::is_array_v<T>, "use std::array");
+    if constexpr (std::is_constructible_v<T, Arguments...>)
+        return ::new (place) T(std::forward<Arguments>(arguments)...);
+    else
+        return ::new (place) T{std::forward<Arguments>(arguments)...};
+}
+
+} // namespace detail
+
+/* An attachment. Copies share it, and it ends with the last heap, hold, section or channel that
+ * uses it. Plain pointers, references and allocators are valid until then. */
+class heap
+{
+public:
+    /* As shm_attach. An empty name means $SHM_HEAP, else "default". */
+    static heap attach(const std::string &name = {}, unsigned flags = 0)
+    {
+        shm_heap *handle = shm_attach(name.empty() ? nullptr : detail::c_name(name), flags);
+        return heap(detail::non_null(handle), flags);
+    }
+
+    /* No move: a copy is cheap, and leaves no heap without an attachment. */
+    heap(const heap &) = default;
+    heap &operator=(const heap &) = default;
+
+    /* For the calls of <shm/shm.h>, other than shm_detach. */
+    shm_heap *native_handle() const noexcept { return attachment_.get(); }
+
+    template <class T = void>
+    allocator<T> get_allocator() const noexcept
+    {
+        return allocator<T>(native_handle());
+    }
+
+    /* The address of a reference in this process; null gives null. */
+    template <class T>
+    T *get(ref<T> object) const noexcept
+    {
+        return detail::address(native_handle(), object);
+    }
+
+    /* The inverse of get; null for an address outside the heap. */
+    template <class T>
+    ref<T> ref_of(T *object) const noexcept
+    {
+        return ref<T>(shm_ref_of(native_handle(), object));
+    }
+
+    /* ---- Manual objects: they live until someone destroys them ---- */
+
+    template <class T, class... Arguments>
+    [[nodiscard]] ref<T> construct(Arguments &&...arguments) const
+    {
+        static_assert(detail::links_of<T> == 0, "only a collected object has links: use make");
+        T *place = detail::allocate<T>(native_handle(), 1);
+        try {
+            return ref_of(detail::construct_at<T>(place, std::forward<Arguments>(arguments)...));
+        } catch (...) {
+            shm_free(native_handle(), ref_of(place).offset());
+            throw;
+        }
+    }
+
+    /* Null does nothing. Anything but a live manual object throws before its destructor runs. */
+    template <class T>
+    void destroy(ref<T> object) const
+    {
+        if (!object)
+            return;
+        if (readonly_)
+            throw error(EROFS, "the heap is attached read-only: attach it without that flag");
+        manual(object)->~T();
+        detail::check(shm_free(native_handle(), object.offset()));
+    }
+
+    /* The manual object under a name; null if there is none. */
+    template <class T>
+    T *find(const std::string &name) const
+    {
+        for (shm_ref object = root(name); object;) {
+            try {
+                return manual(ref<T>(object));
+            } catch (const error &) {
+                /* It is no fault if another process destroyed it since the name was read. */
+                const shm_ref stale = std::exchange(object, root(name));
+                if (stale == object)
+                    throw;
+            }
+        }
+        return nullptr;
+    }
+
+    /* Finds the object, or constructs and then publishes it. No lock is held, so a process killed
+     * here delays no one, and no one sees half an object. Of those who race, each may construct
+     * one; all get the winner's, and the others are destroyed. */
+    template <class T, class... Arguments>
+    T &find_or_construct(const std::string &name, Arguments &&...arguments) const
+    {
+        if (T *found = find<T>(name))
+            return *found;
+        const auto discard = [this](T *unused) {
+            unused->~T();
+            shm_free(native_handle(), ref_of(unused).offset());
+        };
+        std::unique_ptr<T, decltype(discard)> mine(
+            get(construct<T>(std::forward<Arguments>(arguments)...)), discard);
+        while (!swap_root(name, 0, ref_of(mine.get()).offset())) {
+            if (T *found = find<T>(name))
+                return *found;
+        }
+        return *mine.release();
+    }
+
+    /* Removes the name and destroys its object; false if there is none. Of those who race, one
+     * does it. No process may still be using the object. */
+    template <class T>
+    bool destroy(const std::string &name) const
+    {
+        while (T *found = find<T>(name)) {
+            if (swap_root(name, ref_of(found).offset(), 0)) {
+                destroy(ref_of(found));
+                return true;
+            }
+        }
+        return false;
+    }
+
+    /* ---- Collected objects: they live while they can be reached ---- */
+
+    template <class T, class... Arguments>
+    [[nodiscard]] held<T> make(Arguments &&...arguments) const
+    {
+        static_assert(std::is_trivially_destructible_v<T>, "the collector runs no destructor");
+        static_assert(alignof(T) <= detail::natural_alignment, "use construct for this alignment");
+        const shm_ref object = shm_new(native_handle(), sizeof(T), detail::links_of<T>);
+        held<T> result = held<T>::adopt(attachment_, detail::non_null(object));
+        detail::construct_at<T>(result.get(), std::forward<Arguments>(arguments)...);
+        return result;
+    }
+
+    /* Takes a hold on a borrowed or held reference; null gives null. */
+    template <class T>
+    [[nodiscard]] held<T> hold(ref<T> object) const
+    {
+        if (object)
+            detail::check(shm_hold(native_handle(), object.offset()));
+        return held<T>::adopt(attachment_, object.offset());
+    }
+
+    /* Waits for a root and holds its object. Throws std::errc::timed_out. */
+    template <class T>
+    [[nodiscard]] held<T> wait(const std::string &name,
+                               std::chrono::milliseconds timeout = forever) const
+    {
+        const shm_ref object =
+            shm_root_hold(native_handle(), detail::c_name(name), detail::c_timeout(timeout));
+        return held<T>::adopt(attachment_, detail::non_null(object));
+    }
+
+    section enter() const { return section(attachment_); }
+
+    template <class Owner, class T>
+    void store(detail::converted<ref<Owner>> object, link<T> Owner::*member,
+               detail::converted<ref<T>> value) const
+    {
+        const std::size_t index = detail::link_index(native_handle(), object, member);
+        detail::check(shm_store(native_handle(), object.offset(), index, value.offset()));
+    }
+
+    /* Stores `desired` if the link equals `expected`, and says whether it did. */
+    template <class Owner, class T>
+    bool compare_and_store(detail::converted<ref<Owner>> object, link<T> Owner::*member,
+                           detail::converted<ref<T>> expected,
+                           detail::converted<ref<T>> desired) const
+    {
+        const std::size_t index = detail::link_index(native_handle(), object, member);
+        const int status =
+            shm_cas(native_handle(), object.offset(), index, expected.offset(), desired.offset());
+        return detail::unless_refused(status == 0, EAGAIN);
+    }
+
+    void collect() const { detail::check(shm_collect(native_handle())); }
+
+    /* ---- Channels ---- */
+
+    template <class T>
+    [[nodiscard]] channel<T> make_channel(std::size_t capacity) const
+    {
+        const shm_ref queue = detail::non_null(shm_chan_new(native_handle(), capacity));
+        return channel<T>(held<void>::adopt(attachment_, queue));
+    }
+
+    /* Waits for the channel published under a name. Throws std::errc::timed_out. */
+    template <class T>
+    [[nodiscard]] channel<T> wait_channel(const std::string &name,
+                                          std::chrono::milliseconds timeout = forever) const
+    {
+        held<void> queue = wait<void>(name, timeout);
+        if (shm_lifetime_of(native_handle(), queue.ref().offset()) != SHM_LIFETIME_CHANNEL)
+            throw error(EINVAL, "the root names an object that is not a channel");
+        return channel<T>(std::move(queue));
+    }
+
+    /* ---- Roots and statistics ---- */
+
+    /* Names an object of any lifetime, in place of what had the name. */
+    template <class T>
+    void publish(const std::string &name, ref<T> object) const
+    {
+        detail::check(shm_root_set(native_handle(), detail::c_name(name), object.offset()));
+    }
+
+    /* Removes a name and destroys nothing; false if there is none. */
+    bool unpublish(const std::string &name) const
+    {
+        return detail::unless_refused(shm_root_remove(native_handle(), detail::c_name(name)) == 0,
+                                      ENOENT);
+    }
+
+    struct shm_stats stats() const
+    {
+        struct shm_stats figures = {};
+        detail::check(shm_stats(native_handle(), &figures, sizeof figures));
+        return figures;
+    }
+
+private:
+    heap(shm_heap *handle, unsigned flags)
+        : attachment_(handle, shm_detach), readonly_((flags & SHM_ATTACH_READONLY) != 0)
+    {
+    }
+
+    template <class T>
+    T *manual(ref<T> object) const
+    {
+        if (shm_lifetime_of(native_handle(), object.offset()) != SHM_LIFETIME_MANUAL)
+            throw error(EINVAL, "this is not a live manual object: it was destroyed before, or it "
+                                "is collected and needs wait() or a section");
+        return get(detail::checked_as<T>(native_handle(), object.offset()));
+    }
+
+    shm_ref root(const std::string &name) const { return detail::root(native_handle(), name); }
+
+    bool swap_root(const std::string &name, shm_ref expected, shm_ref desired) const
+    {
+        const int status = shm_root_cas(native_handle(), name.c_str(), expected, desired);
+        return detail::unless_refused(status == 0, EAGAIN);
+    }
+
+    detail::attachment attachment_;
+    bool readonly_;
+};
+
+} // namespace shm
+
+#endif

@@ -1,0 +1,19 @@
+# `make check-cpp` tests <shm/shm.hpp>. Every tests/cpp/*.cpp is a program.
+
+CPP_PROGRAMS := $(patsubst %.cpp,$(BUILD)/%,$(wildcard tests/cpp/*.cpp))
+CPP_TESTS := $(filter $(BUILD)/tests/cpp/test_%,$(CPP_PROGRAMS))
+
+.PHONY: check-cpp
+check: check-cpp
+test-programs: $(CPP_PROGRAMS)
+
+check-cpp: $(CPP_PROGRAMS) all
+	@for program in $(CPP_TESTS); do $$program || exit; done
+
+$(BUILD)/obj/tests/cpp/%.o: tests/cpp/%.cpp
+	@mkdir -p $(@D)
+	$(CXX) $(ALL_CPPFLAGS) $(ALL_CXXFLAGS) -MMD -MP -c $< -o $@
+
+$(CPP_PROGRAMS): $(BUILD)/%: $(BUILD)/obj/%.o $(TEST_SUPPORT) $(LIB_INTERNAL)
+	@mkdir -p $(@D)
+	$(CXX) $(ALL_CXXFLAGS) $(LDFLAGS) $^ $(TEST_LDLIBS) -o $@
