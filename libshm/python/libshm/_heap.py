@@ -1,0 +1,147 @@
+"""The handle on a heap."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, SupportsIndex
+
+from . import _attachments, _core, _transit
+from ._channel import Channel
+from ._roots import Roots
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, DTypeLike
+
+    from ._array import SharedArray
+
+
+class Stats(NamedTuple):
+    """A heap's figures, as in C's struct shm_stats. Use them by name."""
+
+    limit_bytes: int
+    resident_bytes: int
+    live_bytes: int
+    live_objects: int
+    cached_bytes: int
+    free_bytes: int
+    overhead_bytes: int
+    span_bytes: int
+    returned_bytes: int
+    bad_frees: int
+    clients: int
+    roots: int
+    collections: int
+    recoveries: int
+
+
+class Heap:
+    """A handle on a heap, made by attach(). It can be pickled and forked."""
+
+    __module__ = "libshm"
+
+    def __init__(self, attachment: _core.Attachment) -> None:
+        self._attachment: _core.Attachment | None = attachment
+        self._path = attachment.path
+
+    @property
+    def path(self) -> str:
+        """The heap's socket, for attach() and the commands' --heap."""
+        return self._path
+
+    @property
+    def closed(self) -> bool:
+        return self._attachment is None
+
+    @property
+    def roots(self) -> Roots:
+        """The names by which processes find values."""
+        return Roots(self)
+
+    def new(self, nbytes: SupportsIndex) -> _core.Buffer:
+        """Make a zeroed buffer."""
+        return self._attached().new_buffer(nbytes)
+
+    def array(self, shape: SupportsIndex | Iterable[SupportsIndex],
+              dtype: DTypeLike = float,
+              order: Literal["C", "F"] = "C") -> SharedArray:
+        """Make a zeroed array, as numpy.zeros does."""
+        from . import _array
+        return _array.zeros(self._attached(), shape, dtype, order)
+
+    def share(self, array: ArrayLike) -> SharedArray:
+        """Copy an array into the heap, unless it is there already."""
+        from . import _array
+        return _array.share(self._attached(), array)
+
+    def channel(self, capacity: SupportsIndex) -> Channel:
+        """Make a channel with room for `capacity` values."""
+        return Channel(self._attached().new_queue(capacity))
+
+    def stats(self) -> Stats:
+        """Read the heap's figures. Garbage is live until it is collected."""
+        return Stats(**self._attached().stats())
+
+    def collect(self) -> None:
+        """Free now what no process can reach. The broker also does so."""
+        self._attached().collect()
+
+    def trim(self) -> None:
+        """Give every free page back to the kernel now."""
+        self._attached().trim()
+
+    def set_limit(self, nbytes: SupportsIndex) -> None:
+        """Set how much memory the heap may take, for every process."""
+        self._attached().set_limit(nbytes)
+
+    def close(self) -> None:
+        """End this handle. Its buffers, arrays and channels stay usable."""
+        attachment, self._attachment = self._attachment, None
+        if attachment is not None:
+            _attachments.stop_keeping(attachment)
+
+    def _attached(self) -> _core.Attachment:
+        attachment = self._attachment
+        if attachment is None:
+            raise ValueError("this handle is closed: attach the heap again")
+        return attachment
+
+    def __enter__(self) -> Heap:
+        self._attached()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reattach, (self._path, self._attached().id)
+
+    def __repr__(self) -> str:
+        state = "closed " if self.closed else ""
+        return f"<{state}libshm.Heap at {self._path!r}>"
+
+
+def _reattach(path: str, heap_id: int) -> Heap:
+    return Heap(_transit.find_heap(path, heap_id))
+
+
+def attach(name: str | os.PathLike[str] | None = None,
+           create: bool = False) -> Heap:
+    """Attach a heap; with `create`, start its broker if none runs.
+
+    None means $SHM_HEAP, else "default". A name with a "/" is a socket's path.
+    Raises FileNotFoundError if no broker serves the name, and PermissionError
+    if this user may not write to the heap.
+    """
+    return Heap(_attachments.by_name(name, create))
+
+
+def is_shared(value: object) -> bool:
+    """Whether a buffer, memoryview or array has its bytes in a heap."""
+    if isinstance(value, memoryview):
+        value = value.obj
+    if isinstance(value, getattr(sys.modules.get("numpy"), "ndarray", ())):
+        from . import _array
+        value = _array.buffer_of(value)  # type: ignore[arg-type]
+    return isinstance(value, _core.Buffer)

@@ -1,0 +1,100 @@
+"""Python values as heap objects, for roots and channels.
+
+A Buffer or a channel goes as itself, so C can use it. Anything else becomes a
+Message: a pickle, and the heap objects that it refers to, called its parts.
+Parts need no tickets, since the message keeps them alive.
+
+The parts are pickle's out-of-band buffers, in order from the front, and then
+the objects named by _part(), which are counted from the back.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import sys
+from typing import Any, cast
+
+from . import _core
+
+_PROTOCOL = 5
+
+
+def _part(index: int) -> _core.Object:
+    """Stands in a pickle for the lookup that _Unpickler supplies."""
+    raise pickle.UnpicklingError(f"part {index} is in a libshm message")
+
+
+def _copy_in(attachment: _core.Attachment, source: memoryview) -> _core.Buffer:
+    copy = attachment.new_buffer(source.nbytes)
+    copy[:] = source
+    return copy
+
+
+def _brought_into(attachment: _core.Attachment,
+                  item: _core.Object) -> _core.Object:
+    """The item itself, or a copy if it belongs to another heap."""
+    if item._attachment.id == attachment.id:
+        return item
+    if isinstance(item, _core.Buffer):
+        return _copy_in(attachment, item[:])
+    raise ValueError("a channel cannot be put in a root or a channel of "
+                     "another heap")
+
+
+class _Pickler(pickle.Pickler):
+    def __init__(self, file: io.BytesIO, attachment: _core.Attachment) -> None:
+        # The callback must not refer to self: a cycle would keep the parts
+        # held until Python's collector next runs.
+        buffers: list[_core.Object] = []
+        super().__init__(file, _PROTOCOL, buffer_callback=lambda source: (
+            buffers.append(_copy_in(attachment, source.raw()))))
+        self._attachment = attachment
+        self._buffers = buffers
+        self._named: list[_core.Object] = []
+
+    def parts(self) -> tuple[_core.Object, ...]:
+        return (*self._buffers, *reversed(self._named))
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, _core.Object):
+            self._named.append(_brought_into(self._attachment, value))
+            return _part, (-len(self._named),)
+        ndarray = getattr(sys.modules.get("numpy"), "ndarray", ())
+        if isinstance(value, ndarray):
+            from . import _array
+            return _array.reduce_into(self._attachment, value)
+        return NotImplemented
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, file: io.BytesIO,
+                 parts: tuple[_core.Object, ...]) -> None:
+        super().__init__(file, buffers=parts)
+        self._parts = parts
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == (__name__, _part.__name__):
+            return self._parts.__getitem__
+        return super().find_class(module, name)
+
+
+def encode(attachment: _core.Attachment, value: object) -> _core.Object:
+    """Put a value in the heap."""
+    if isinstance(value, _core.Object):
+        return _brought_into(attachment, value)
+    file = io.BytesIO()
+    pickler = _Pickler(file, attachment)
+    pickler.dump(value)
+    return attachment.new_message(file.getvalue(), pickler.parts())
+
+
+def decode(item: _core.Object) -> Any:
+    """The value that an object stands for."""
+    if not isinstance(item, _core.Message):
+        return item
+    data = cast(bytes, item)  # it has the buffer protocol
+    parts = item.parts()
+    if not parts:
+        return pickle.loads(data)
+    return _Unpickler(io.BytesIO(data), parts).load()

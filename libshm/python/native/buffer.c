@@ -1,0 +1,111 @@
+/* Buffer: an object's bytes, through the buffer protocol. Indexing is that of a memoryview. */
+#include "core.h"
+
+#include <structmember.h>
+
+PyObject *buffer_new(PyObject *attachment, PyObject *size)
+{
+    Py_ssize_t bytes = PyNumber_AsSsize_t(size, NULL);
+    if (bytes == -1 && PyErr_Occurred())
+        return NULL;
+    if (bytes < 0)
+        return PyErr_Format(PyExc_ValueError, "a buffer's size cannot be negative: %R", size);
+    return (PyObject *)object_new((struct attachment *)attachment, CONTENT_BYTES, bytes, 0);
+}
+
+int object_export(PyObject *object, Py_buffer *view, int flags)
+{
+    const struct object *self = (struct object *)object;
+    return PyBuffer_FillInfo(view, object, self->data, self->size, self->readonly, flags);
+}
+
+static Py_ssize_t buffer_length(PyObject *self)
+{
+    return ((struct object *)self)->size;
+}
+
+static PyObject *buffer_get(PyObject *self, PyObject *key)
+{
+    PyObject *view = PyMemoryView_FromObject(self);
+    if (!view)
+        return NULL;
+    PyObject *item = PyObject_GetItem(view, key);
+    Py_DECREF(view);
+    return item;
+}
+
+static int buffer_set(PyObject *self, PyObject *key, PyObject *value)
+{
+    PyObject *view = PyMemoryView_FromObject(self);
+    if (!view)
+        return -1;
+    int status = value ? PyObject_SetItem(view, key, value) : PyObject_DelItem(view, key);
+    Py_DECREF(view);
+    return status;
+}
+
+static PyObject *buffer_iterate(PyObject *self)
+{
+    PyObject *view = PyMemoryView_FromObject(self);
+    if (!view)
+        return NULL;
+    PyObject *iterator = PyObject_GetIter(view);
+    Py_DECREF(view);
+    return iterator;
+}
+
+static PyObject *buffer_copy(PyObject *object, PyObject *Py_UNUSED(memo))
+{
+    const struct object *self = (struct object *)object;
+    struct object *copy = object_new(self->attachment, CONTENT_BYTES, self->size, 0);
+    if (copy)
+        object_write(copy, 0, self->data, self->size);
+    return (PyObject *)copy;
+}
+
+static PyObject *buffer_repr(PyObject *object)
+{
+    const struct object *self = (struct object *)object;
+    return PyUnicode_FromFormat("<libshm.Buffer of %zd bytes, ref %llu>", self->size,
+                                (unsigned long long)self->ref);
+}
+
+static PyObject *buffer_address(PyObject *self, void *Py_UNUSED(closure))
+{
+    return PyLong_FromVoidPtr(((struct object *)self)->data);
+}
+
+static PyMethodDef buffer_methods[] = {
+    {"__copy__", buffer_copy, METH_NOARGS, "A new buffer in the same heap, with the same bytes."},
+    {"__deepcopy__", buffer_copy, METH_O, "The same as __copy__."},
+    {0},
+};
+
+static PyMemberDef buffer_members[] = {
+    {"nbytes", T_PYSSIZET, offsetof(struct object, size), READONLY, "The size in bytes."},
+    {"readonly", T_BOOL, offsetof(struct object, readonly), READONLY,
+     "True for an object with reference words, which only C and C++ may write."},
+    {0},
+};
+
+static PyGetSetDef buffer_properties[] = {
+    {"_address", buffer_address, NULL, NULL, NULL},
+    {0},
+};
+
+PyTypeObject buffer_type = {
+    .ob_base = {PyObject_HEAD_INIT(NULL) 0},
+    .tp_name = "libshm.Buffer",
+    .tp_doc = "Bytes in a heap, made by Heap.new(). It pickles as a reference.",
+    .tp_base = &object_type,
+    .tp_flags = Py_TPFLAGS_DEFAULT,
+    .tp_as_buffer = &(PyBufferProcs){.bf_getbuffer = object_export},
+    .tp_as_sequence = &(PySequenceMethods){.sq_length = buffer_length},
+    .tp_as_mapping =
+        &(PyMappingMethods){.mp_subscript = buffer_get, .mp_ass_subscript = buffer_set},
+    .tp_iter = buffer_iterate,
+    .tp_repr = buffer_repr,
+    .tp_methods = buffer_methods,
+    .tp_members = buffer_members,
+    .tp_getset = buffer_properties,
+};

@@ -1,0 +1,117 @@
+"""Channels, and blocking calls under threads, signals and shutdown."""
+
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import libshm
+from support import PATIENCE, exit_code, fork, live, python_command, run_python
+
+
+def test_values_arrive_in_order_until_the_channel_closes(heap):
+    values = [None, 0, "", *range(200)]
+    channel = heap.channel(4)
+
+    def produce():
+        with channel:
+            for value in values:
+                channel.send(value)
+
+    child = fork(produce)
+    assert list(channel) == values and exit_code(child) == 0
+    with pytest.raises(EOFError):
+        channel.recv()
+    with pytest.raises(BrokenPipeError):
+        channel.send(1)
+
+
+def test_waits_time_out(heap):
+    channel = heap.channel(1)
+    for timeout in (0, -1, 0.01):
+        with pytest.raises(TimeoutError):
+            channel.recv(timeout)
+        channel.send("fills it", timeout)
+        with pytest.raises(TimeoutError):
+            channel.send("no room", timeout)
+        assert channel.recv(float("inf")) == "fills it"
+    with pytest.raises(ValueError):
+        channel.recv(float("nan"))
+
+
+def test_bad_capacities_are_refused(heap):
+    for capacity in (0, -1, 1 << 70):
+        with pytest.raises(ValueError, match="capacity"):
+            heap.channel(capacity)
+
+
+def test_unreceived_values_go_with_their_channel(heap):
+    channel = heap.channel(2)
+    channel.send([heap.array(1000)])
+    assert live(heap)[0] == 3
+    del channel
+    assert live(heap) == (0, 0)
+
+
+def test_closing_a_handle_ends_its_waits_and_spares_its_channels(heap):
+    handle = libshm.attach()
+    channel = handle.channel(1)
+    with ThreadPoolExecutor(2) as threads:
+        waiting = threads.submit(handle.roots.wait, "never", PATIENCE)
+        receiving = threads.submit(channel.recv, PATIENCE)
+        handle.close()
+        assert isinstance(waiting.exception(), ValueError)
+        channel.send("still open")
+        assert receiving.result() == "still open"
+
+
+def test_threads_share_a_channel(heap):
+    channel = heap.channel(2)
+    with ThreadPoolExecutor(6) as threads:
+        totals = [threads.submit(sum, channel) for _ in range(2)]
+        with channel:
+            list(threads.map(channel.send, range(500)))
+    assert sum(total.result() for total in totals) == sum(range(500))
+
+
+@pytest.mark.parametrize("call", ["heap.channel(1).recv()", "full.send(2)",
+                                  "heap.roots.wait('never')"])
+def test_ctrl_c_ends_a_wait(heap, call):
+    # The line comes from another thread, which runs only once the call has released the GIL.
+    command = python_command(f"""
+        import signal, sys, threading
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.setswitchinterval(1000)
+        heap = libshm.attach()
+        full = heap.channel(1)
+        full.send(1)
+        try:
+            threading.Timer(0.02, print, ["waiting"], dict(flush=True)).start()
+            {call}
+        except KeyboardInterrupt:
+            sys.exit(42)
+    """)
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
+        assert child.stdout.readline() == b"waiting\n"
+        child.send_signal(signal.SIGINT)
+        assert child.wait(PATIENCE) == 42
+
+
+def test_the_interpreter_exits_under_busy_and_blocked_threads(heap):
+    run_python("""
+        import threading, time
+        heap = libshm.attach()
+        cycle = [heap.new(10), heap.channel(1)]
+        cycle.append(cycle)
+
+        def churn():
+            while True:
+                heap.roots["busy"] = [heap.new(100_000)]
+
+        for work in (cycle[1].recv, lambda: heap.roots.wait("never"), churn):
+            threading.Thread(target=work, daemon=True).start()
+        heap.roots.wait("busy")
+    """)
+    del heap.roots["busy"]
+    assert live(heap) == (0, 0)
