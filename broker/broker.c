@@ -53,7 +53,7 @@ static int make_excuse(const struct broker *broker)
 static void announce(const struct broker *broker)
 {
     const struct options *options = broker->options;
-    if (options->daemon)
+    if (options->daemon && broker->estate->occasion == OCCASION_FIRST)
         daemon_start_log(&options->address);
     if (!broker->estate->has_command)
         cli_say("serving %s with a limit of %s, on %s", options->address.path,
@@ -234,7 +234,7 @@ int broker_run(const struct options *options, struct estate *estate, struct erra
     prctl(PR_SET_NAME, "shmd"); /* fexecve may have named it for a descriptor */
     broker.signals.fd = signals_open(NULL);
     broker.keeper.fd = estate->control;
-    if (broker.signals.fd < 0 || custody_open(&broker.custody, options, estate->occasion) < 0 ||
+    if (broker.signals.fd < 0 || custody_open(&broker.custody, options, estate) < 0 ||
         server_open(estate->claim.listener, answer, &broker) < 0)
         return cli_fail();
     server_watch(&broker.signals);

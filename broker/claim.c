@@ -44,14 +44,19 @@ static int prepare_directory(const struct address *address, bool shared)
     return 0;
 }
 
+static bool has_name(int fd)
+{
+    struct stat status;
+    return fstat(fd, &status) == 0 && status.st_nlink > 0;
+}
+
 /* A holder removes the file before it lets go, so a lock on a removed file is worth nothing. */
 static int try_lock(const struct address *address)
 {
     int lock = sidecar_open(address, SIDECAR_LOCK, O_RDWR);
     if (lock < 0)
         return -1;
-    struct stat status;
-    if (flock(lock, LOCK_EX | LOCK_NB) == 0 && fstat(lock, &status) == 0 && status.st_nlink > 0)
+    if (flock(lock, LOCK_EX | LOCK_NB) == 0 && has_name(lock))
         return lock;
     close(lock);
     return error_set(EADDRINUSE,
@@ -164,11 +169,14 @@ static void remove_files(const struct address *address)
     sidecar_remove(address, SIDECAR_LOCK);
 }
 
+bool claim_stands(const struct claim *claim)
+{
+    return has_name(claim->lock);
+}
+
 void claim_release(struct claim *claim, const struct address *address)
 {
-    /* If someone has removed our lock, the files may be a successor's by now. */
-    struct stat status;
-    if (fstat(claim->lock, &status) == 0 && status.st_nlink > 0)
+    if (claim_stands(claim))
         remove_files(address);
     close(claim->listener);
     close(claim->lock);

@@ -16,6 +16,10 @@ struct claim {
 int claim_take(struct claim *claim, const struct address *address,
                const struct access_rules *rules);
 
+/* False once someone has removed the lock's file: the files of the name may then be a successor's.
+ */
+bool claim_stands(const struct claim *claim);
+
 /* Removes the socket and the lock, and the clients file unless clients still run. */
 void claim_release(struct claim *claim, const struct address *address);
 

@@ -2,10 +2,12 @@
 #include "broker/cli.h"
 
 #include <errno.h>
+#include <poll.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include <shm/shm.h>
 
@@ -20,6 +22,12 @@ static const char common_help[] =
     "  -V, --version            print the version\n";
 
 static const char *program = "libshm";
+static int speaking_timeout_ms = -1;
+
+void cli_never_wait_to_speak(void)
+{
+    speaking_timeout_ms = 0;
+}
 
 __attribute__((format(printf, 1, 0))) static void say(const char *format, va_list arguments)
 {
@@ -33,7 +41,9 @@ __attribute__((format(printf, 1, 0))) static void say(const char *format, va_lis
             line[at++] = '?';
         at += width;
     }
-    (void)fprintf(stderr, "%s: %s\n", program, line);
+    struct pollfd output = {.fd = STDERR_FILENO, .events = POLLOUT};
+    if (poll(&output, 1, speaking_timeout_ms) != 0)
+        (void)fprintf(stderr, "%s: %s\n", program, line);
     errno = saved_errno;
 }
 

@@ -36,6 +36,9 @@ long long cli_number(const char *option, const char *text, long long least, long
 /* Prints "PROGRAM: sentence" on stderr, made safe for a terminal. Keeps errno and error_text(). */
 __attribute__((format(printf, 1, 2))) void cli_say(const char *format, ...);
 
+/* From now on, drops a line rather than wait for a stderr that no one is reading. */
+void cli_never_wait_to_speak(void);
+
 /* Says error_text() and returns CLI_FAILED. */
 int cli_fail(void);
 

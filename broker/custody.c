@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/file.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include "broker/backing.h"
@@ -26,11 +27,21 @@ enum {
     OTHERS_MAY_WRITE = S_IWGRP | S_IWOTH,
 };
 
-int custody_open(struct custody *custody, const struct options *options, enum occasion occasion)
+static int open_clients_file(struct custody *custody)
 {
-    *custody = (struct custody){.options = options, .occasion = occasion};
-    custody->clients = sidecar_open(&options->address, SIDECAR_CLIENTS, O_RDWR);
+    custody->clients = sidecar_open(&custody->options->address, SIDECAR_CLIENTS, O_RDWR);
     return custody->clients < 0 ? -1 : 0;
+}
+
+int custody_open(struct custody *custody, const struct options *options,
+                 const struct estate *estate)
+{
+    *custody = (struct custody){.options = options, .occasion = estate->occasion};
+    if (claim_stands(&estate->claim))
+        return open_clients_file(custody);
+    /* The runtime directory was emptied. No one can attach, but those attached need a steward. */
+    custody->clients = memfd_create("shmd-clients", MFD_CLOEXEC);
+    return custody->clients < 0 ? error_from_errno("cannot stand in for the clients file") : 0;
 }
 
 static const char *file_name(const struct custody *custody)
@@ -79,7 +90,7 @@ static int enrol(struct custody *custody, int fd)
         /* Their locks stay on the old file, where no one will look again. */
         sidecar_remove(&options->address, SIDECAR_CLIENTS);
         close(custody->clients);
-        if (custody_open(custody, options, custody->occasion) < 0)
+        if (open_clients_file(custody) < 0)
             return -1;
     }
     return recovery_record(custody->clients, fd);

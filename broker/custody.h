@@ -14,7 +14,8 @@ struct custody {
     struct steward *steward; /* NULL unless the heap is being served */
 };
 
-int custody_open(struct custody *custody, const struct options *options, enum occasion occasion);
+int custody_open(struct custody *custody, const struct options *options,
+                 const struct estate *estate);
 
 /* Becomes the broker of the heap behind `fd`, which stays the caller's. EBUSY if it has one. */
 int custody_begin(struct custody *custody, int fd);

@@ -11,6 +11,7 @@ int main(int argc, char **argv)
     fill_standard_descriptors();
     if (options_parse(&options, argc, argv) < 0)
         return cli_fail();
+    cli_never_wait_to_speak();
     if (!estate_inherit(&estate))
         return keeper_run(&options);
 
