@@ -5,6 +5,7 @@
 #include <bsd/string.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <unistd.h>
@@ -153,6 +154,15 @@ static int refer_to_keeper(struct broker *broker, enum control message, int sock
     return 0;
 }
 
+static int make_way(struct broker *broker, int socket)
+{
+    struct pollfd keeper = {.fd = broker->estate->control, .events = POLLIN};
+    if (keeper.fd >= 0 && poll(&keeper, 1, 0) == 0)
+        return error_set(EALREADY, "this broker has a keeper");
+    leave_with_errand(broker, CONTROL_RELIEVE, fcntl(socket, F_DUPFD_CLOEXEC, 0));
+    return 0;
+}
+
 static int admit(const struct broker *broker, int socket, enum request_kind kind)
 {
     uid_t uid = 0;
@@ -166,7 +176,8 @@ static int admit(const struct broker *broker, int socket, enum request_kind kind
     if (level < ACCESS_WRITE && (kind == REQUEST_ATTACH || kind == REQUEST_REOPEN))
         return error_set(EACCES, "user %u may only read %s; attach with SHM_ATTACH_READONLY",
                          (unsigned)uid, path);
-    if (level < ACCESS_CONTROL && (kind == REQUEST_STOP || kind == REQUEST_RESTART))
+    if (level < ACCESS_CONTROL &&
+        (kind == REQUEST_STOP || kind == REQUEST_RESTART || kind == REQUEST_RELIEVE))
         return error_set(EACCES, "only user %u and root may stop or restart the shmd of %s",
                          (unsigned)geteuid(), path);
     return 0;
@@ -180,6 +191,8 @@ static int grant(struct broker *broker, int socket, enum request_kind kind, int 
         return refer_to_keeper(broker, CONTROL_STOP, socket);
     case REQUEST_RESTART:
         return refer_to_keeper(broker, CONTROL_RESTART, socket);
+    case REQUEST_RELIEVE:
+        return make_way(broker, socket);
     case REQUEST_HAND_BACK:
         if (take_back(broker, offered) < 0)
             return -1;
@@ -224,7 +237,8 @@ static void lose_keeper(struct broker *broker)
     if (broker->estate->has_command)
         leave_with_errand(broker, CONTROL_STOP, -1);
     else
-        cli_say("the keeper has died, and the broker serves on; `shmctl restart` brings one back");
+        cli_say("the keeper has died, and the broker serves on; start shmd again, or run `shmctl "
+                "restart`");
 }
 
 int broker_run(const struct options *options, struct estate *estate, struct errand *errand)

@@ -9,6 +9,7 @@
 
 #include "broker/cli.h"
 #include "broker/presence.h"
+#include "broker/server.h"
 #include "broker/sidecar.h"
 #include "client/exchange.h"
 #include "os/deadline.h"
@@ -21,6 +22,8 @@ enum {
     STATUS_TIMEOUT_MS = 200,
     OTHERS_MAY_ENTER = S_IXGRP | S_IXOTH,
 };
+
+enum { HANDED_LOCK, HANDED_LISTENER, HANDED_HEAP };
 
 static int prepare_directory(const struct address *address, bool shared)
 {
@@ -81,7 +84,7 @@ static int take_lock(const struct address *address)
         if (lock >= 0 || errno != EADDRINUSE || deadline_left_ms(deadline) == 0)
             return lock;
         if (rival_answers(address))
-            return error_set(EADDRINUSE,
+            return error_set(EALREADY,
                              "another shmd already serves the heap '%s'; use it, stop it with "
                              "`shmctl stop`, or choose another name with --heap",
                              address->name);
@@ -123,13 +126,18 @@ static int remove_stale_socket(const char *path)
 }
 
 /* Where others are allowed, anyone may connect and admission tells them apart. */
+static mode_t socket_mode(bool shared)
+{
+    return shared ? DEFFILEMODE : S_IRUSR | S_IWUSR;
+}
+
 static int listen_on(const char *path, bool shared)
 {
     int listener = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
     if (listener < 0)
         return error_from_errno("cannot make a socket");
     struct sockaddr_un own = packet_address(path);
-    mode_t mask = umask(shared ? S_IXUSR | S_IXGRP | S_IXOTH : S_IXUSR | S_IRWXG | S_IRWXO);
+    mode_t mask = umask(ACCESSPERMS & ~socket_mode(shared));
     bool listens = bind(listener, (struct sockaddr *)&own, sizeof own) == 0 &&
                    listen(listener, SOMAXCONN) == 0;
     umask(mask);
@@ -167,6 +175,29 @@ static void remove_files(const struct address *address)
     }
     sidecar_remove(address, SIDECAR_LOG);
     sidecar_remove(address, SIDECAR_LOCK);
+}
+
+int claim_take_over(struct claim *claim, int *heap, const struct address *address,
+                    const struct access_rules *rules)
+{
+    struct exchange relief = {.kind = REQUEST_RELIEVE, .timeout_ms = EXCHANGE_HANDOVER_PATIENCE_MS};
+    if (exchange_run(address, &relief) < 0)
+        return -1;
+    claim->lock = packet_take_fd(&relief.reply, HANDED_LOCK);
+    claim->listener = packet_take_fd(&relief.reply, HANDED_LISTENER);
+    *heap = packet_take_fd(&relief.reply, HANDED_HEAP);
+    /* Listening again makes this process the one that clients see behind the socket. */
+    if (listen(claim->listener, SOMAXCONN) < 0 ||
+        chmod(address->path, socket_mode(rules->count > 0)) < 0)
+        cli_say("warning: cannot renew the socket %s", address->path);
+    return 0;
+}
+
+int claim_hand_over(const struct claim *claim, int heap, int asker)
+{
+    const int fds[] = {
+        [HANDED_LOCK] = claim->lock, [HANDED_LISTENER] = claim->listener, [HANDED_HEAP] = heap};
+    return reply_success(asker, fds, heap >= 0 ? HANDED_HEAP + 1 : HANDED_HEAP);
 }
 
 bool claim_stands(const struct claim *claim)

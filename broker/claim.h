@@ -12,9 +12,17 @@ struct claim {
 };
 
 /* Makes the directory if need be, takes the lock, replaces a stale socket and listens.
- * EADDRINUSE if the name is served. */
+ * EALREADY if a broker answers on the name. */
 int claim_take(struct claim *claim, const struct address *address,
                const struct access_rules *rules);
+
+/* Takes over the claim of a broker that has lost its keeper, and sets `*heap` to its heap or -1.
+ * The socket never closes, so no client notices. Fails if the name has a whole shmd. */
+int claim_take_over(struct claim *claim, int *heap, const struct address *address,
+                    const struct access_rules *rules);
+
+/* The other side of claim_take_over: answers its request. */
+int claim_hand_over(const struct claim *claim, int heap, int asker);
 
 /* False once someone has removed the lock's file: the files of the name may then be a successor's.
  */

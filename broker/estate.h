@@ -41,6 +41,7 @@ enum control {
     CONTROL_READY,   /* clients can attach */
     CONTROL_STOP,    /* the connection to answer once shmd has stopped */
     CONTROL_RESTART, /* the connection to answer once the next broker is ready */
+    CONTROL_RELIEVE, /* never sent: the connection of a new shmd, to a broker with no keeper */
 };
 
 int control_send(int control, enum control message, int fd);

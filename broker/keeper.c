@@ -1,6 +1,7 @@
 /* The keeper. It has at most one broker at a time: the next starts only once the last is reaped. */
 #include "broker/keeper.h"
 
+#include <bsd/string.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
@@ -314,27 +315,47 @@ static int prepare(struct keeper *keeper)
     return keeper->signals < 0 ? -1 : 0;
 }
 
+/* A supervisor that saw the keeper die starts shmd again, and must not find the name taken. */
+static int take_name(struct estate *estate, const struct options *options)
+{
+    if (claim_take(&estate->claim, &options->address, &options->access) == 0)
+        return 0;
+    if (errno != EALREADY || options->command)
+        return -1;
+    char refusal[PROTOCOL_TEXT_BYTES];
+    strlcpy(refusal, error_text(), sizeof refusal);
+    int heap = -1;
+    if (claim_take_over(&estate->claim, &heap, &options->address, &options->access) == 0) {
+        replace_fd(&estate->heap, heap);
+        return 0;
+    }
+    if (errno == ENOENT) /* the rival has gone meanwhile */
+        return claim_take(&estate->claim, &options->address, &options->access);
+    return error_set(EALREADY, "%s", refusal);
+}
+
 int keeper_run(const struct options *options)
 {
     struct keeper keeper = {.options = options};
     keeper.estate.has_command = options->command != NULL;
     keeper.estate.heap = supervised(options) ? systemd_take_heap() : -1;
-    if (options->backing[0] || options->new_heap)
-        replace_fd(&keeper.estate.heap, -1);
 
     /* The path as typed, so that an upgrade may be a change of a symbolic link. */
     if (path_make_absolute(keeper.estate.program, (const char *)getauxval(AT_EXECFN)) < 0)
         return cli_fail();
     keeper.launcher = options->daemon ? daemon_begin() : 0;
-    if (keeper.launcher < 0 || prepare(&keeper) < 0 ||
-        claim_take(&keeper.estate.claim, &options->address, &options->access) < 0)
+    if (keeper.launcher < 0 || prepare(&keeper) < 0 || take_name(&keeper.estate, options) < 0)
         return cli_fail();
+    if (options->backing[0] || options->new_heap)
+        replace_fd(&keeper.estate.heap, -1);
     return keep(&keeper);
 }
 
 int keeper_succeed(const struct options *options, const struct estate *estate, enum control message,
                    int asker)
 {
+    if (message == CONTROL_RELIEVE && claim_hand_over(&estate->claim, estate->heap, asker) == 0)
+        return CLI_DONE;
     struct keeper keeper = {.options = options, .estate = *estate};
     keeper.estate.occasion = OCCASION_REPLACEMENT;
     if (prepare(&keeper) < 0)

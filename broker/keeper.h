@@ -9,8 +9,8 @@
 /* Claims the name and keeps a broker running until shmd is stopped. Gives shmd's exit status. */
 int keeper_run(const struct options *options);
 
-/* Takes the place of a dead keeper, for a broker that has finished with the heap. `message` is
- * what it would have sent, CONTROL_STOP or CONTROL_RESTART, and `asker` the connection or -1. */
+/* Takes the place of a dead keeper, for a broker that has finished with the heap and was asked to
+ * stop, to restart or to be relieved. `asker` is the connection to answer, or -1. */
 int keeper_succeed(const struct options *options, const struct estate *estate, enum control message,
                    int asker);
 

@@ -166,10 +166,10 @@ void server_close(void)
 }
 
 /* A reply that cannot be sent is dropped: its client has gone, or will ask again. */
-void reply_success(int socket, const int *fds, size_t fd_count)
+int reply_success(int socket, const int *fds, size_t fd_count)
 {
     struct reply reply = {.greeting = protocol_greeting(FORMAT_VERSION)};
-    packet_send(socket, &reply, sizeof reply, fds, fd_count);
+    return packet_send(socket, &reply, sizeof reply, fds, fd_count);
 }
 
 void reply_error(int socket)

@@ -28,7 +28,7 @@ struct operation *server_step(int timeout_ms);
 void server_close(void);
 
 /* Sends a reply: success with `fds`, or this thread's latest error. */
-void reply_success(int socket, const int *fds, size_t fd_count);
+int reply_success(int socket, const int *fds, size_t fd_count);
 void reply_error(int socket);
 
 #endif

@@ -10,6 +10,9 @@
 /* Far longer than a restart takes: only a stopped or failing shmd makes anyone wait this long. */
 enum { EXCHANGE_PATIENCE_MS = 5000 };
 
+/* Longer than a keeper gives its broker to leave and the next to arrive. */
+enum { EXCHANGE_HANDOVER_PATIENCE_MS = 45000 };
+
 struct exchange {
     enum request_kind kind;
     int timeout_ms;            /* with 0, the request is sent and no reply is read */

@@ -9,7 +9,7 @@
 
 #include "os/protocol.h"
 
-enum { PACKET_MAX_FDS = 2 };
+enum { PACKET_MAX_FDS = 3 };
 
 /* Room for one incoming message. The kernel drops the bytes and descriptors that do not fit. */
 struct packet {

@@ -29,6 +29,7 @@ enum request_kind {
     REQUEST_STATUS,
     REQUEST_STOP,    /* answered when shmd is about to exit */
     REQUEST_RESTART, /* answered when the next broker serves */
+    REQUEST_RELIEVE, /* a broker with no keeper leaves; the reply carries lock, listener and heap */
     REQUEST_KIND_END
 };
 

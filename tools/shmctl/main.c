@@ -11,9 +11,6 @@
 #include "os/error.h"
 #include "os/size.h"
 
-/* Longer than the keeper gives a broker to leave and its successor to arrive. */
-enum { PATIENCE_MS = 45000 };
-
 static const char help[] =
     "Usage: shmctl [--heap NAME] COMMAND\n"
     "Controls a libshm heap. Each command returns when it is done.\n"
@@ -35,7 +32,7 @@ static int ask_shmd(const char *name, enum request_kind kind)
         return errno != ENOENT ? -1
                                : error_set(ENOENT, "nothing to do: %.*s",
                                            (int)strcspn(error_text(), ";"), error_text());
-    struct exchange request = {.kind = kind, .timeout_ms = PATIENCE_MS};
+    struct exchange request = {.kind = kind, .timeout_ms = EXCHANGE_HANDOVER_PATIENCE_MS};
     return exchange_by_name(name, &request);
 }
 
