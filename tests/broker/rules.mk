@@ -1,0 +1,6 @@
+# What the tests of shmd and shmctl need beyond tests/support.
+
+BROKER_TESTS := $(filter $(BUILD)/tests/test_shmd% $(BUILD)/tests/test_shmctl,$(TEST_PROGRAMS))
+
+$(BROKER_TESTS): $(call objects,tests/broker/scene.c broker/backoff.c broker/cgroup.c) $(CLI_OBJECTS)
+$(BUILD)/tests/test_shmd_connections: TEST_LDLIBS += $(call pkg_libs,libseccomp)
