@@ -60,6 +60,16 @@ bool finalizers_mark(struct marker *marker)
     return each_finalizer(marker->heap, mark_finalizer, marker);
 }
 
+/* False if the finalizer's channel is gone, damaged or closed, which cancels it. */
+static bool open_channel_of(const struct heap *heap, const struct special *finalizer,
+                            struct channel_view *view)
+{
+    struct object chan;
+    return object_find(heap, finalizer->value, &chan) == SHM_LIFETIME_CHANNEL &&
+           channel_open(heap, finalizer->value, chan.size, view) &&
+           !atomic_load(&view->shared->closed);
+}
+
 static bool make_ready_if_white(const struct special *finalizer, void *heap)
 {
     struct object object;
@@ -67,7 +77,9 @@ static bool make_ready_if_white(const struct special *finalizer, void *heap)
         !lifetime_is_collected(object_find(heap, finalizer->object, &object)) ||
         gc_is_black(object.state, gc_state(heap)))
         return true;
-    return advance(heap, finalizer, SPECIAL_FINALIZER_READY);
+    struct channel_view view;
+    bool wanted = open_channel_of(heap, finalizer, &view);
+    return advance(heap, finalizer, wanted ? SPECIAL_FINALIZER_READY : SPECIAL_NONE);
 }
 
 bool finalizers_find_due(struct heap *heap)
@@ -77,13 +89,11 @@ bool finalizers_find_due(struct heap *heap)
 
 static bool deliver(const struct special *finalizer, void *heap)
 {
-    struct object chan;
     struct channel_view view;
     if (finalizer->kind != SPECIAL_FINALIZER_READY)
         return true;
-    enum channel_result result = CHANNEL_DAMAGED;
-    if (object_find(heap, finalizer->value, &chan) == SHM_LIFETIME_CHANNEL &&
-        channel_open(heap, finalizer->value, chan.size, &view))
+    enum channel_result result = CHANNEL_CLOSED;
+    if (open_channel_of(heap, finalizer, &view))
         result = channel_send(&view, finalizer->object, CELL_FINALIZER);
     /* Killed here, the next broker sends it again, and a receiver drops the duplicate. */
     return result != CHANNEL_WOULD_WAIT &&
