@@ -35,4 +35,24 @@ $(TEST_PROGRAMS): $(BUILD)/tests/%: $(BUILD)/obj/tests/%.o $(TEST_SUPPORT) $(LIB
 $(TEST_NAMES:%=check-%): check-%: $(BUILD)/tests/test_% all
 	@$<
 
+$(BUILD)/tests/test_syscalls: TEST_LDLIBS += $(call pkg_libs,libseccomp)
+
+$(BUILD)/obj/tests/test_linking.o: ALL_CPPFLAGS += \
+	-DUSER_CC='"$(CC) $(SANITIZE_FLAGS)"' -DUSER_CXX='"$(CXX) $(SANITIZE_FLAGS)"'
+
+# The graph test once more, with the write barrier linked out. test_graph requires that it fails.
+test-programs check-graph soak-graph: $(BUILD)/tests/test_graph-no-barrier
+$(BUILD)/tests/test_graph-no-barrier: $(TEST_SUPPORT) $(LIB_INTERNAL) \
+		$(call objects,tests/test_graph.c tests/programs/no_barrier.c)
+	@mkdir -p $(@D)
+	$(link_test) -Wl,--wrap=gc_shade
+
+# The programs that have a long form.
+SOAK_TESTS := stopped pipeline graph model
+
+.PHONY: $(SOAK_TESTS:%=soak-%)
+soak: $(SOAK_TESTS:%=soak-%)
+$(SOAK_TESTS:%=soak-%): soak-%: $(BUILD)/tests/test_% all
+	@SHM_SOAK=1 $<
+
 include $(wildcard tests/*/rules.mk)

@@ -77,6 +77,14 @@ void chain_free(shm_heap *heap, shm_ref head)
     }
 }
 
+void fill_to_the_limit(shm_heap *heap)
+{
+    shm_ref chain = chain_alloc(heap, KIB, SIZE_MAX).head;
+    for (size_t i = 0; shm_root_set(heap, text_of("%0200zu", i), chain) == 0; i++)
+        continue;
+    require_eq(errno, ENOMEM);
+}
+
 size_t random_size(struct random *random, size_t largest)
 {
     unsigned bits = (unsigned)(WORD_BITS - __builtin_clzll(largest));

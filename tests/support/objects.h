@@ -33,6 +33,9 @@ struct chain {
 struct chain chain_alloc(shm_heap *heap, size_t size, size_t most);
 void chain_free(shm_heap *heap, shm_ref head);
 
+/* Takes every page that the limit leaves, for manual objects and for roots. */
+void fill_to_the_limit(shm_heap *heap);
+
 /* A size up to `largest`, with every order of magnitude as likely as the next. */
 size_t random_size(struct random *random, size_t largest);
 

@@ -1,0 +1,141 @@
+/* When collections start, and what is said when they cannot. */
+#include "tests/support/objects.h"
+
+static void make_garbage(shm_heap *heap, size_t size, size_t total)
+{
+    for (size_t made = 0; made < total; made += size)
+        require_ok(shm_release(heap, require_ref(shm_new(heap, size, 0))));
+}
+
+START_TEST(growth_starts_a_collection_long_before_the_limit)
+{
+    shm_heap *heap = heap_start("4G");
+    make_garbage(heap, 4 * KIB, 64 * MIB);
+    WAIT_UNTIL(stats_of(heap).collections > 0 && stats_of(heap).live_bytes < 32 * MIB);
+}
+END_TEST
+
+START_TEST(the_percentage_sets_how_much_growth_starts_a_collection)
+{
+    shm_heap *heap = heap_start("4G");
+    require_ok(shm_set_gc_percent(heap, -1));
+    require_ref(shm_new(heap, 100 * MIB, 0));
+    require_ok(shm_set_gc_percent(heap, 300));
+    require_ok(shm_collect(heap));
+    require_ok(shm_collect(heap));
+    uint64_t before = stats_of(heap).collections;
+
+    make_garbage(heap, MIB, 200 * MIB);
+    sleep_ms(200);
+    require_eq(stats_of(heap).collections, before);
+    make_garbage(heap, MIB, 120 * MIB);
+    WAIT_UNTIL(stats_of(heap).collections > before);
+}
+END_TEST
+
+START_TEST(a_negative_percentage_leaves_garbage_until_it_is_asked_for)
+{
+    shm_heap *heap = heap_start("4G");
+    require_ok(shm_set_gc_percent(heap, -1));
+    make_garbage(heap, MIB, 500 * MIB);
+    sleep_ms(200);
+    require_eq(stats_of(heap).collections, 0);
+    run_ok("shmctl gc");
+    require_le(1, stats_of(heap).collections);
+    require_heap_empty(heap);
+}
+END_TEST
+
+START_TEST(manual_objects_start_no_collection)
+{
+    shm_heap *heap = heap_start("32M");
+    require_le(30, chain_alloc(heap, MIB, SIZE_MAX).length);
+    sleep_ms(200);
+    require_eq(stats_of(heap).collections, 0);
+}
+END_TEST
+
+START_TEST(garbage_never_runs_a_small_heap_out_of_memory)
+{
+    static const size_t sizes[] = {64, 5 * KIB, 100 * KIB, 4 * MIB};
+    shm_heap *heap = heap_start("16M");
+    require_ok(shm_set_gc_percent(heap, -1));
+    for (size_t i = 0; i < COUNT_OF(sizes); i++)
+        make_garbage(heap, sizes[i], 48 * MIB);
+    require_heap_sound();
+}
+END_TEST
+
+START_TEST(a_heap_full_of_held_objects_gives_enomem_and_recovers)
+{
+    shm_heap *heap = heap_start("16M");
+    shm_ref last = 0;
+    size_t count = 0;
+    for (shm_ref ref; (ref = shm_new(heap, MIB, 0)); count++)
+        last = ref;
+    require_eq(errno, ENOMEM);
+    require_contains(shm_last_error(), "limit");
+    require_le(12, count);
+    require_ok(shm_release(heap, last));
+    require_ref(shm_new(heap, MIB, 0));
+}
+END_TEST
+
+static void fill_with_garbage_until_refused(shm_heap *heap)
+{
+    for (shm_ref garbage; (garbage = shm_new(heap, MIB, 0));)
+        require_ok(shm_release(heap, garbage));
+    require_eq(errno, ENOMEM);
+}
+
+START_TEST(enomem_inside_a_section_names_the_section)
+{
+    shm_heap *heap = heap_start("16M");
+    require_ok(shm_enter(heap));
+    fill_with_garbage_until_refused(heap);
+    require_contains(shm_last_error(), "section");
+    require_ok(shm_leave(heap));
+    require_ref(shm_new(heap, MIB, 0));
+}
+END_TEST
+
+START_TEST(errors_and_shmstat_name_the_process_whose_section_holds_up_collection)
+{
+    shm_heap *heap = heap_start("16M");
+    struct pipe_box entered = mailbox_new();
+    pid_t reader;
+    IN_CHILD (reader) {
+        require_ok(shm_enter(heap));
+        mailbox_send(entered, 0);
+        sleep_until_killed();
+    }
+    mailbox_receive(entered);
+    const char *culprit = text_of("%d", reader);
+    pid_t asker;
+    IN_CHILD (asker) {
+        require_error(shm_collect(heap), -1, ETIMEDOUT);
+        require_contains(shm_last_error(), "section");
+        require_contains(shm_last_error(), culprit);
+    }
+    fill_with_garbage_until_refused(heap);
+    require_contains(shm_last_error(), "section");
+    require_contains(shm_last_error(), culprit);
+    require_contains(run_ok("shmstat | grep section"), culprit);
+    child_join(asker);
+
+    child_kill(reader);
+    require_eq(live_after_collection(heap), 0);
+}
+END_TEST
+
+int main(void)
+{
+    return RUN_TESTS("pacing", growth_starts_a_collection_long_before_the_limit,
+                     the_percentage_sets_how_much_growth_starts_a_collection,
+                     a_negative_percentage_leaves_garbage_until_it_is_asked_for,
+                     manual_objects_start_no_collection,
+                     garbage_never_runs_a_small_heap_out_of_memory,
+                     a_heap_full_of_held_objects_gives_enomem_and_recovers,
+                     enomem_inside_a_section_names_the_section,
+                     errors_and_shmstat_name_the_process_whose_section_holds_up_collection);
+}

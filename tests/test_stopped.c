@@ -1,0 +1,152 @@
+/* A stopped client is alive. Wherever it stopped, it freezes neither the broker nor shmstat. */
+#include "heap/lock.h"
+#include "heap/sizeclasses.h"
+#include "tests/support/objects.h"
+
+enum { STOP_MS = 2500, SOAK_STOP_MS = 60000, SIZE = 64 };
+
+enum place { OUTSIDE, IN_SECTION, IN_REAPER, IN_ROOTS, IN_MCENTRAL, IN_MHEAP, PLACES };
+
+static struct lock *lock_at(shm_heap *heap, enum place place)
+{
+    struct heap_header *header = ((struct heap *)heap)->header;
+    struct lock *locks[PLACES] = {
+        [IN_REAPER] = &header->reaper,
+        [IN_ROOTS] = &header->roots.lock,
+        [IN_MCENTRAL] = &header->mcentrals[span_class_of(size_class_of(SIZE), NOSCAN)].lock,
+        [IN_MHEAP] = &header->mheap.lock,
+    };
+    return locks[place];
+}
+
+/* Starts a client that stops at `place`, and that finds all its things again if it is continued. */
+static pid_t start_stopped_client(shm_heap *heap, enum place place)
+{
+    struct lock *lock = lock_at(heap, place);
+    pid_t client;
+    IN_CHILD (client) {
+        shm_ref held = stamped_new(heap, 100, 1);
+        shm_ref in_region = require_ref(shm_region_alloc(shm_region_new(heap), 100));
+        require(place != IN_SECTION || shm_enter(heap) == 0);
+        require(!lock || lock_acquire((struct heap *)heap, lock));
+        raise(SIGSTOP);
+        if (lock) {
+            require_eq(lock_holder(lock), ((struct heap *)heap)->client);
+            lock_release((struct heap *)heap, lock);
+        }
+        require(place != IN_SECTION || shm_leave(heap) == 0);
+        require_ok(shm_collect(heap));
+        require(is_live(heap, held) && is_live(heap, in_region));
+    }
+    wait_until_stopped(client);
+    return client;
+}
+
+/* Its death gives the broker work that needs every lock. */
+static pid_t start_client_with_much_to_reap(shm_heap *heap)
+{
+    pid_t client;
+    IN_CHILD (client) {
+        chain_free(heap, chain_alloc(heap, SIZE, 10).head);
+        require_ok(shm_root_set_expiring(heap, "brief", stamped_new(heap, MIB, 1), STOP_MS / 2));
+        require_ref(shm_region_alloc(shm_region_new(heap), 100));
+        raise(SIGSTOP);
+    }
+    wait_until_stopped(client);
+    return client;
+}
+
+static pid_t start_client_that_needs_every_lock(shm_heap *heap)
+{
+    pid_t client;
+    IN_CHILD (client) {
+        chain_free(heap, chain_alloc(heap, SIZE, 10000).head);
+        require_ok(shm_root_set(heap, "passing", stamped_new(heap, MIB, 1)));
+        require_ok(shm_root_remove(heap, "passing"));
+    }
+    return client;
+}
+
+static void require_broker_and_shmstat_answer(shm_heap *heap, pid_t broker)
+{
+    const _Atomic uint64_t *last_turn = &((struct heap *)heap)->header->mailbox.seen_at;
+    uint64_t seen = *last_turn;
+    require_ok(shm_detach(heap_attach(NULL, 0)));
+    require_eq(shmstat_number("broker_pid"), broker);
+    run_ok("shmstat");
+    require_heap_sound();
+    WAIT_UNTIL(*last_turn != seen);
+}
+
+static void require_stop_is_harmless(enum place place)
+{
+    const char *name = text_of("place%d", place);
+    require_ok(setenv("SHM_HEAP", name, 1));
+    pid_t broker = broker_pid(shmd_start(name, "--limit 64M"));
+    shm_heap *heap = heap_attach(NULL, 0);
+    pid_t doomed = start_client_with_much_to_reap(heap);
+    pid_t stopped = start_stopped_client(heap, place);
+    child_kill(doomed);
+    pid_t waiter = start_client_that_needs_every_lock(heap);
+
+    for (int64_t end = now_ms() + (soaking() ? SOAK_STOP_MS : STOP_MS); now_ms() < end;)
+        require_broker_and_shmstat_answer(heap, broker);
+    require_eq(((struct heap *)heap)->header->counters.lock_takeovers, 0);
+
+    require_ok(kill(stopped, SIGCONT));
+    child_join(stopped);
+    child_join(waiter);
+    WAIT_UNTIL(live_after_collection(heap) == 0);
+    require_heap_sound();
+}
+
+START_TEST(a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing)
+{
+    pid_t trials[PLACES];
+    for (enum place place = 0; place < PLACES; place++) {
+        IN_CHILD (trials[place]) {
+            require_stop_is_harmless(place);
+        }
+    }
+    for (enum place place = 0; place < PLACES; place++)
+        child_join(trials[place]);
+}
+END_TEST
+
+START_TEST(killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker)
+{
+    pid_t keeper = shmd_start(NULL, "--limit 64M");
+    shm_heap *heap = heap_attach(NULL, 0);
+    shmd_kill(keeper);
+    for (enum place place = IN_ROOTS; place < PLACES; place++) {
+        pid_t stopped = start_stopped_client(heap, place);
+        pid_t waiter = start_client_that_needs_every_lock(heap);
+        WAIT_UNTIL(lock_at(heap, place)->word & LOCK_CONTENDED);
+        child_kill(stopped);
+        child_join(waiter);
+    }
+    require_le(PLACES - IN_ROOTS, stats_of(heap).recoveries);
+}
+END_TEST
+
+START_TEST(the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock)
+{
+    pid_t keeper = shmd_start(NULL, "--limit 64M");
+    shm_heap *heap = heap_attach(NULL, 0);
+    start_stopped_client(heap, IN_MHEAP);
+    pid_t first = broker_pid(keeper);
+    require_ok(kill(first, SIGKILL));
+    WAIT_UNTIL(!process_runs(first));
+    require_eq(shm_heap_id(heap_attach(NULL, 0)), shm_heap_id(heap));
+    require_broker_and_shmstat_answer(heap, broker_pid(keeper));
+    run_ok("shmctl stop");
+    child_join(keeper);
+}
+END_TEST
+
+int main(void)
+{
+    return RUN_TESTS("stopped", a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing,
+                     killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker,
+                     the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock);
+}
