@@ -1,0 +1,158 @@
+"""Compares what a build exports with the committed record, one fact to a line.
+
+`check` fails on any difference. `record` adds the new facts to the record. Neither accepts that a
+recorded fact has stopped being true.
+"""
+
+import argparse
+import contextlib
+import ctypes
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+HEADER = Path(__file__).resolve().parents[2] / "include/shm/shm.h"
+COMMANDS = ("shmd", "shmstat", "shmctl")
+UNPROMISED_MACROS = {"SHM_SHM_H", "SHM_VERSION"}
+WRONG_USAGE = 2
+JSON_TYPES = {bool: "boolean", int: "number", float: "number", str: "string", list: "array",
+              dict: "object", type(None): "null"}
+
+
+def output_of(*command: str | Path, text: str = "") -> str:
+    return subprocess.run(command, input=text, stdout=subprocess.PIPE, encoding="utf-8",
+                          check=True).stdout
+
+
+def library_facts(build: Path) -> Iterator[str]:
+    shared = build / "lib/libshm.so"
+    for kind, name in re.findall(r" (\w) (\S+)", output_of("nm", "-D", "--defined-only", shared)):
+        yield f"{'version' if kind == 'A' else 'symbol'} {name}"
+    for soname in re.findall(r"SONAME +(\S+)", output_of("objdump", "-p", shared)):
+        yield f"soname {soname}"
+    archive = output_of("nm", "--extern-only", "--defined-only", build / "lib/libshm.a")
+    for name in re.findall(r" \w (\S+)", archive):
+        yield f"static-symbol {name}"
+
+
+def evaluate(expressions: list[str]) -> Iterator[str]:
+    """Has the compiler work out each constant expression."""
+    lines = "".join(f'printf("%lld\\n", (long long)({each}));\n' for each in expressions)
+    source = f'#include "{HEADER}"\n#include <stdio.h>\nint main(void) {{\n{lines}}}\n'
+    with tempfile.TemporaryDirectory() as directory:
+        output_of("cc", "-x", "c", "-", "-o", f"{directory}/probe", text=source)
+        values = output_of(f"{directory}/probe").split()
+    for expression, value in zip(expressions, values, strict=True):
+        yield f"constant {expression} = {value}"
+
+
+def header_facts() -> Iterator[str]:
+    tree = json.loads(output_of("clang", "-fsyntax-only", "-Xclang", "-ast-dump=json", HEADER))
+    macros = set(re.findall(r"#define (SHM_\w+) ", output_of("cc", "-dM", "-E", HEADER)))
+    constants = sorted(macros - UNPROMISED_MACROS)
+    for node in tree["inner"]:
+        kind, name = node["kind"], node.get("name", "")
+        members = [member for member in node.get("inner", []) if "name" in member]
+        if kind == "EnumDecl":
+            constants += [member["name"] for member in members]
+        elif not name.startswith("shm_"):
+            continue
+        elif kind == "RecordDecl":
+            for member in members:
+                yield f"field {name}.{member['name']}: {member['type']['qualType']}"
+                constants.append(f"offsetof(struct {name}, {member['name']})")
+        else:
+            yield f"{kind.removesuffix('Decl').lower()} {name}: {node['type']['qualType']}"
+    yield from evaluate(constants)
+
+
+def section_of(help_text: str, title: str) -> list[tuple[str, str]]:
+    """The entries under one heading of --help, each with the name of its argument."""
+    section = help_text.partition(f"\n{title}:\n")[2].partition("\n\n")[0]
+    return re.findall(r"^ {2,6}([a-z-]+)(?: ([A-Z]+))?", section, re.MULTILINE)
+
+
+def command_facts(build: Path) -> Iterator[str]:
+    for command in COMMANDS:
+        help_text = output_of(build / "bin" / command, "--help")
+        for flag in re.findall(r"(?<= )(?:--[a-z][a-z-]*|-[a-zA-Z](?=,))", help_text):
+            yield f"flag {command} {flag}"
+        for word, _ in section_of(help_text, "Commands"):
+            yield f"command {command} {word}"
+
+
+@contextlib.contextmanager
+def sample_heap(build: Path) -> Iterator[int]:
+    """Serves a heap on which every view has something to show. Gives a held object in it."""
+    library = ctypes.CDLL(str(build / "lib/libshm.so"))
+    word = ctypes.c_uint64
+    library.shm_attach.restype = library.shm_new.restype = library.shm_alloc.restype = word
+    with tempfile.TemporaryDirectory(dir="/tmp") as directory:
+        os.environ.update(SHM_RUNTIME_DIR=directory, SHM_HEAP="sample")
+        output_of(build / "bin/shmd", "--daemon", "--limit", "256M")
+        try:
+            heap = word(library.shm_attach(None, 0))
+            held = library.shm_new(heap, word(64), word(1))
+            large = library.shm_alloc(heap, word(64 << 20))  # The profiler is sure to sample it.
+            library.shm_root_set(heap, b"large", word(large))
+            library.shm_root_set_expiring(heap, b"held", word(held), word(3_600_000))
+            yield held
+            library.shm_detach(heap)
+        finally:
+            output_of(build / "bin/shmctl", "stop")
+
+
+def json_keys(path: str, value: Any) -> Iterator[str]:
+    if isinstance(value, list):
+        for item in value:
+            yield from json_keys(f"{path}[]", item)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            if key.isidentifier():  # Any other key is data.
+                yield f"{path}.{key}: {JSON_TYPES[type(item)]}"
+                yield from json_keys(f"{path}.{key}", item)
+
+
+def shmstat_facts(build: Path) -> Iterator[str]:
+    shmstat = build / "bin/shmstat"
+    with sample_heap(build) as held:
+        for view, argument in section_of(output_of(shmstat, "--help"), "Views"):
+            words = [view, str(held)] if argument else [view]
+            result = subprocess.run([shmstat, "--json", *words], stdout=subprocess.PIPE)
+            if result.returncode != WRONG_USAGE:  # Otherwise the view has a format of its own.
+                yield from json_keys(f"json {view} ", json.loads(result.stdout))
+        for metric in re.findall(r"# TYPE (.*)", output_of(shmstat, "--prometheus")):
+            yield f"metric {metric}"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("action", choices=["check", "record"])
+    parser.add_argument("build", type=Path)
+    parser.add_argument("record", type=Path)
+    arguments = parser.parse_args()
+    build = arguments.build.resolve()
+
+    facts = {*library_facts(build), *header_facts(), *command_facts(build), *shmstat_facts(build)}
+    recorded = set(arguments.record.read_text().splitlines())
+    if arguments.action == "record":
+        recorded |= facts
+        arguments.record.write_text("".join(f"{fact}\n" for fact in sorted(recorded)))
+    for fact in sorted(recorded - facts):
+        print(f"interface: removed or changed, which breaks its users: {fact}")
+    for fact in sorted(facts - recorded):
+        print(f"interface: new, so run `make record-interface`: {fact}")
+    if facts != recorded:
+        return 1
+    print(f"interface: all {len(facts)} recorded facts hold")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
