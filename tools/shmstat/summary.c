@@ -267,7 +267,6 @@ static void render(struct screen *screen, json_object *document)
     say_events(screen, document);
     if (count_of(clients) == 0)
         return;
-    say(screen, "\n");
     say_clients(screen, clients, CLIENTS_SHOWN);
     if (count_of(clients) > CLIENTS_SHOWN)
         say(screen, "and %zu more; see --clients\n", count_of(clients) - CLIENTS_SHOWN);
