@@ -1,5 +1,6 @@
 """Every test has a runtime directory of its own; `heap` is the default heap in it."""
 
+import ctypes
 import gc
 import subprocess
 import tempfile
@@ -36,3 +37,20 @@ def heap(runtime_dir):
 def other_heap(runtime_dir):
     with served("other") as attached:
         yield attached
+
+
+@pytest.fixture
+def c_call(heap):
+    """Calls the C interface, on an attachment of its own."""
+    library = ctypes.CDLL(str(next((PACKAGE / "lib").iterdir())))
+    library.shm_attach.restype = ctypes.c_void_p
+    handle = ctypes.c_void_p(library.shm_attach(None, 0))
+
+    def call(name, *arguments):
+        function = getattr(library, name)
+        function.restype = ctypes.c_uint64
+        return function(handle, *(ctypes.c_uint64(argument) if isinstance(argument, int)
+                                  else argument for argument in arguments))
+
+    yield call
+    library.shm_detach(handle)

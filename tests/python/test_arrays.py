@@ -53,7 +53,7 @@ def test_every_kind_of_view_pickles_as_that_view(heap):
     array = heap.share(numpy.arange(6000).reshape(10, 20, 30))
     views = [array, array.T, array[3], array[::-1, 5:, ::-7], array[..., None], array[9, 19, 29:],
              array[1, 1, 1, ...], array.reshape(-1), array.view("u1"), array.diagonal(),
-             array[:1].squeeze(), array.view("c8").imag,
+             array[:1].squeeze(), array[:1, :1, :1].squeeze(), array.view("c8").imag,
              numpy.broadcast_to(array[0, 0], (500, 30), subok=True),
              as_strided(array, (5, 5), (8, 8), subok=True)]
     for view in views:
@@ -62,6 +62,7 @@ def test_every_kind_of_view_pickles_as_that_view(heap):
             assert len(data) < 600
             assert pickle.loads(data).__array_interface__ == view.__array_interface__
     assert reloaded(array[10:, ::-1]).shape == (0, 20, 30)
+    assert reloaded(array[10:, :1].squeeze()).shape == (0, 30)
 
 
 def test_a_read_only_view_arrives_read_only(heap):

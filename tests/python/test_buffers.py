@@ -32,6 +32,7 @@ def test_a_buffer_is_indexed_like_a_memoryview(heap):
     buffer[-1] = 33
     struct.pack_into("2s", buffer, 5, b", ")
     assert (buffer[1], buffer[:5], list(buffer)) == (ord("e"), b"hello", list(b"hello, !"))
+    assert buffer == b"hello, !" and buffer != heap.new(8) and buffer != 5
     with pytest.raises(IndexError):
         buffer[8]
     with pytest.raises(ValueError):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import libshm
-from support import PATIENCE, exit_code, fork, live, python_command, run_python
+from support import PATIENCE, exit_code, fork, live, python_command, run_python, served
 
 
 def test_values_arrive_in_order_until_the_channel_closes(heap):
@@ -75,9 +75,7 @@ def test_threads_share_a_channel(heap):
     assert sum(total.result() for total in totals) == sum(range(500))
 
 
-@pytest.mark.parametrize("call", ["heap.channel(1).recv()", "full.send(2)",
-                                  "heap.roots.wait('never')"])
-def test_ctrl_c_ends_a_wait(heap, call):
+def require_interruptible(call):
     # The line comes from another thread, which runs only once the call has released the GIL.
     command = python_command(f"""
         import signal, sys, threading
@@ -89,13 +87,32 @@ def test_ctrl_c_ends_a_wait(heap, call):
         try:
             threading.Timer(0.02, print, ["waiting"], dict(flush=True)).start()
             {call}
-        except KeyboardInterrupt:
-            sys.exit(42)
+        except KeyboardInterrupt as interrupt:
+            sys.exit(interrupt.__context__ or 42)
     """)
     with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
         assert child.stdout.readline() == b"waiting\n"
         child.send_signal(signal.SIGINT)
         assert child.wait(PATIENCE) == 42
+
+
+@pytest.mark.parametrize("call", ["heap.channel(1).recv()", "full.send(2)",
+                                  "heap.roots.wait('never')"])
+def test_ctrl_c_ends_a_wait(heap, call):
+    require_interruptible(call)
+
+
+def test_ctrl_c_ends_a_collection_that_is_held_up(heap, c_call):
+    c_call("shm_enter")
+    require_interruptible("heap.collect()")
+    c_call("shm_leave")
+
+
+def test_collect_without_a_broker_raises():
+    with served("default"):
+        handle = libshm.attach()
+    with pytest.raises(OSError, match="shmd"):
+        handle.collect()
 
 
 def test_the_interpreter_exits_under_busy_and_blocked_threads(heap):

@@ -1,13 +1,12 @@
 """Roots, and the values that roots and channels carry."""
 
-import ctypes
 import pickle
 
 import numpy
 import pytest
 
 import libshm
-from support import MIB, PACKAGE, exit_code, fork, live
+from support import MIB, exit_code, fork, live
 
 
 class Blob:
@@ -111,23 +110,6 @@ def test_racers_in_setdefault_agree(heap):
     children = [fork(lambda: race(racer)) for racer in range(3)]
     assert [exit_code(child) for child in children] == [0, 0, 0]
     assert [array.tolist() for array in heap.roots.values()] == [[1, 1, 1]] * 100
-
-
-@pytest.fixture
-def c_call(heap):
-    """Calls the C interface, on an attachment of its own."""
-    library = ctypes.CDLL(str(next((PACKAGE / "lib").iterdir())))
-    library.shm_attach.restype = ctypes.c_void_p
-    handle = ctypes.c_void_p(library.shm_attach(None, 0))
-
-    def call(name, *arguments):
-        function = getattr(library, name)
-        function.restype = ctypes.c_uint64
-        return function(handle, *(ctypes.c_uint64(argument) if isinstance(argument, int)
-                                  else argument for argument in arguments))
-
-    yield call
-    library.shm_detach(handle)
 
 
 def test_c_finds_a_buffer_as_itself(heap, c_call):

@@ -46,11 +46,11 @@ class SharedArray(Array):
         """Give the results of arithmetic, which are private, plain types."""
         if array is self:
             return self
-        if array.ndim == 0 if return_scalar is None else return_scalar:
-            return array[()]
-        if buffer_of(array) is None:
-            return array.view(numpy.ndarray)
-        return array.view(SharedArray)
+        if numpy.may_share_memory(array, self):  # from squeeze()
+            return array.view(type(self))
+        if return_scalar is None:  # before NumPy 2
+            return_scalar = array.ndim == 0
+        return array[()] if return_scalar else array.view(numpy.ndarray)
 
 
 def _offset_in(buffer: _core.Buffer, array: Array) -> int:

@@ -15,8 +15,9 @@ import weakref
 
 from . import _core
 
-_by_id: weakref.WeakValueDictionary[int, _core.Attachment]
-_by_id = weakref.WeakValueDictionary()
+# By path as well as id, since a copy of a backing file has its original's id.
+_mapped: weakref.WeakValueDictionary[tuple[str, int], _core.Attachment]
+_mapped = weakref.WeakValueDictionary()
 _kept_by_path: dict[str, _core.Attachment] = {}
 
 
@@ -25,12 +26,12 @@ def by_name(name: str | os.PathLike[str] | None,
     """Map the heap that now goes by this name."""
     fresh = _core.attach(name, create)
     _drop_ended_heaps(fresh)
-    return _by_id.setdefault(fresh.id, fresh)
+    return _mapped.setdefault((fresh.path, fresh.id), fresh)
 
 
 def by_identity(path: str, heap_id: int) -> _core.Attachment | None:
     """Map the heap that a pickle names; None if it is no longer served."""
-    known = _by_id.get(heap_id)
+    known = _mapped.get((path, heap_id))
     if known is not None:
         return known
     try:

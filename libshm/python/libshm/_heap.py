@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, SupportsIndex
 
-from . import _attachments, _core, _transit
+from . import _attachments, _core, _transit, _wait
 from ._channel import Channel
 from ._roots import Roots
 
@@ -85,11 +85,11 @@ class Heap:
 
     def collect(self) -> None:
         """Free now what no process can reach. The broker also does so."""
-        self._attached().collect()
+        _wait.interruptibly(self._attached().collect)
 
     def trim(self) -> None:
         """Give every free page back to the kernel now."""
-        self._attached().trim()
+        _wait.interruptibly(self._attached().trim)
 
     def set_limit(self, nbytes: SupportsIndex) -> None:
         """Set how much memory the heap may take, for every process."""

@@ -1,14 +1,15 @@
-"""Long waits as a series of short ones.
+"""Long waits that Ctrl-C can end.
 
 Signals do not interrupt the library's waits. Python runs its handlers between
-two slices, and that is how Ctrl-C gets through.
+two slices of a wait, or while another thread does the waiting.
 """
 
 from __future__ import annotations
 
 import math
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 _SLICE_SECONDS = 0.1
 
@@ -24,3 +25,25 @@ def slices(timeout: float | None) -> Iterator[int]:
         remaining = deadline - time.monotonic()
         if remaining <= 0:
             return
+
+
+def interruptibly(call: Callable[[], None]) -> None:
+    """Make a call that has no timeout. If interrupted, it ends by itself."""
+    failures: list[Exception] = []
+
+    def attempt() -> None:
+        try:
+            call()
+        except Exception as failure:
+            failures.append(failure)
+
+    thread = threading.Thread(target=attempt, name="libshm", daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # at shutdown, or at the limit of threads
+        call()
+        return
+    while thread.is_alive():
+        thread.join(_SLICE_SECONDS)
+    if failures:
+        raise failures.pop()

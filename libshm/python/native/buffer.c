@@ -1,4 +1,4 @@
-/* Buffer: an object's bytes, through the buffer protocol. Indexing is that of a memoryview. */
+/* Buffer: an object's bytes, through the buffer protocol. The rest is that of a memoryview. */
 #include "core.h"
 
 #include <structmember.h>
@@ -54,6 +54,16 @@ static PyObject *buffer_iterate(PyObject *self)
     return iterator;
 }
 
+static PyObject *buffer_compare(PyObject *self, PyObject *other, int operation)
+{
+    PyObject *view = PyMemoryView_FromObject(self);
+    if (!view)
+        return NULL;
+    PyObject *result = Py_TYPE(view)->tp_richcompare(view, other, operation);
+    Py_DECREF(view);
+    return result;
+}
+
 static PyObject *buffer_copy(PyObject *object, PyObject *Py_UNUSED(memo))
 {
     const struct object *self = (struct object *)object;
@@ -104,6 +114,8 @@ PyTypeObject buffer_type = {
     .tp_as_mapping =
         &(PyMappingMethods){.mp_subscript = buffer_get, .mp_ass_subscript = buffer_set},
     .tp_iter = buffer_iterate,
+    .tp_richcompare = buffer_compare,
+    .tp_hash = PyObject_HashNotImplemented,
     .tp_repr = buffer_repr,
     .tp_methods = buffer_methods,
     .tp_members = buffer_members,
