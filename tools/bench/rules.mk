@@ -12,7 +12,7 @@ BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm boost $(BENCH_MALLOCS)
 bench: bench-programs
 	$(BENCH_DRIVER) $(BENCH)
 
-bench-programs: all $(BENCH_PROGRAMS)
+bench-programs: all python $(BENCH_PROGRAMS)
 
 # Copies the last run's figures and chart into docs/.
 bench-docs:

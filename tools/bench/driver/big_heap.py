@@ -19,11 +19,12 @@ HOT_BOUND = 1.25
 def measure_stage(bench: Bench, found: Findings, heap: Heap, stage: str) -> None:
     for _ in range(min(bench.rounds, BIG_ROUNDS)):
         found.record(f"{stage}/scatter", heap.probe(f"scatter steps={MILLION // bench.shrink}"))
-    for name in bench.in_turn(HOT_WORKLOADS):
-        arguments = f"{name} {bench.timing}"
-        here = heap.measure("worker-libshm", arguments)["ns"]
-        empty = bench.worker("libshm", arguments)["ns"]
-        found.record(f"{stage}/{name}", {"ns": here, "over_empty": here / empty})
+    # Both heaps serve run after run, so that neither pays more than the other for fresh memory.
+    with bench.heap() as empty:
+        for name in bench.in_turn(HOT_WORKLOADS):
+            here, there = (each.measure("worker-libshm", f"{name} {bench.timing}")["ns"]
+                           for each in (heap, empty))
+            found.record(f"{stage}/{name}", {"ns": here, "over_empty": here / there})
 
 
 def time_summary(bench: Bench, found: Findings, heap: Heap) -> None:

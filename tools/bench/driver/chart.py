@@ -6,8 +6,9 @@ from statistics import geometric_mean
 from .results import Findings, number
 
 WIDTH = 820
-LEFT, RIGHT, TOP, BOTTOM = 130, 30, 92, 46
-ROW_HEIGHT = 40
+LEFT, RIGHT, TOP, BOTTOM = 146, 30, 104, 46
+ROW_HEIGHT = 44
+LANES = {"tcmalloc": -7, "jemalloc": 7}  # they often tie, so neither sits on the row's line
 LEGEND_Y, LEGEND_STEP = 62, 104
 INK, FAINT_INK, GRID, BAND = "#1f2328", "#59636e", "#d1d9e0", "#f6f8fa"
 TICKS = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000]
@@ -84,12 +85,13 @@ class Chart:
     def dots(self) -> list[str]:
         parts = []
         for index, (workload, row) in enumerate(self.rows.items()):
-            y = TOP + ROW_HEIGHT * (index + 0.64)
+            y = TOP + ROW_HEIGHT * (index + 0.6)
             bold = 'font-weight="bold"' if index == len(self.rows) - 1 else ""
-            parts.append(text(LEFT - 6, y, workload, "end", style=bold))
-            parts += [mark(name, self.x(row[name]), y) for name in MARKS if name in row]
+            parts.append(text(LEFT - 6, y + 4, workload, "end", style=bold))
+            parts += [mark(name, self.x(row[name]), y + LANES.get(name, 0))
+                      for name in MARKS if name in row]
             if "libshm" in row:
-                parts.append(text(self.x(row["libshm"]), y - 11, number(row["libshm"]), "middle",
+                parts.append(text(self.x(row["libshm"]), y - 14, number(row["libshm"]), "middle",
                                   MARKS["libshm"][1], 'font-size="11" font-weight="bold"'))
         return parts
 

@@ -44,6 +44,7 @@ def small_heaps(bench: Bench, found: Findings) -> None:
 def attach(bench: Bench, found: Findings) -> None:
     for _ in range(bench.rounds):
         with bench.heap() as heap:
+            heap.stat()  # returns once the broker has started
             found.record("first", heap.probe("attach"))
             for _ in range(ATTACHES_PER_ROUND):
                 found.record("later", heap.probe("attach"))

@@ -3,6 +3,8 @@
  * A table under a root lists them. Each object's first word is its index in the table. */
 #include "probe.h"
 
+#include <string.h>
+
 #define TABLE_ROOT "crowd"
 
 /* These sizes average a little over 107 bytes once rounded: 100 million make 10 GiB. */
@@ -81,15 +83,19 @@ static double time_replacing(struct crowd *crowd, const struct step *steps, size
  * Each load waits for the one before, so the time is what the three misses cost. */
 static double time_misses(const struct crowd *crowd, const struct step *steps, size_t count)
 {
-    const volatile uint64_t *records =
-        shared_memory((crowd->count / OBJECTS_PER_RECORD_WORD + 1) * sizeof *records);
+    /* In the heap, so that it has the same size of pages. */
+    size_t bytes = (crowd->count / OBJECTS_PER_RECORD_WORD + 1) * sizeof(uint64_t);
+    shm_ref stand_in = must_get(shm_alloc(heap, bytes));
+    const volatile uint64_t *records = memset(shm_ptr(heap, stand_in), 0, bytes);
     uint64_t zero = 0;
     uint64_t start = now_ns();
     for (size_t i = 0; i < count; i++) {
         uint64_t index = words_of(crowd->objects[steps[i].index + zero])[0];
         zero = records[index / OBJECTS_PER_RECORD_WORD];
     }
-    return ns_since(start) / (double)count;
+    double elapsed = ns_since(start);
+    must(shm_free(heap, stand_in));
+    return elapsed / (double)count;
 }
 
 /* A new process has yet to map the heap's pages. Those faults are no part of a call's cost. */

@@ -1,0 +1,131 @@
+"""The benchmark counts what it says it counts, and judges and publishes it faithfully."""
+
+import json
+import os
+import re
+import struct
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+from driver import chart, speed
+from driver.programs import ALLOCATORS, Bench, BenchError, default_environment, run
+from driver.results import MIB, Findings, number, with_spread
+from driver.sections import SECTIONS
+
+ROOT = Path(__file__).resolve().parents[2]
+BUILD = Path(os.environ["BENCH_BUILD"])
+ALLOC, CALLOC, REALLOC, FREE = range(4)
+EVENT = struct.Struct("=II")
+SLOT_BITS = 30
+
+
+@pytest.fixture
+def bench():
+    with tempfile.TemporaryDirectory(prefix="shm-") as scratch:
+        yield Bench(BUILD, Path(scratch), ["libshm", "glibc"], [], rounds=1, ms=2, shrink=1000)
+
+
+def core_findings(monkeypatch, bench, libshm_ns):
+    """The core section's findings if mimalloc takes 10 ns, Boost 300 and the other peers 20."""
+    def worker(allocator, arguments):
+        if allocator == "libshm":
+            return {"ns": libshm_ns.get(arguments.split()[0], 10)}
+        return {"ns": {"mimalloc": 10, "boost": 300}.get(allocator, 20)}
+
+    monkeypatch.setattr(bench, "worker", worker)
+    bench.allocators = ALLOCATORS
+    found = Findings()
+    speed.core(bench, found)
+    return found
+
+
+def test_numbers_keep_three_digits():
+    assert [number(value) for value in (0, 0.012345, 1.5, -23.84, 12345.6)] == [
+        "0", "0.0123", "1.50", "-23.8", "12,346"]
+
+
+def test_an_outlier_moves_neither_median_nor_spread():
+    assert with_spread([8, 9, 10, 11, 1000]) == "10 ±10%"
+
+
+def test_core_targets_are_judged_on_ratios(monkeypatch, bench):
+    found = core_findings(monkeypatch, bench, {"burst": 20, "handoff": 2.5})
+    assert [target.measured for target in found.targets] == pytest.approx(
+        [0.5 ** (1 / 8), 2, 0.25, 30 / 0.5 ** (1 / 8)])
+    assert [target.met for target in found.targets] == [True, False, True, True]
+
+
+def test_some_workloads_alone_are_not_judged(monkeypatch, bench):
+    bench.workloads = ["burst"]
+    assert core_findings(monkeypatch, bench, {}).targets == []
+
+
+def test_chart_labels_each_ratio(monkeypatch, bench):
+    drawing = ElementTree.fromstring(chart.draw(core_findings(monkeypatch, bench, {"burst": 25})))
+    assert {"2.50", "burst", "handoff", "geometric mean"} <= set(drawing.itertext())
+
+
+@pytest.mark.parametrize("workload", [*speed.CORE.values(), *speed.EXTRA.values(), "latency"])
+def test_workloads_free_all_that_they_allocate(bench, workload):
+    with bench.heap("1G") as heap:
+        assert heap.measure("worker-libshm", f"{workload} steps=1")["steps"] > 0
+        assert heap.stat()["live_objects"] == 0
+
+
+def test_recorder_follows_an_object_from_calloc_to_free(bench):
+    program = ("from ctypes import *; c = CDLL(None); c.calloc.restype = c.realloc.restype = "
+               "c_void_p; c.free(c_void_p(c.realloc(c_void_p(c.calloc(7, 11111)), 99991)))")
+    run([sys.executable, "-c", program], default_environment() | {
+        "LD_PRELOAD": str(BUILD / "bench/bin/recorder.so"), "BENCH_TRACES": str(bench.scratch)})
+    (trace,) = bench.scratch.iterdir()
+    events = [(word >> SLOT_BITS, word % (1 << SLOT_BITS), size)
+              for word, size in EVENT.iter_unpack(trace.read_bytes()) if size in (77777, 99991)]
+    slot = events[0][1]
+    assert events == [(CALLOC, slot, 77777), (REALLOC, slot, 99991), (FREE, slot, 99991)]
+
+
+@pytest.mark.parametrize("allocator", ["libshm", "glibc"])
+def test_peak_memory_sees_a_brief_object_and_leaves_out_the_trace(bench, allocator):
+    def pair(size):
+        return EVENT.pack(ALLOC << SLOT_BITS, size) + EVENT.pack(FREE << SLOT_BITS, size)
+
+    trace = bench.scratch / "trace"
+    trace.write_bytes(pair(8) * (MIB // 2) + pair(16 * MIB) + pair(8))  # 8 MiB of events
+    assert 16 * MIB <= bench.worker(allocator, "replay-peak", trace)["peak_bytes"] < 22 * MIB
+
+
+@pytest.mark.parametrize("section", ["growth", "takeover", "channels"])
+def test_sections_run_to_their_verdicts(bench, section):
+    found = Findings()
+    SECTIONS[section](bench, found)
+    assert found.tables and found.targets
+
+
+def test_a_mistyped_option_is_refused(bench):
+    with pytest.raises(BenchError, match="usage"):
+        bench.worker("glibc", "small worker=2")
+
+
+def test_the_page_has_a_place_for_every_section():
+    page = (ROOT / "docs/performance.md").read_text(encoding="utf-8")
+    assert re.findall(r"<!-- figures: (\w+) -->", page) == ["machine", *SECTIONS]
+
+
+@pytest.mark.parametrize("default_settings", [True, False])
+def test_only_a_default_run_refreshes_the_page(tmp_path, default_settings):
+    page = tmp_path / "performance.md"
+    page.write_text("".join(f"On {name}.\n<!-- figures: {name} -->stale<!-- end of figures -->\n"
+                            for name in ("machine", "core", "cold")))
+    cold = {"tables": [[["a", "b"], ["c", "1"]]], "targets": [], "samples": {}, "error": ""}
+    saved = {"machine": "A box.", "default_settings": default_settings, "sections": {"cold": cold}}
+    (tmp_path / "results.json").write_text(json.dumps(saved))
+    refresh = subprocess.run(
+        [sys.executable, "-B", ROOT / "tools/bench/refresh_docs.py", tmp_path, tmp_path])
+    assert (refresh.returncode == 0) == default_settings
+    assert ("| c | 1 |" in page.read_text()) == default_settings
+    assert page.read_text().count("stale") == (1 if default_settings else 3)
