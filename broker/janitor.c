@@ -8,6 +8,7 @@
 #include "heap/pagealloc.h"
 #include "heap/reap.h"
 #include "heap/scavenge.h"
+#include "heap/site.h"
 #include "heap/sweep.h"
 #include "os/clock.h"
 
@@ -61,7 +62,8 @@ static void end_round(struct janitor *janitor)
 static enum step reap(struct janitor *janitor)
 {
     clients_retire_dead(janitor->heap);
-    bool done = scavenge_settle(janitor->heap) && reap_orphans(janitor->heap);
+    bool done =
+        scavenge_settle(janitor->heap) && reap_orphans(janitor->heap) && sites_sweep(janitor->heap);
     return done || !janitor->trim ? STEP_IDLE : STEP_HELD_UP;
 }
 

@@ -34,31 +34,41 @@ static shm_ref alloc_small(struct mcache *cache, unsigned size_class, enum conte
     return !bin_is_empty(bin) || mcache_refill(cache, span_class) ? make_live(bin_take(bin)) : 0;
 }
 
-static shm_ref alloc_large(struct mcache *cache, size_t size, size_t align, enum contents contents)
+static inline shm_ref finish_small(struct mcache *cache, shm_ref ref, size_t size,
+                                   const void *caller)
+{
+    return ref ? profile_count(cache, ref, size, caller) : 0;
+}
+
+static shm_ref alloc_large(struct mcache *cache, size_t size, size_t align, enum contents contents,
+                           const void *caller)
 {
     struct mspan *span = large_take(cache, size, align, NOSCAN, contents);
     if (!span)
         return 0;
+    profile_label(cache, span, caller);
     shm_ref ref = make_live((struct free_slot){span->start, &span->large_slot});
     large_publish(span);
     return ref;
 }
 
-static inline shm_ref alloc_any(struct mcache *cache, size_t size, enum contents contents)
+static inline shm_ref alloc_any(struct mcache *cache, size_t size, enum contents contents,
+                                const void *caller)
 {
-    return size <= MAX_SMALL_SIZE ? alloc_small(cache, size_class_of(size), contents)
-                                  : alloc_large(cache, size, 1, contents);
+    if (size > MAX_SMALL_SIZE)
+        return alloc_large(cache, size, 1, contents, caller);
+    return finish_small(cache, alloc_small(cache, size_class_of(size), contents), size, caller);
 }
 
-static inline shm_ref finish(struct mcache *cache, shm_ref ref, size_t size, const void *caller)
+static inline shm_ref or_failure(struct mcache *cache, shm_ref ref, size_t size)
 {
-    return ref ? profile_count(cache, ref, size, caller) : grow_failed(cache->heap, size);
+    return ref ? ref : grow_failed(cache->heap, size);
 }
 
 static __attribute__((noinline)) shm_ref alloc_slow(shm_heap *heap, size_t size, const void *caller)
 {
     struct mcache *cache = mcache_of(heap);
-    return cache ? finish(cache, alloc_any(cache, size, ANY_CONTENTS), size, caller) : 0;
+    return cache ? or_failure(cache, alloc_any(cache, size, ANY_CONTENTS, caller), size) : 0;
 }
 
 shm_ref shm_alloc(shm_heap *heap, size_t size)
@@ -84,7 +94,7 @@ shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
         error_set(ENOMEM, "%zu items of %zu bytes overflow size_t; check the count", count, size);
         return 0;
     }
-    return finish(cache, alloc_any(cache, bytes, ZEROED), bytes, CALLER);
+    return or_failure(cache, alloc_any(cache, bytes, ZEROED, CALLER), bytes);
 }
 
 shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align)
@@ -98,16 +108,18 @@ shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align)
         return 0;
     }
     if (size > MAX_SMALL_SIZE || align > PAGE_BYTES)
-        return finish(cache, alloc_large(cache, size, align, ANY_CONTENTS), size, CALLER);
+        return or_failure(cache, alloc_large(cache, size, align, ANY_CONTENTS, CALLER), size);
 
     /* Spans start on a page, so every slot of a class is aligned as its size is. */
     unsigned size_class = size_class_of(size);
     while ((size_classes[size_class].size & (align - 1)) != 0)
         size_class++;
-    return finish(cache, alloc_small(cache, size_class, ANY_CONTENTS), size, CALLER);
+    shm_ref ref = alloc_small(cache, size_class, ANY_CONTENTS);
+    return or_failure(cache, finish_small(cache, ref, size, CALLER), size);
 }
 
-static bool resize_large(struct mcache *cache, struct object *object, size_t size)
+static bool resize_large(struct mcache *cache, struct object *object, size_t size,
+                         const void *caller)
 {
     struct mspan *span = object->view.span;
     if (!large_own(cache, span, object->view.start))
@@ -117,14 +129,17 @@ static bool resize_large(struct mcache *cache, struct object *object, size_t siz
     if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size))
         resized = mheap_resize_span(cache->heap, &object->view,
                                     (uint32_t)(round_up(size, PAGE_BYTES) / PAGE_BYTES));
+    if (resized)
+        profile_label(cache, span, caller);
     large_publish(span);
     return resized;
 }
 
-static bool resize_in_place(struct mcache *cache, struct object *object, size_t size)
+static bool resize_in_place(struct mcache *cache, struct object *object, size_t size,
+                            const void *caller)
 {
     if (object->view.kind == SPAN_LARGE)
-        return resize_large(cache, object, size);
+        return resize_large(cache, object, size, caller);
     /* The smallest classes differ in alignment, so an object there stays only in its own. */
     return size <= object->size && (size_class_of(size) == object->view.span_class >> 1 ||
                                     (size > object->size / 2 && object->size % MALLOC_ALIGN == 0));
@@ -152,10 +167,11 @@ shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
         lookup_refuse(cache->heap, ref, "shm_realloc needs a live manual object");
         return 0;
     }
-    if (resize_in_place(cache, &object, size))
-        return size > object.size ? profile_count(cache, ref, size - object.size, CALLER) : ref;
+    if (resize_in_place(cache, &object, size, CALLER))
+        return ref;
 
-    shm_ref moved = alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS);
+    shm_ref moved =
+        alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS, CALLER);
     if (!moved && size <= object.size)
         return ref;
     if (moved) {
@@ -163,5 +179,5 @@ shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
         memcpy(cache->base + moved, cache->base + ref, min_u64(size, object.size));
         shm_free(heap, ref);
     }
-    return finish(cache, moved, size, CALLER);
+    return or_failure(cache, moved, size);
 }

@@ -112,6 +112,7 @@ static void close_handle(shm_heap *handle)
     int saved = errno;
     heap_close(&handle->heap);
     link_close(&handle->link);
+    profiler_close(&handle->profiler);
     pthread_mutex_destroy(&handle->mutex);
     free(handle);
     errno = saved;
@@ -141,7 +142,8 @@ shm_heap *shm_attach(const char *name, unsigned flags)
         error_from_errno("cannot allocate a handle");
         return NULL;
     }
-    if (open_handle(handle, name, flags) != 0) {
+    if (profiler_open(&handle->profiler) != 0 || open_handle(handle, name, flags) != 0) {
+        profiler_close(&handle->profiler);
         free(handle);
         return NULL;
     }

@@ -132,6 +132,8 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
         return NO_ROOM;
     struct mspan *span = mcache_span_of(cache, taken.ref);
     note_collected_object(cache->heap, span);
+    if (size > MAX_SMALL_SIZE)
+        profile_label(cache, span, request->caller);
     uint8_t kind = granules ? tiny_end_bit(granules) : 0;
     if (request->channel_capacity) {
         kind = SLOT_CHANNEL;
@@ -190,7 +192,11 @@ shm_ref collected_new(struct mcache *cache, const struct new_request *request)
         attempt = try_after_collecting(cache, request, &ref);
     if (attempt == NO_ROOM)
         return grow_failed(cache->heap, request->size);
-    return attempt == MADE ? profile_count(cache, ref, request->size, request->caller) : 0;
+    if (attempt != MADE)
+        return 0;
+    return request->size > MAX_SMALL_SIZE
+               ? ref
+               : profile_count(cache, ref, request->size, request->caller);
 }
 
 shm_ref shm_new(shm_heap *heap, size_t size, size_t nrefs)

@@ -4,9 +4,11 @@
 #include <errno.h>
 
 #include "client/control.h"
+#include "client/profile.h"
 #include "heap/clients.h"
 #include "heap/mailbox.h"
 #include "heap/reap.h"
+#include "heap/site.h"
 #include "heap/sweep.h"
 #include "os/error.h"
 #include "os/mem.h"
@@ -40,6 +42,7 @@ bool grow_try(struct mcache *cache, struct span_request *request, struct span_gr
         result = mheap_alloc_span(heap, request, grant);
     }
     cache->pages = pagealloc_opened(&heap->objects);
+    profile_note_growth(cache);
     return result == MHEAP_DONE;
 }
 
@@ -50,6 +53,7 @@ void grow_reclaim(struct mcache *cache)
     clients_retire_dead(heap);
     reap_orphans(heap);
     sweep_spans(heap, 1, heap_span_count(heap), SWEEP_THOROUGH);
+    sites_sweep(heap);
 }
 
 bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant)

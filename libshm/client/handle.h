@@ -10,6 +10,7 @@
 
 #include "client/holds.h"
 #include "client/link.h"
+#include "client/profile.h"
 #include "heap/heap.h"
 
 /* What a parent makes ready for the child of a fork in progress. */
@@ -23,6 +24,7 @@ struct inheritance {
 struct shm_heap {
     struct heap heap; /* first, for shm_ptr */
     struct link link;
+    struct profiler profiler;
     _Atomic uint64_t offered_at; /* when the heap was last offered to a new broker */
 
     /* Under the process's lock. */

@@ -19,6 +19,7 @@ enum {
     LARGE_CACHED_PAGES = 512,
     LARGE_BIN_DEPTH = 7,
     CACHED_REGION_CHUNKS = 16,
+    RECENT_SITES = 64,
 };
 
 struct free_slot {
@@ -55,6 +56,20 @@ struct large_bin {
     } spans[LARGE_BIN_DEPTH];
 };
 
+struct sampler {
+    uint64_t random;
+    uint64_t interval;   /* the mean that next_sample was drawn with */
+    uint32_t stretch;    /* how many times the mean is doubled, because samples came too fast */
+    uint64_t in_use;     /* the heap's bytes in use when it was last doubled */
+    uint64_t sampled_at; /* wall clock */
+    uint64_t debt;       /* nanoseconds by which samples are ahead of their pace */
+};
+
+struct recent_site {
+    const void *caller;
+    uint32_t site;
+};
+
 struct mcache {
     struct bin bins[SPAN_CLASSES]; /* first, which saves the fast paths an addition */
 
@@ -70,7 +85,6 @@ struct mcache {
     struct heap *heap; /* NULL until it is opened; also the handle */
     struct thread_state *state;
     _Atomic uint64_t *section;
-    uint64_t random;
 
     uint64_t budget;      /* for small_bytes + large_bytes + the region chunks */
     uint64_t small_bytes; /* of the spans in bin_spans */
@@ -88,6 +102,9 @@ struct mcache {
 
     uint32_t region_chunk_count;
     uint32_t region_chunks[CACHED_REGION_CHUNKS];
+
+    struct sampler sampler;
+    struct recent_site recent_sites[RECENT_SITES];
 
     uint64_t large_bins_used; /* one bit per bin that is not empty */
     struct large_bin large_bins[LARGE_BINS];

@@ -6,6 +6,7 @@
 
 #include "client/grow.h"
 #include "client/handle.h"
+#include "client/profile.h"
 #include "client/thread.h"
 #include "os/error.h"
 
@@ -164,6 +165,7 @@ shm_ref shm_region_alloc(shm_region *region, size_t size)
         span = add_span(region, cache, shared ? REGION_CHUNK_BYTES : bytes);
         if (!span)
             return grow_failed(cache->heap, size);
+        profile_label(cache, span, __builtin_return_address(0));
         if (shared)
             region->chunk = span;
     }

@@ -134,7 +134,7 @@ enum {
     SLOT_EVEN = 0x01,    /*   black in even cycles, white in odd ones */
     SLOT_ODD = 0x02,     /*   the reverse */
     SLOT_GREY = 0x03,    /*   shaded by the barrier and not yet scanned */
-    SLOT_SAMPLED = 0x04, /* the profiler may have a record of it */
+    SLOT_SAMPLED = 0x04, /* a small manual object that may have a SPECIAL_SAMPLE */
     SLOT_MANUAL = 0x08,  /* without a colour */
     SLOT_CHANNEL = 0x08, /* with a colour */
     SLOT_TINY = 0xf0,    /* a tiny block; bit 4 + i is set if an object ends with granule i */
@@ -171,7 +171,7 @@ struct mspan {
     _Atomic uint32_t sweepgen; /* the cycle it was last swept for; under the mcentral's lock */
     uint32_t specials;         /* first special record; under the mheap's lock */
     _Atomic uint64_t extent;   /* large scan span: its references. Region span: bytes used. */
-    _Atomic uint32_t site;     /* large span with SLOT_SAMPLED: its site record */
+    _Atomic uint32_t site;     /* large or region span: its site record, or 0; set before use */
     uint32_t next_dead;        /* the free list of span records; under the mheap's lock */
 };
 
@@ -236,6 +236,23 @@ struct special {
     uint64_t object;
     uint64_t value; /* finalizer: the channel. Sample: the bytes that it stands for. */
     uint64_t site;  /* sample: its site record */
+};
+
+/* A frame is module << SITE_MODULE_SHIFT | a return address, as that module's file numbers it. */
+enum { SITE_MODULE_SHIFT = 56, SITE_NO_MODULE = 0xff, SITE_MAX_FRAMES = 64 };
+
+/* Where one client allocates from. It never changes, and lasts while the client is attached or a
+ * live object names it. The modules follow the frames, each as a byte that gives the length of its
+ * build id, that id, and its path with a NUL. */
+struct site {
+    uint64_t checksum;    /* of the rest, so that a reader needs no lock */
+    uint64_t attached_at; /* this and the next three are copies from the client's slot */
+    uint32_t client;
+    int32_t pid;
+    char name[48];
+    uint32_t bytes; /* of all of it */
+    uint16_t frame_count, module_count;
+    uint64_t frames[]; /* innermost first */
 };
 
 /* ---- Roots ---- */
@@ -384,6 +401,7 @@ _Static_assert(sizeof(struct mspan) == 64, "format");
 _Static_assert(sizeof(struct heap_arena) == 2368, "format");
 _Static_assert(sizeof(struct record_page) == 32, "format");
 _Static_assert(sizeof(struct special) == 32, "format");
+_Static_assert(sizeof(struct site) == 80, "format");
 _Static_assert(sizeof(struct root) == 24, "format");
 _Static_assert(sizeof(struct channel) == 192, "format");
 _Static_assert(sizeof(struct identity) == 48, "format");

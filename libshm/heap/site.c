@@ -1,0 +1,226 @@
+/* Sites. */
+#include "heap/site.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "heap/clients.h"
+#include "heap/hash.h"
+#include "heap/special.h"
+#include "heap/undo.h"
+
+static uint32_t modules_offset(const struct site *site)
+{
+    return (uint32_t)(sizeof *site + site->frame_count * sizeof *site->frames);
+}
+
+static uint64_t checksum_of(const struct site *site)
+{
+    return hash_bytes((const char *)site + sizeof site->checksum,
+                      site->bytes - sizeof site->checksum);
+}
+
+void site_begin(const struct heap *heap, union site_copy *draft, uint16_t frame_count)
+{
+    const struct client *client = client_record(heap, heap->client);
+    struct site *site = &draft->site;
+    *site = (struct site){
+        .attached_at = client->attached_at,
+        .client = heap->client,
+        .pid = load_relaxed(&client->pid),
+        .frame_count = frame_count,
+    };
+    memcpy(site->name, client->name, strnlen(client->name, sizeof site->name - 1));
+    site->bytes = modules_offset(site);
+}
+
+bool site_module(const struct site *site, unsigned number, struct site_module *module)
+{
+    const uint8_t *bytes = (const uint8_t *)site;
+    size_t offset = modules_offset(site);
+    for (unsigned i = 0; number < site->module_count && offset < site->bytes; i++) {
+        size_t path = offset + 1 + bytes[offset];
+        const uint8_t *end =
+            path < site->bytes ? memchr(bytes + path, 0, site->bytes - path) : NULL;
+        if (!end)
+            return false;
+        *module =
+            (struct site_module){(const char *)bytes + path, bytes + offset + 1, bytes[offset]};
+        if (i == number)
+            return true;
+        offset = (size_t)(end - bytes) + 1;
+    }
+    return false;
+}
+
+unsigned site_add_module(union site_copy *draft, const struct site_module *module)
+{
+    struct site *site = &draft->site;
+    struct site_module known;
+    for (unsigned number = 0; site_module(site, number, &known); number++)
+        if (strcmp(known.path, module->path) == 0)
+            return number;
+
+    size_t path_bytes = strlen(module->path) + 1;
+    size_t bytes = 1 + module->build_id_length + path_bytes;
+    if (bytes > sizeof *draft - site->bytes)
+        return SITE_NO_MODULE;
+    char *end = draft->bytes + site->bytes;
+    *end = (char)module->build_id_length;
+    if (module->build_id_length > 0)
+        memcpy(end + 1, module->build_id, module->build_id_length);
+    memcpy(end + 1 + module->build_id_length, module->path, path_bytes);
+    site->bytes += (uint32_t)bytes;
+    return site->module_count++;
+}
+
+uint32_t site_publish(struct heap *heap, union site_copy *draft)
+{
+    draft->site.checksum = checksum_of(&draft->site);
+    uint32_t record = fixalloc_alloc(heap, RECORD_SITE, draft->site.bytes);
+    if (!record) {
+        undo_rollback(heap);
+        return 0;
+    }
+    memcpy(heap->base + record_offset(heap, record), draft, draft->site.bytes);
+    /* Commit point. Killed after it, the site is its dead client's, and the sweep finds it. */
+    undo_commit(heap);
+    return record;
+}
+
+bool site_is_sound(const struct site *site, uint64_t room)
+{
+    struct site_module last;
+    return room >= sizeof *site && site->bytes <= room && site->frame_count <= SITE_MAX_FRAMES &&
+           site->bytes >= modules_offset(site) && site->checksum == checksum_of(site) &&
+           site->name[sizeof site->name - 1] == '\0' &&
+           (site->module_count == 0 || site_module(site, site->module_count - 1U, &last));
+}
+
+/* ---- Sweeping ---- */
+
+/* A site whose client is gone. */
+struct orphan {
+    uint32_t record;
+    uint32_t client;
+    bool is_named;
+};
+
+struct orphans {
+    struct orphan *list; /* in the order of their records */
+    size_t count, room;
+};
+
+/* The site that begins at `record`, or NULL if none does. Under the mheap's lock. */
+static const struct site *allocated_site(const struct heap *heap, uint32_t record)
+{
+    const struct record_page *page = record_page_of(heap, record);
+    uint32_t size_index = page->detail;
+    if (page->kind != RECORD_SITE || size_index >= RECORD_SIZES || record % (1U << size_index) != 0)
+        return NULL;
+    uint32_t index = record % RECORDS_PER_PAGE >> size_index;
+    bool used = page->used[index / 64] >> index % 64 & 1;
+    return used ? record_at(heap, record, sizeof(struct site)) : NULL;
+}
+
+static bool has_room_for_a_page(struct orphans *orphans)
+{
+    if (orphans->count + RECORDS_PER_PAGE <= orphans->room)
+        return true;
+    size_t room = 2 * orphans->room + RECORDS_PER_PAGE;
+    struct orphan *list = reallocarray(orphans->list, room, sizeof *list);
+    if (list)
+        *orphans = (struct orphans){list, orphans->count, room};
+    return list != NULL;
+}
+
+/* Taking the lock also rolls back whatever a dead client was doing to its samples. */
+static bool find_orphans(struct heap *heap, struct orphans *orphans)
+{
+    uint32_t page = 0;
+    while ((page = record_next_page(heap, RECORD_SITE, page + 1)) && has_room_for_a_page(orphans)) {
+        if (!mheap_lock(heap))
+            return false;
+        for (uint32_t unit = 0; unit < RECORDS_PER_PAGE; unit++) {
+            uint32_t record = page * RECORDS_PER_PAGE + unit;
+            const struct site *site = allocated_site(heap, record);
+            if (site && !client_is_attached(heap, site->client))
+                orphans->list[orphans->count++] = (struct orphan){record, site->client, false};
+        }
+        mheap_unlock(heap);
+    }
+    return true;
+}
+
+static int compare_to_orphan(const void *record, const void *orphan)
+{
+    uint32_t left = *(const uint32_t *)record;
+    uint32_t right = ((const struct orphan *)orphan)->record;
+    return (left > right) - (left < right);
+}
+
+static void note_named(struct orphans *orphans, uint32_t record)
+{
+    struct orphan *orphan =
+        bsearch(&record, orphans->list, orphans->count, sizeof *orphan, compare_to_orphan);
+    if (orphan)
+        orphan->is_named = true;
+}
+
+/* Regions do not count: they end with their client. */
+static void note_large_objects(const struct heap *heap, struct orphans *orphans)
+{
+    for (uint32_t id = 1, count = heap_span_count(heap); id < count; id++) {
+        const struct mspan *span = &heap->spans[id];
+        /* Pairs with the store that made the object live, which follows that of its site. */
+        if (load_acquire(&span->large_slot) != SLOT_FREE)
+            note_named(orphans, load_relaxed(&span->site));
+    }
+}
+
+/* Each page is looked at under the lock, where no removal can yet be rolled back. */
+static bool note_samples(struct heap *heap, struct orphans *orphans)
+{
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SPECIAL, page + 1));) {
+        struct special copies[RECORDS_PER_PAGE];
+        int count = specials_copy_page(heap, page, copies);
+        if (count < 0)
+            return false;
+        for (int i = 0; i < count; i++)
+            if (copies[i].kind == SPECIAL_SAMPLE)
+                note_named(orphans, (uint32_t)copies[i].site);
+    }
+    return true;
+}
+
+static bool free_unnamed(struct heap *heap, const struct orphans *orphans)
+{
+    for (const struct orphan *orphan = orphans->list; orphan < orphans->list + orphans->count;
+         orphan++) {
+        if (orphan->is_named)
+            continue;
+        if (!mheap_lock(heap))
+            return false;
+        /* Another sweeper may have freed it, and another client have its record by now. */
+        const struct site *site = allocated_site(heap, orphan->record);
+        if (site && site->client == orphan->client && !fixalloc_free(heap, orphan->record))
+            undo_rollback(heap);
+        mheap_unlock(heap);
+    }
+    return true;
+}
+
+bool sites_sweep(struct heap *heap)
+{
+    int saved = errno;
+    struct orphans orphans = {0};
+    bool done = find_orphans(heap, &orphans);
+    if (done && orphans.count > 0) {
+        note_large_objects(heap, &orphans);
+        done = note_samples(heap, &orphans) && free_unnamed(heap, &orphans);
+    }
+    free(orphans.list);
+    errno = saved;
+    return done;
+}

@@ -1,0 +1,57 @@
+/* Sites: the records that tell the profiler's readers who made an object, and where.
+ *
+ * Only a site's own client makes anything name it. So once that client is gone, the references to
+ * the site can only dwindle, and a site that is seen to have none can be freed. */
+#ifndef SHM_HEAP_SITE_H
+#define SHM_HEAP_SITE_H
+
+#include "heap/mspan.h"
+
+/* A site in private memory. */
+union site_copy {
+    struct site site;
+    char bytes[RECORD_MAX_BYTES];
+};
+
+struct site_module {
+    const char *path;
+    const uint8_t *build_id;
+    uint8_t build_id_length;
+};
+
+static inline uint64_t site_frame(unsigned module, uint64_t address)
+{
+    return (uint64_t)module << SITE_MODULE_SHIFT | (address & (UINT64_MAX >> 8));
+}
+
+static inline unsigned site_frame_module(uint64_t frame)
+{
+    return (unsigned)(frame >> SITE_MODULE_SHIFT);
+}
+
+static inline uint64_t site_frame_address(uint64_t frame)
+{
+    return site_frame(0, frame);
+}
+
+/* Begins a site of this process's. The caller fills in the frames. */
+void site_begin(const struct heap *heap, union site_copy *draft, uint16_t frame_count);
+
+/* The module's number in the draft, to which it is added if new. SITE_NO_MODULE if it is full. */
+unsigned site_add_module(union site_copy *draft, const struct site_module *module);
+
+/* Makes a record of the draft and commits. Returns it, or 0 at the limit. Under the mheap's lock.
+ */
+uint32_t site_publish(struct heap *heap, union site_copy *draft);
+
+/* True if `site`, of which `room` bytes may be read, is whole. */
+bool site_is_sound(const struct site *site, uint64_t room);
+
+/* False if the site has no module with this number. `site->bytes` bytes of it may be read. */
+bool site_module(const struct site *site, unsigned number, struct site_module *module);
+
+/* Frees the sites of clients that are gone, unless a live object names them. False if a stopped
+ * process holds the mheap's lock. It keeps errno. */
+bool sites_sweep(struct heap *heap);
+
+#endif
