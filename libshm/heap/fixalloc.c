@@ -150,6 +150,19 @@ bool fixalloc_free(struct heap *heap, uint32_t record)
     return true;
 }
 
+uint32_t record_size(const struct heap *heap, uint32_t record, enum record_kind kind)
+{
+    if (!record_at(heap, record, RECORD_UNIT))
+        return 0;
+    const struct record_page *page = record_page_of(heap, record);
+    uint32_t size_index = racy_load(&page->detail);
+    if (racy_load(&page->kind) != kind || size_index >= RECORD_SIZES ||
+        record % (1U << size_index) != 0)
+        return 0;
+    uint32_t index = record % RECORDS_PER_PAGE >> size_index;
+    return racy_load(&page->used[index / 64]) >> index % 64 & 1 ? RECORD_UNIT << size_index : 0;
+}
+
 uint32_t record_next_page(const struct heap *heap, enum record_kind kind, uint32_t page)
 {
     uint32_t end = pagealloc_high_water(&heap->records);

@@ -53,6 +53,10 @@ static inline struct record_page *record_page_of(const struct heap *heap, uint32
     return &heap->record_pages[record / RECORDS_PER_PAGE];
 }
 
+/* The size of the record that begins there, or 0 unless it is allocated and of this kind, which is
+ * not one of whole pages. Without the lock the answer may be stale. */
+uint32_t record_size(const struct heap *heap, uint32_t record, enum record_kind kind);
+
 /* The first page at or after `page` that holds records of this kind, or 0. */
 uint32_t record_next_page(const struct heap *heap, enum record_kind kind, uint32_t page);
 

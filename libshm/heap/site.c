@@ -115,13 +115,8 @@ struct orphans {
 /* The site that begins at `record`, or NULL if none does. Under the mheap's lock. */
 static const struct site *allocated_site(const struct heap *heap, uint32_t record)
 {
-    const struct record_page *page = record_page_of(heap, record);
-    uint32_t size_index = page->detail;
-    if (page->kind != RECORD_SITE || size_index >= RECORD_SIZES || record % (1U << size_index) != 0)
-        return NULL;
-    uint32_t index = record % RECORDS_PER_PAGE >> size_index;
-    bool used = page->used[index / 64] >> index % 64 & 1;
-    return used ? record_at(heap, record, sizeof(struct site)) : NULL;
+    return record_size(heap, record, RECORD_SITE) ? record_at(heap, record, sizeof(struct site))
+                                                  : NULL;
 }
 
 static bool has_room_for_a_page(struct orphans *orphans)

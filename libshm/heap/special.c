@@ -3,16 +3,14 @@
 
 #include "heap/undo.h"
 
-/* No list is longer: a sample and two finalizers for each granule of the longest span. */
-enum { MAX_LIST = 3 * (2048 * TINY_BLOCK / TINY_GRANULE) };
-
 /* The special that `link` leads to, `steps` into a list, or NULL at the list's end. */
 static struct special *follow(const struct heap *heap, const uint32_t *link, unsigned steps)
 {
     if (*link == 0)
         return NULL;
     struct special *special = record_at(heap, *link, sizeof *special);
-    if (special && steps < MAX_LIST && record_page_of(heap, *link)->kind == RECORD_SPECIAL)
+    if (special && steps < MAX_SPECIALS_IN_SPAN &&
+        record_page_of(heap, *link)->kind == RECORD_SPECIAL)
         return special;
     heap_damaged(heap, "a span's list of specials leads astray");
     return NULL;

@@ -6,6 +6,9 @@
 
 #include "heap/mspan.h"
 
+/* No list is longer: a sample and two finalizers for each granule of the longest span. */
+enum { MAX_SPECIALS_IN_SPAN = 3 * (2048 * TINY_BLOCK / TINY_GRANULE) };
+
 static inline bool special_is_finalizer(uint32_t kind)
 {
     return kind >= SPECIAL_FINALIZER_ARMED && kind <= SPECIAL_FINALIZER_SENT;

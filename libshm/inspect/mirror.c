@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "heap/pagealloc.h"
+#include "heap/site.h"
 #include "heap/undo.h"
 #include "os/error.h"
 
@@ -180,6 +181,24 @@ enum shm_lifetime mirror_object(struct mirror *mirror, shm_ref ref, struct objec
         !mirror_span(mirror, *FETCH(mirror, &heap->page_map[ref >> PAGE_SHIFT]), &object->view))
         return SHM_LIFETIME_NONE;
     return object_find(heap, ref, object);
+}
+
+const void *mirror_record(struct mirror *mirror, uint32_t record, enum record_kind kind,
+                          uint64_t bytes)
+{
+    const void *place = record_at(&mirror->heap, record, bytes);
+    if (!place)
+        return NULL;
+    FETCH(mirror, record_page_of(&mirror->heap, record));
+    uint32_t size = record_size(&mirror->heap, record, kind);
+    return size >= bytes ? mirror_fetch(mirror, place, size) : NULL;
+}
+
+const struct site *mirror_site(struct mirror *mirror, uint32_t record)
+{
+    const struct site *site = mirror_record(mirror, record, RECORD_SITE, sizeof *site);
+    return site && site_is_sound(site, record_size(&mirror->heap, record, RECORD_SITE)) ? site
+                                                                                        : NULL;
 }
 
 bool mirror_page_is_free(struct mirror *mirror, const struct pagealloc *space, uint32_t page)

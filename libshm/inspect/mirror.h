@@ -43,6 +43,13 @@ bool mirror_span_around(struct mirror *mirror, uint32_t page, struct span_view *
 /* As object_find. */
 enum shm_lifetime mirror_object(struct mirror *mirror, shm_ref ref, struct object *object);
 
+/* A record within a page, fetched; or NULL unless it is allocated, of this kind and long enough. */
+const void *mirror_record(struct mirror *mirror, uint32_t record, enum record_kind kind,
+                          uint64_t bytes);
+
+/* The same for a site, which must also be sound. */
+const struct site *mirror_site(struct mirror *mirror, uint32_t record);
+
 /* A page's bits. `page` is below space->end. */
 bool mirror_page_is_free(struct mirror *mirror, const struct pagealloc *space, uint32_t page);
 bool mirror_page_is_dirty(struct mirror *mirror, const struct pagealloc *space, uint32_t page);

@@ -218,13 +218,23 @@ static bool check_record_has_owner(struct verifier *verifier, uint64_t item)
                  kinds[page->kind].name);
 }
 
+/* A site needs no owner: it waits for its client's next sample, or for the sweep. */
+static bool check_site(struct verifier *verifier, uint64_t item)
+{
+    uint32_t record = (uint32_t)item;
+    return !mirror_record(&verifier->mirror, record, RECORD_SITE, RECORD_UNIT) ||
+           mirror_site(&verifier->mirror, record) ||
+           fault(verifier, "record %u: it is a site, and has been overwritten", record);
+}
+
 static void look_for_lost(struct verifier *verifier, uint32_t number, const struct record_page *was)
 {
     for (uint32_t unit = 0; was->kind != RECORD_NONE && unit < RECORDS_PER_PAGE; unit++) {
         if (!starts_record(was, unit))
             continue;
         verifier->verdict->records++;
-        examine(verifier, check_record_has_owner, number * RECORDS_PER_PAGE + unit);
+        examine(verifier, was->kind == RECORD_SITE ? check_site : check_record_has_owner,
+                number * RECORDS_PER_PAGE + unit);
     }
 }
 

@@ -136,7 +136,34 @@ static bool check_owner(struct verifier *verifier, const struct span_view *view)
     return true;
 }
 
-/* ---- Specials ---- */
+/* ---- Labels and specials ---- */
+
+/* A label means nothing on a span with no object, or on a region that has ended with its client. */
+static bool check_label(struct verifier *verifier, const struct span_view *view)
+{
+    uint32_t site = view->span->site;
+    if (site == 0 || (view->kind == SPAN_LARGE && view->slots[0] == SLOT_FREE) ||
+        (view->kind == SPAN_REGION && client_is_gone(verifier, view->owner)))
+        return true;
+    return (view->kind != SPAN_SMALL && mirror_site(&verifier->mirror, site)) ||
+           fault(verifier, "span %u: its label names record %u, which is not its site", view->id,
+                 site);
+}
+
+static bool check_sample(struct verifier *verifier, uint32_t record, const struct special *sample,
+                         const struct object *object)
+{
+    uint32_t id = object->view.id;
+    if (object->view.kind != SPAN_SMALL || object->state == SLOT_MANUAL)
+        return fault(verifier, "span %u: its sample %u is for %#" PRIx64 ", which is not sampled",
+                     id, record, sample->object);
+    if (sample->value < object->size || sample->value > INT64_MAX)
+        return fault(verifier, "span %u: its sample %u cannot stand for %" PRIu64 " bytes", id,
+                     record, sample->value);
+    return (sample->site <= UINT32_MAX && mirror_site(&verifier->mirror, (uint32_t)sample->site)) ||
+           fault(verifier, "span %u: its sample %u names record %" PRIu64 ", which is not a site",
+                 id, record, sample->site);
+}
 
 static bool check_special(struct verifier *verifier, const struct span_view *view, uint32_t record,
                           const struct special *special)
@@ -150,6 +177,8 @@ static bool check_special(struct verifier *verifier, const struct span_view *vie
         (is_finalizer && !lifetime_is_collected(lifetime)))
         return fault(verifier, "span %u: its special %u is for %#" PRIx64 ", which cannot have one",
                      view->id, record, special->object);
+    if (!is_finalizer)
+        return check_sample(verifier, record, special, &object);
     if (special->kind == SPECIAL_FINALIZER_ARMED &&
         gc_is_black(object.state, gc_state(verifier->heap)) &&
         mirror_object(&verifier->mirror, special->value, &object) != SHM_LIFETIME_CHANNEL)
@@ -258,8 +287,8 @@ static bool check_span(struct verifier *verifier, uint64_t item)
                      span->slots);
     return check_fields(verifier, &view) && check_pages(verifier, &view) &&
            check_slots_record(verifier, &view) && check_owner(verifier, &view) &&
-           check_specials(verifier, &view) && check_objects(verifier, &view) &&
-           (!verifier->strict || check_is_filed(verifier, &view));
+           check_label(verifier, &view) && check_specials(verifier, &view) &&
+           check_objects(verifier, &view) && (!verifier->strict || check_is_filed(verifier, &view));
 }
 
 /* Frees look spans up by the page map alone, so the first record past the count must be dead. */

@@ -1,7 +1,7 @@
 # shmstat.
 
 SHMSTAT_OBJECTS := $(call objects,$(wildcard tools/shmstat/*.c))
-SHMSTAT_MODULES := json-c ncursesw
+SHMSTAT_MODULES := json-c ncursesw libdw zlib
 
 all: $(BUILD)/bin/shmstat
 

@@ -30,7 +30,7 @@ struct view {
 };
 
 extern const struct view summary_view, classes_view, clients_view, arenas_view, roots_view,
-    map_view, object_view, list_view, check_view;
+    profile_view, folded_view, pprof_view, map_view, object_view, list_view, check_view;
 
 /* ---- Parts that several views show ---- */
 
