@@ -97,9 +97,14 @@ static void summarize(struct pagealloc *space, uint32_t page, uint32_t count)
     for (uint32_t arena = page / ARENA_PAGES; arena <= last / ARENA_PAGES; arena++)
         space->arena_summaries[arena] =
             merge(space->arenas[arena].chunks, ARENA_CHUNKS, CHUNK_PAGES);
-    for (uint32_t group = page / GROUP_PAGES; group <= last / GROUP_PAGES; group++)
-        space->group_summaries[group] =
-            merge(&space->arena_summaries[group * GROUP_ARENAS], GROUP_ARENAS, ARENA_PAGES);
+
+    /* Arenas that are not open have no free page, so the first of them stands for the rest. */
+    uint32_t arenas = max_u32(pagealloc_opened(space), last) / ARENA_PAGES + 2;
+    for (uint32_t group = page / GROUP_PAGES; group <= last / GROUP_PAGES; group++) {
+        uint32_t first = group * GROUP_ARENAS;
+        space->group_summaries[group] = merge(&space->arena_summaries[first],
+                                              min_u32(arenas - first, GROUP_ARENAS), ARENA_PAGES);
+    }
 }
 
 enum search { NOT_FOUND, STARTS_HERE, LIES_WITHIN };
