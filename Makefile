@@ -18,14 +18,15 @@ ifneq ($(if $(PACKAGES_READY),,$(PACKAGE_GROUPS)),)
 # The rules ask pkg-config for flags as they are read, so a second make reads them once the
 # packages are there. It uses every core, unless -j was given or `clean` would race with it.
 JOBS = $(if $(filter -j%,$(MAKEFLAGS))$(filter clean,$(MAKECMDGOALS)),,-j$(shell nproc))
-OUTPUT_SYNC := $(if $(filter test lint,$(MAKECMDGOALS)),--output-sync=target)
+OUTPUT := $(if $(V),,--silent) $(if $(filter test lint,$(MAKECMDGOALS)),--output-sync=target)
 
 .PHONY: $(MAKECMDGOALS) with-packages
 $(MAKECMDGOALS): with-packages
 	@:
 with-packages:
 	@tools/packaging/ensure-packages $(PACKAGE_GROUPS)
-	@$(MAKE) --no-print-directory $(JOBS) $(OUTPUT_SYNC) PACKAGES_READY=1 $(MAKECMDGOALS)
+	@echo "libshm: making $(MAKECMDGOALS)$(if $(V),, (V=1 shows the commands))"
+	@$(MAKE) --no-print-directory $(JOBS) $(OUTPUT) PACKAGES_READY=1 $(MAKECMDGOALS)
 
 else
 
@@ -53,7 +54,7 @@ ALL_CXXFLAGS = -std=c++17 -pthread $(CXX_WARNINGS) $(SANITIZE_FLAGS) $(CXXFLAGS)
 # The object files of a list of sources.
 objects = $(patsubst %,$(BUILD)/obj/%.o,$(basename $(1)))
 
-# The flags of a list of pkg-config modules. They are quiet: $(PACKAGES_FOUND) reports what is absent.
+# The flags of some pkg-config modules. They are quiet: $(PACKAGES_FOUND) reports what is absent.
 pkg_cflags = $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --cflags $(1) 2>/dev/null))
 pkg_libs = $(shell $(PKG_CONFIG) --libs $(1) 2>/dev/null)
 
