@@ -1,0 +1,197 @@
+/* The harness. A worker takes one scenario at a time, records it, and then forks a survivor for
+ * each kill, which forks the victim. All of them start from the same state, so every victim takes
+ * the recorded path. */
+#include "tests/crash/harness.h"
+
+#include "tests/crash/survivor.h"
+#include "tests/crash/watch.h"
+
+#include <sched.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+
+enum {
+    USUAL_LIMIT = 2 << 20,
+    MAX_SCENARIOS = 128,
+    WORKERS_PER_CPU = 2, /* one runs while another's survivor naps on a dead lock */
+    SAMPLED_CHANGES = 24,
+    SAMPLED_OTHERS = 4,
+    HANG_SECONDS = 120,
+    RECORDING = MAX_STEPS, /* in place of a step */
+};
+
+static const struct scenario *const lists[] = {
+    broker_scenarios,    root_scenarios,    process_scenarios,
+    collected_scenarios, channel_scenarios, manual_scenarios,
+};
+
+extern const char __executable_start[];
+
+struct progress {
+    _Atomic size_t next_scenario;
+    _Atomic size_t scenarios, instructions, changes, kills;
+};
+
+struct job {
+    const struct scenario *scenario;
+    struct trace *trace; /* shared with the survivors */
+    uint32_t changes, kills;
+};
+
+static pid_t start_victim(void (*victim)(void), pid_t *thread)
+{
+    pid_t process;
+    IN_CHILD (process) {
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+        world_freeze();
+        victim();
+        fail_test("the victim was not traced");
+    }
+    *thread = tracer_await();
+    return process;
+}
+
+void kill_on_entry(void (*victim)(void), uintptr_t function, uint32_t hits)
+{
+    pid_t thread;
+    pid_t process = start_victim(victim, &thread);
+    tracer_run_to(thread, function, hits);
+    tracer_kill(process, thread);
+    world.ledger->returned = false;
+}
+
+static void survive(const struct job *job, uint32_t step, enum first_comer first_comer)
+{
+    const struct scenario *scenario = job->scenario;
+    alarm(HANG_SECONDS);
+    world_create(scenario->limit ? scenario->limit : USUAL_LIMIT);
+    survivor_settle_in();
+    if (scenario->arrange)
+        scenario->arrange();
+
+    pid_t thread;
+    pid_t process = start_victim(scenario->victim, &thread);
+    if (step == RECORDING) {
+        watch_begin(world.view.fd, world.view.base);
+        tracer_record(thread, job->trace, watch_has_changed);
+    } else {
+        tracer_run_to_step(thread, job->trace, step);
+    }
+    tracer_kill(process, thread);
+    survivor_check(scenario, first_comer);
+}
+
+static void run_trial(const struct job *job, uint32_t step, enum first_comer first_comer)
+{
+    int status;
+    pid_t survivor;
+    IN_CHILD (survivor) {
+        survive(job, step, first_comer);
+    }
+    require_eq(waitpid(survivor, &status, 0), survivor);
+    if (status == 0)
+        return;
+    if (step == RECORDING)
+        printf("failed while recording \"%s\"\n", job->scenario->name);
+    else
+        printf("failed after a kill in \"%s\" at step %u of %u, address %#tx of the program\n",
+               job->scenario->name, step, job->trace->count,
+               (const char *)job->trace->steps[step].address - __executable_start);
+    (void)fflush(stdout);
+    require_no_child_failed();
+    fail_test("the survivor %s", WTERMSIG(status) == SIGALRM ? "hung" : "crashed");
+}
+
+static bool is_chosen(const struct job *job, uint32_t step, enum coverage coverage,
+                      struct random *random)
+{
+    const char *only = getenv("SHM_CRASH_STEP");
+    if (only)
+        return step == strtoul(only, NULL, 0);
+    if (job->trace->steps[step].changed)
+        return coverage != SOME_CHANGES || random_below(random, job->changes) < SAMPLED_CHANGES;
+    return coverage == EVERY_INSTRUCTION ||
+           random_below(random, job->trace->count) < SAMPLED_OTHERS;
+}
+
+/* Each distinct state of the heap gets both first comers, except in a sample. */
+static void run_job(struct job *job, enum coverage coverage, struct random random)
+{
+    run_trial(job, RECORDING, SURVIVOR_FIRST);
+    for (uint32_t step = 0; step < job->trace->count; step++)
+        job->changes += job->trace->steps[step].changed;
+    for (uint32_t step = 0; step < job->trace->count; step++) {
+        if (!is_chosen(job, step, coverage, &random))
+            continue;
+        bool both = getenv("SHM_CRASH_STEP") ||
+                    (coverage != SOME_CHANGES && job->trace->steps[step].changed);
+        enum first_comer drawn = random_below(&random, 2) ? SURVIVOR_FIRST : BROKER_FIRST;
+        run_trial(job, step, drawn);
+        if (both)
+            run_trial(job, step, drawn == SURVIVOR_FIRST ? BROKER_FIRST : SURVIVOR_FIRST);
+        job->kills++;
+    }
+}
+
+static const struct scenario *scenario_numbered(size_t number)
+{
+    const char *only = getenv("SHM_CRASH_ONLY");
+    for (size_t list = 0; list < COUNT_OF(lists); list++)
+        for (const struct scenario *scenario = lists[list]; scenario->name; scenario++)
+            if ((!only || strstr(scenario->name, only)) && number-- == 0)
+                return scenario;
+    return NULL;
+}
+
+static void work(struct progress *progress, enum coverage coverage)
+{
+    struct trace *trace = shared_memory(sizeof *trace);
+    for (;;) {
+        size_t number = progress->next_scenario++;
+        struct job job = {.scenario = scenario_numbered(number), .trace = trace};
+        if (!job.scenario)
+            return;
+        int64_t began = now_ms();
+        run_job(&job, coverage, random_stream(number));
+        progress->scenarios++;
+        progress->instructions += trace->count;
+        progress->changes += job.changes;
+        progress->kills += job.kills;
+        if (coverage == EVERY_INSTRUCTION || getenv("SHM_CRASH_ONLY"))
+            (void)dprintf(STDOUT_FILENO, "%7u kill points of %7u in %4.0f s: %s\n", job.kills,
+                          trace->count, (double)(now_ms() - began) / 1000, job.scenario->name);
+    }
+}
+
+/* A tracer and its victim hand over several times faster on one processor than across two. */
+static void start_worker(int cpu, struct progress *progress, enum coverage coverage)
+{
+    pid_t worker;
+    IN_CHILD (worker) {
+        cpu_set_t one;
+        CPU_ZERO(&one);
+        CPU_SET((size_t)cpu, &one);
+        require_ok(sched_setaffinity(0, sizeof one, &one));
+        work(progress, coverage);
+    }
+}
+
+void harness_run(enum coverage coverage)
+{
+    struct progress *progress = shared_memory(sizeof *progress);
+    cpu_set_t allowed;
+    shmd_start(NULL, "--limit 1M");
+    require_ok(sched_getaffinity(0, sizeof allowed, &allowed));
+    int workers = 0;
+    for (int cpu = 0; cpu < CPU_SETSIZE && workers < MAX_SCENARIOS; cpu++)
+        for (int i = 0; i < WORKERS_PER_CPU && CPU_ISSET((size_t)cpu, &allowed); i++, workers++)
+            start_worker(cpu, progress, coverage);
+    while (workers-- > 0)
+        child_join(-1);
+
+    require_msg(progress->kills > 0, "no scenario or step of that name");
+    printf("%zu kill points, of %zu instructions that leave %zu states, in %zu scenarios\n",
+           (size_t)progress->kills, (size_t)progress->instructions, (size_t)progress->changes,
+           (size_t)progress->scenarios);
+    (void)fflush(stdout);
+}

@@ -1,0 +1,35 @@
+# Tests that kill processes. `make check` runs a seeded sample of each, and `make soak` the whole.
+
+HARNESS_TESTS := kill_points planted_bugs
+CRASH_TESTS := $(patsubst tests/crash/test_%.c,%,$(wildcard tests/crash/test_*.c))
+
+STEWARD_SOURCES := $(addprefix broker/,steward.c collector.c mark.c finalizers.c janitor.c pacer.c)
+HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \
+	$(addprefix tests/crash/,harness.c stand_in.c survivor.c tracer.c watch.c world.c)
+
+wrap = $(foreach name,$(1),-Wl,--wrap=$(name))
+
+$(CRASH_TESTS:%=$(BUILD)/tests/test_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/crash/%.o \
+		$(TEST_SUPPORT) $(LIB_INSPECT) $(LIB_INTERNAL)
+	@mkdir -p $(@D)
+	$(link_test)
+
+# With -z now, no victim strays into the dynamic linker.
+$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): $(call objects,$(HARNESS_SOURCES) $(STEWARD_SOURCES))
+$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): TEST_LDLIBS += -Wl,-z,now \
+	$(call wrap,link_open clock_gettime getrandom)
+$(BUILD)/tests/test_planted_bugs: TEST_LDLIBS += \
+	$(call wrap,mheap_lock undo_take_pages channel_send scavenge_settle mark_span_again gc_shade)
+
+.PHONY: $(CRASH_TESTS:%=check-%)
+$(CRASH_TESTS:%=check-%): check-%: $(BUILD)/tests/test_% all
+	@$<
+
+# The harness is for the instructions that are released, not for a sanitizer's.
+test-programs: $(CRASH_TESTS:%=$(BUILD)/tests/test_%)
+check: $(addprefix check-,$(filter-out $(if $(SANITIZE),$(HARNESS_TESTS)),$(CRASH_TESTS)))
+
+# One after another, since each keeps every processor busy.
+soak: export SHM_SOAK := 1
+soak: $(CRASH_TESTS:%=$(BUILD)/tests/test_%) all
+	@$(foreach name,$(CRASH_TESTS),$(BUILD)/tests/test_$(name) &&) true

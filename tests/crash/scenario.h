@@ -1,0 +1,36 @@
+/* A scenario is one operation that a victim is killed in, with what leads up to it and what may
+ * follow. Every scenario also gets the checks of survivor.c. Only `victim` must be given. */
+#ifndef TESTS_CRASH_SCENARIO_H
+#define TESTS_CRASH_SCENARIO_H
+
+#include "tests/crash/tracer.h"
+#include "tests/crash/world.h"
+
+struct scenario {
+    const char *name;
+    void (*victim)(void);   /* in a fork child of the survivor; it ends with TRACE */
+    void (*arrange)(void);  /* in the survivor, before that fork */
+    void (*inspect)(void);  /* in the survivor, after the kill */
+    void (*conclude)(void); /* in the survivor, after a new broker has reaped and collected */
+    void (*on_death)(void); /* in the survivor, before anything else follows the kill */
+    unsigned in_flight;     /* manual objects that may be left with no one knowing of them */
+    uint64_t limit;         /* of the heap, if the usual will not do */
+};
+
+/* Makes each instruction of the statement a kill point. */
+#define TRACE(statement)                                                                           \
+    do {                                                                                           \
+        trace_begin();                                                                             \
+        statement;                                                                                 \
+        world.ledger->returned = true;                                                             \
+        trace_end();                                                                               \
+    } while (0)
+
+/* Each list ends with an entry that has no name. */
+extern const struct scenario manual_scenarios[], process_scenarios[], root_scenarios[],
+    collected_scenarios[], channel_scenarios[], broker_scenarios[];
+
+/* For `arrange`: runs an earlier victim, and kills it as it enters `function` that many times. */
+void kill_on_entry(void (*victim)(void), uintptr_t function, uint32_t hits);
+
+#endif

@@ -1,0 +1,161 @@
+/* Kills of the broker: while it starts, reaps, sweeps and scavenges, and in each phase of a cycle.
+ */
+#include "heap/clients.h"
+#include "heap/reap.h"
+#include "heap/scavenge.h"
+#include "heap/sizeclasses.h"
+#include "heap/sweep.h"
+#include "heap/undo.h"
+#include "tests/crash/scenario.h"
+#include "tests/crash/stand_in.h"
+
+static void take_office(void)
+{
+    TRACE(stand_in_begin(&world.view));
+}
+
+static void die_in_office(void)
+{
+    kill_on_entry(take_office, (uintptr_t)trace_end, 1);
+}
+
+/* It has one of everything, and is about to free a span under two locks. */
+static void own_one_of_everything(void)
+{
+    world_sample_next(false);
+    keep(SMALL);
+    require_ref(shm_region_alloc(shm_region_new(world.heap), SMALL));
+    shm_free(world.heap, shm_alloc(world.heap, MEDIUM));
+    shm_free(world.heap, shm_alloc(world.heap, LARGE));
+    require_ok(shm_enter(world.heap));
+    TRACE(shm_flush(world.heap));
+}
+
+static void reap(void)
+{
+    stand_in_begin(&world.view);
+    kill_on_entry(own_one_of_everything, (uintptr_t)mheap_unlock, 1);
+    TRACE(clients_retire_dead(&world.view); reap_orphans(&world.view));
+}
+
+/* An emptied span, a partial one whose announcement was lost, and an idle large one. */
+static void leave_spans_to_sweep(void)
+{
+    shm_ref alone = require_ref(shm_alloc(world.heap, SMALL));
+    shm_ref last = 0;
+    for (size_t i = 0; i < size_classes[size_class_of(MEDIUM)].nelems; i++)
+        last = keep(MEDIUM);
+    require_ok(shm_flush(world.heap));
+    require_ok(shm_free(world.heap, alone));
+    world.view.spans[world.view.page_map[last / PAGE_BYTES]].announced = 1;
+    require_ok(shm_free(world.heap, strike_out(last)));
+    require_ok(shm_free(world.heap, require_ref(shm_alloc(world.heap, LARGE))));
+}
+
+static void sweep(void)
+{
+    stand_in_begin(&world.view);
+    TRACE(sweep_spans(&world.view, 1, heap_span_count(&world.view), SWEEP_THOROUGH));
+}
+
+/* Written and freed pages, next to a live object, and a freed page of records. */
+static void leave_dirty_pages(void)
+{
+    shm_ref freed[] = {keep(2 * LARGE), keep(SMALL * 2)};
+    keep(LARGE);
+    for (size_t i = 0; i < COUNT_OF(freed); i++)
+        require_ok(shm_free(world.heap, strike_out(freed[i])));
+    require_ok(shm_flush(world.heap));
+}
+
+static void scavenge(void)
+{
+    struct heap *heap = &world.view;
+    stand_in_begin(heap);
+    TRACE(scavenge_chunk(heap, &heap->objects, heap->objects.first, 0);
+          scavenge_chunk(heap, &heap->records, 0, 0));
+}
+
+static void settle_a_scavenged_run(void)
+{
+    kill_on_entry(scavenge, (uintptr_t)mheap_lock, 2);
+    stand_in_begin(&world.view);
+    TRACE(scavenge_settle(&world.view));
+}
+
+static shm_ref released(shm_ref ref)
+{
+    require_ok(shm_release(world.heap, require_ref(ref)));
+    return ref;
+}
+
+/* A live ring with a wide object and a channel in it, and garbage of each kind. */
+static void build_a_graph(void)
+{
+    shm_ref chan = released(shm_chan_new(world.heap, 2));
+    shm_ref head = released(keep_collected(SMALL, 2));
+    shm_ref wide = released(keep_collected(LARGE, 2));
+    shm_ref tail = released(keep_collected(SMALL, 1));
+    require_ok(shm_root_set(world.heap, "graph", head));
+    require_ok(shm_store(world.heap, head, 0, wide));
+    require_ok(shm_store(world.heap, head, 1, chan));
+    require_ok(shm_store(world.heap, wide, 1, tail));
+    require_ok(shm_store(world.heap, tail, 0, head));
+    require_ok(shm_chan_send(world.heap, chan, released(keep_collected(MEDIUM / 2, 0)), 0));
+    released(shm_new(world.heap, MEDIUM, 1));
+    released(shm_new(world.heap, LARGE, 0));
+    require_ok(shm_flush(world.heap));
+    world.ledger->first = wide;
+    world.ledger->second = tail;
+}
+
+static void collect_between(enum collector_stage from, enum collector_stage to)
+{
+    stand_in_begin(&world.view);
+    stand_in_collect_until(from);
+    if (from == STAGE_MARK) { /* a mutator gives the grey set a member */
+        require_ok(shm_root_set(world.heap, "moved", world.ledger->second));
+        require_ok(shm_store(world.heap, world.ledger->first, 1, 0));
+    }
+    TRACE(stand_in_collect_until(to));
+}
+
+static void prepare(void)
+{
+    collect_between(STAGE_BEGIN, STAGE_ROOTS);
+}
+
+static void mark_the_roots(void)
+{
+    collect_between(STAGE_ROOTS, STAGE_MARK);
+}
+
+static void mark_the_rest(void)
+{
+    collect_between(STAGE_MARK, STAGE_SWEEP);
+}
+
+static void sweep_the_garbage(void)
+{
+    collect_between(STAGE_SWEEP, STAGE_IDLE);
+}
+
+static void mark_again(void)
+{
+    kill_on_entry(mark_the_roots, (uintptr_t)trace_end, 1);
+    collect_between(STAGE_RESCAN, STAGE_MARK);
+}
+
+const struct scenario broker_scenarios[] = {
+    {"broker: mark the roots", mark_the_roots, .arrange = build_a_graph},
+    {"broker: prepare a cycle", prepare, .arrange = build_a_graph},
+    {"broker: reap", .victim = reap},
+    {"broker: mark the rest", mark_the_rest, .arrange = build_a_graph},
+    {"broker: mark again after a predecessor", mark_again, .arrange = build_a_graph},
+    {"broker: sweep garbage", sweep_the_garbage, .arrange = build_a_graph},
+    {"broker: sweep spans", sweep, .arrange = leave_spans_to_sweep},
+    {"broker: scavenge", scavenge, .arrange = leave_dirty_pages},
+    {"broker: settle a scavenged run", settle_a_scavenged_run, .arrange = leave_dirty_pages},
+    {"broker: take a dead one's place", take_office, .arrange = die_in_office},
+    {0},
+};

@@ -1,0 +1,220 @@
+/* Kills in the calls on channels and finalizers. No message is doubled, torn, reordered or lost,
+ * except the one that the victim was sending or had taken. */
+#include "heap/layout.h"
+#include "tests/crash/scenario.h"
+#include "tests/crash/stand_in.h"
+
+#include <pthread.h>
+
+enum { CAPACITY = 3 };
+
+static void make_a_channel(void)
+{
+    shm_ref chan = world.ledger->chan = require_ref(shm_chan_new(world.heap, CAPACITY));
+    require_ok(shm_root_set(world.heap, "channel", chan));
+    require_ok(shm_release(world.heap, chan));
+}
+
+/* A collected message that only the channel keeps alive. It holds its number. */
+static void send_number(uint64_t number)
+{
+    shm_ref ref = require_ref(shm_new(world.heap, SMALL, 0));
+    *(uint64_t *)shm_ptr(world.heap, ref) = number;
+    require_ok(shm_chan_send(world.heap, world.ledger->chan, ref, 0));
+    require_ok(shm_release(world.heap, ref));
+}
+
+/* The next message's number, or 0 if there is none. */
+static uint64_t receive_number(int timeout)
+{
+    shm_ref ref = shm_chan_recv(world.heap, world.ledger->chan, timeout);
+    if (!ref) {
+        require(errno == ETIMEDOUT || errno == EPIPE);
+        return 0;
+    }
+    require_eq(shm_lifetime_of(world.heap, ref), SHM_LIFETIME_COLLECTED);
+    uint64_t number = *(uint64_t *)shm_ptr(world.heap, ref);
+    require_ok(shm_release(world.heap, ref));
+    return number;
+}
+
+/* The numbers that are left, as the digits of one. */
+static uint64_t drain(void)
+{
+    const uint64_t decimal = 10;
+    uint64_t digits = 0;
+    for (uint64_t number; (number = receive_number(0));)
+        digits = digits * decimal + number;
+    return digits;
+}
+
+/* The channel holds `before` or `after`, and then works for a whole lap. */
+static void require_messages(uint64_t before, uint64_t after)
+{
+    uint64_t digits = drain();
+    require_msg(digits == after || (digits == before && !world.ledger->returned),
+                "the channel held messages %llu", (unsigned long long)digits);
+    for (uint64_t number = 1; number <= CAPACITY; number++)
+        send_number(number);
+    require_eq(drain(), 123);
+}
+
+static void send_one_and_mark(void)
+{
+    make_a_channel();
+    send_number(1);
+    stand_in_begin(&world.view);
+    stand_in_collect_until(STAGE_MARK);
+}
+
+static void send_two(void)
+{
+    world_sample_next(false);
+    shm_ref ref = require_ref(shm_new(world.heap, SMALL, 0));
+    *(uint64_t *)shm_ptr(world.heap, ref) = 2;
+    TRACE(shm_chan_send(world.heap, world.ledger->chan, ref, 0));
+}
+
+static void send_three(void)
+{
+    send_number(3);
+}
+
+static void require_two_whole_or_absent(void)
+{
+    require_messages(13, 123);
+}
+
+static void receive(void)
+{
+    world_sample_next(false);
+    TRACE(shm_chan_recv(world.heap, world.ledger->chan, 0));
+}
+
+static void require_one_whole_or_taken(void)
+{
+    require_messages(13, 3);
+}
+
+static pthread_t sleeper;
+
+static void *receive_until_three(void *unused)
+{
+    uint64_t number = receive_number(-1);
+    require(number == 2 ? receive_number(-1) == 3 : number == 3 && !world.ledger->returned);
+    return unused;
+}
+
+static void put_a_receiver_to_sleep(void)
+{
+    make_a_channel();
+    const struct channel *channel = shm_ptr(world.heap, world.ledger->chan);
+    require_ok(pthread_create(&sleeper, NULL, receive_until_three, NULL));
+    while (!channel->receivers)
+        sched_yield();
+}
+
+static void wake_the_receiver(void)
+{
+    send_three();
+    require_ok(pthread_join(sleeper, NULL));
+}
+
+static void close_the_channel(void)
+{
+    world_sample_next(false);
+    TRACE(shm_chan_close(world.heap, world.ledger->chan));
+}
+
+static void require_closed_with_one(void)
+{
+    if (!world.ledger->returned)
+        require_ok(shm_chan_close(world.heap, world.ledger->chan));
+    require_eq(drain(), 1);
+    require_error(shm_chan_recv(world.heap, world.ledger->chan, -1), 0, EPIPE);
+}
+
+static void new_channel(void)
+{
+    world_sample_next(false);
+    TRACE(shm_chan_new(world.heap, CAPACITY));
+}
+
+/* ---- Finalizers ---- */
+
+static shm_ref new_one(void)
+{
+    shm_ref ref = require_ref(shm_new(world.heap, SMALL, 0));
+    *(uint64_t *)shm_ptr(world.heap, ref) = 1;
+    return ref;
+}
+
+static void set_a_finalizer(void)
+{
+    world_sample_next(false);
+    shm_ref ref = new_one();
+    TRACE(shm_set_finalizer(world.heap, ref, world.ledger->chan));
+}
+
+static void require_finalized_if_set(void)
+{
+    require_messages(0, 1);
+}
+
+static void cancel_a_finalizer(void)
+{
+    world_sample_next(false);
+    shm_ref ref = new_one();
+    require_ok(shm_set_finalizer(world.heap, ref, world.ledger->chan));
+    TRACE(shm_set_finalizer(world.heap, ref, 0));
+}
+
+static void require_finalized_unless_gone(void)
+{
+    require_messages(1, 0);
+}
+
+static void drop_an_object_with_a_finalizer(void)
+{
+    make_a_channel();
+    shm_ref ref = new_one();
+    require_ok(shm_set_finalizer(world.heap, ref, world.ledger->chan));
+    require_ok(shm_release(world.heap, ref));
+}
+
+static void deliver_a_finalizer(void)
+{
+    drop_an_object_with_a_finalizer();
+    stand_in_begin(&world.view);
+    stand_in_collect_until(STAGE_IDLE);
+}
+
+static void find_and_deliver_finalizers(void)
+{
+    stand_in_begin(&world.view);
+    stand_in_collect_until(STAGE_FIND_FINALIZERS);
+    TRACE(stand_in_collect_until(STAGE_IDLE));
+}
+
+static void require_finalized_once(void)
+{
+    require_messages(1, 1);
+}
+
+const struct scenario channel_scenarios[] = {
+    {"broker: find and deliver finalizers", find_and_deliver_finalizers,
+     drop_an_object_with_a_finalizer, .conclude = require_finalized_once},
+    {"make a channel", .victim = new_channel},
+    {"send, while marking", send_two, send_one_and_mark, send_three,
+     .conclude = require_two_whole_or_absent},
+    {"send to a sleeper", send_two, put_a_receiver_to_sleep, .on_death = wake_the_receiver},
+    {"receive, while marking", receive, send_one_and_mark, send_three,
+     .conclude = require_one_whole_or_taken},
+    {"close a channel", close_the_channel, send_one_and_mark, .conclude = require_closed_with_one},
+    {"set a finalizer", set_a_finalizer, make_a_channel, .conclude = require_finalized_if_set},
+    {"cancel a finalizer", cancel_a_finalizer, make_a_channel,
+     .conclude = require_finalized_unless_gone},
+    {"receive a finalizer", receive, deliver_a_finalizer,
+     .conclude = require_finalized_unless_gone},
+    {0},
+};

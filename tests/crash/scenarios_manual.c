@@ -1,0 +1,276 @@
+/* Kills in the calls on manual objects and regions, and in the rollback of one. */
+#include "heap/sizeclasses.h"
+#include "heap/undo.h"
+#include "tests/crash/scenario.h"
+
+#define ARENA_BYTES (ARENA_PAGES * PAGE_BYTES)
+
+static void warm_up(void)
+{
+    world_sample_next(false);
+}
+
+static size_t slots_per_span(size_t size)
+{
+    return size_classes[size_class_of(size)].nelems;
+}
+
+static void allocate_from_the_stack(void)
+{
+    warm_up();
+    shm_free(world.heap, shm_alloc(world.heap, SMALL));
+    TRACE(shm_alloc(world.heap, SMALL));
+}
+
+static void allocate_from_the_scan(void)
+{
+    warm_up();
+    keep(SMALL);
+    TRACE(shm_calloc(world.heap, 1, SMALL));
+}
+
+static void allocate_medium(void)
+{
+    warm_up();
+    TRACE(shm_alloc(world.heap, MEDIUM));
+}
+
+static void allocate_with_a_new_page_of_records(void)
+{
+    warm_up();
+    TRACE(shm_alloc(world.heap, SMALL * 2));
+}
+
+static void leave_a_partial_span(void)
+{
+    world.ledger->first = keep(MEDIUM);
+    require_ok(shm_flush(world.heap));
+}
+
+static void leave_a_full_span(void)
+{
+    for (size_t i = 0; i < slots_per_span(MEDIUM); i++)
+        world.ledger->first = keep(MEDIUM);
+    require_ok(shm_flush(world.heap));
+}
+
+static void allocate_past_a_full_span(void)
+{
+    warm_up();
+    for (size_t i = 0; i < slots_per_span(MEDIUM); i++)
+        keep(MEDIUM);
+    TRACE(shm_alloc(world.heap, MEDIUM));
+}
+
+static void free_locally(void)
+{
+    warm_up();
+    shm_ref ref = doom(keep(SMALL));
+    TRACE(shm_free(world.heap, ref));
+}
+
+static void keep_one_small(void)
+{
+    world.ledger->first = keep(SMALL);
+}
+
+static void keep_one_large(void)
+{
+    world.ledger->first = keep(LARGE);
+}
+
+static void keep_one_too_large_to_cache(void)
+{
+    world.ledger->first = keep(4 * LARGE);
+}
+
+static void free_the_first(void)
+{
+    warm_up();
+    doom(world.ledger->first);
+    TRACE(shm_free(world.heap, world.ledger->first));
+}
+
+static void flush_the_cache(void)
+{
+    warm_up();
+    keep(SMALL);
+    shm_free(world.heap, shm_alloc(world.heap, MEDIUM));
+    shm_free(world.heap, shm_alloc(world.heap, LARGE));
+    TRACE(shm_flush(world.heap));
+}
+
+static void allocate_large(void)
+{
+    warm_up();
+    TRACE(shm_alloc(world.heap, LARGE));
+}
+
+static void allocate_large_from_the_cache(void)
+{
+    warm_up();
+    shm_free(world.heap, shm_alloc(world.heap, LARGE));
+    TRACE(shm_alloc(world.heap, LARGE));
+}
+
+static void allocate_aligned(void)
+{
+    warm_up();
+    TRACE(shm_alloc_aligned(world.heap, LARGE, 256 * KIB));
+}
+
+static void nearly_fill_an_arena(void)
+{
+    keep(ARENA_BYTES - OBJECTS_OFFSET - heap_bytes_in_use(&world.view));
+}
+
+static void allocate_in_a_new_arena(void)
+{
+    warm_up();
+    TRACE(shm_alloc(world.heap, 4 * LARGE);
+          require(world.view.objects.shared->opened > ARENA_PAGES));
+}
+
+/* Only a sweep finds the idle span in the survivor's cache, and makes room. */
+static void cache_a_large_span(void)
+{
+    require_ok(shm_free(world.heap, require_ref(shm_alloc(world.heap, 2 * LARGE))));
+}
+
+static void allocate_at_the_limit(void)
+{
+    warm_up();
+    uint64_t room = world.view.header->mheap.limit - heap_bytes_in_use(&world.view);
+    TRACE(require_ref(shm_alloc(world.heap, room + LARGE)));
+}
+
+static void raise_the_limit(void)
+{
+    require_ok(shm_set_limit(world.heap, world.view.capacity));
+}
+
+static void reallocate_the_first(size_t size)
+{
+    warm_up();
+    struct entry *entry = entry_of(doom(world.ledger->first));
+    if (size < entry->size)
+        entry->size = 1; /* the first byte of the stamp is all that must be left */
+    TRACE(shm_realloc(world.heap, entry->ref, size));
+}
+
+static void reallocate_to_medium(void)
+{
+    reallocate_the_first(MEDIUM / 4);
+}
+
+static void reallocate_to_twice_large(void)
+{
+    reallocate_the_first(2 * LARGE);
+}
+
+static void allocate_a_sample(void)
+{
+    keep(SMALL);
+    world_sample_next(true);
+    TRACE(shm_alloc(world.heap, SMALL));
+}
+
+static void keep_one_sample(void)
+{
+    world_sample_next(true);
+    keep_one_small();
+    world_sample_next(false);
+}
+
+static void set_the_limit(void)
+{
+    warm_up();
+    TRACE(shm_set_limit(world.heap, 3 * MIB));
+}
+
+static void allocate_in_a_region(void)
+{
+    warm_up();
+    shm_region *region = shm_region_new(world.heap);
+    TRACE(shm_region_alloc(region, SMALL); shm_region_alloc(region, SMALL));
+}
+
+static void free_a_region(void)
+{
+    warm_up();
+    shm_region *region = shm_region_new(world.heap);
+    require_ref(shm_region_alloc(region, SMALL));
+    require_ref(shm_region_alloc(region, LARGE));
+    TRACE(shm_region_free(region));
+}
+
+/* The first turn under the lock finds that the heap must grow, and the second grows it. */
+static void die_making_a_span(void)
+{
+    kill_on_entry(allocate_with_a_new_page_of_records, (uintptr_t)mheap_unlock, 2);
+    require(world.view.header->mheap.undo.count > 0);
+}
+
+static void free_a_span(void)
+{
+    warm_up();
+    shm_free(world.heap, shm_alloc(world.heap, SMALL * 2));
+    TRACE(shm_flush(world.heap));
+}
+
+static void die_freeing_a_span(void)
+{
+    kill_on_entry(free_a_span, (uintptr_t)mheap_unlock, 1);
+    require(world.view.header->mheap.undo.count > 0);
+}
+
+/* This victim is forked before the first one dies, since fork itself would take the lock. */
+static void roll_back(void (*leave_a_transaction)(void))
+{
+    warm_up();
+    leave_a_transaction();
+    struct heap *heap = (struct heap *)world.heap;
+    TRACE(mheap_lock(heap); mheap_unlock(heap));
+}
+
+static void roll_back_a_new_span(void)
+{
+    roll_back(die_making_a_span);
+}
+
+static void roll_back_a_freed_span(void)
+{
+    roll_back(die_freeing_a_span);
+}
+
+const struct scenario manual_scenarios[] = {
+    {"allocate at the limit", allocate_at_the_limit, cache_a_large_span, raise_the_limit,
+     .in_flight = 1},
+    {"allocate in a new arena", allocate_in_a_new_arena, nearly_fill_an_arena, .in_flight = 1,
+     .limit = 2 * ARENA_BYTES},
+    {"allocate a slot just freed", allocate_from_the_stack, .in_flight = 1},
+    {"allocate the next slot, zeroed", allocate_from_the_scan, .in_flight = 1},
+    {"allocate from an mcentral", allocate_medium, leave_a_partial_span, .in_flight = 1},
+    {"allocate past a full span", allocate_past_a_full_span, .in_flight = 1},
+    {"allocate with a new page of records", allocate_with_a_new_page_of_records, .in_flight = 1},
+    {"allocate a sample", allocate_a_sample, .in_flight = 1},
+    {"allocate a large object", allocate_large, .in_flight = 1},
+    {"allocate a cached large object", allocate_large_from_the_cache, .in_flight = 1},
+    {"allocate an aligned object", allocate_aligned, .in_flight = 1},
+    {"free locally", .victim = free_locally},
+    {"free into another's span", free_the_first, .arrange = keep_one_small},
+    {"free into a full span", free_the_first, .arrange = leave_a_full_span},
+    {"free a sample", free_the_first, .arrange = keep_one_sample},
+    {"free a large object into the cache", free_the_first, .arrange = keep_one_large},
+    {"free a large object to the mheap", free_the_first, .arrange = keep_one_too_large_to_cache},
+    {"flush", .victim = flush_the_cache},
+    {"realloc by moving", reallocate_to_medium, keep_one_small, .in_flight = 1},
+    {"realloc larger in place", reallocate_to_twice_large, .arrange = keep_one_large},
+    {"realloc smaller in place", reallocate_to_twice_large, .arrange = keep_one_too_large_to_cache},
+    {"set the limit", .victim = set_the_limit},
+    {"allocate in a region", .victim = allocate_in_a_region},
+    {"free a region", .victim = free_a_region},
+    {"roll back a new span", .victim = roll_back_a_new_span},
+    {"roll back a freed span", .victim = roll_back_a_freed_span},
+    {0},
+};

@@ -1,0 +1,166 @@
+/* After a kill: the heap verifies as it lies, the survivor makes progress, every object in the
+ * ledger is intact, and once all of them are dropped no page is in use. */
+#include "tests/crash/survivor.h"
+
+#include "broker/steward.h"
+#include "heap/mspan.h"
+#include "inspect/verify.h"
+#include "tests/crash/stand_in.h"
+
+#define EACH_ENTRY(entry)                                                                          \
+    for (struct entry * (entry) = world.ledger->entries;                                           \
+         (entry) < world.ledger->entries + world.ledger->count; (entry)++)                         \
+        if ((entry)->ref)
+
+void survivor_settle_in(void)
+{
+    keep(MEDIUM / 2);
+    shm_ref node = keep_collected(MEDIUM / 2, 1);
+    shm_ref leaf = keep_collected(MEDIUM / 2, 0);
+    require_ok(shm_store(world.heap, node, 0, leaf));
+    require_ok(shm_root_set(world.heap, "survivor", node));
+    require_ok(shm_release(world.heap, node));
+    require_ok(shm_release(world.heap, leaf));
+}
+
+static void require_verified(enum verify_mode mode)
+{
+    static struct verdict verdict;
+    require_ok(verify_heap(&world.view, mode, &verdict));
+    require_msg(verdict.damage.count == 0, "the verifier says: %s", verdict.damage.texts[0]);
+}
+
+static void require_all_intact(void)
+{
+    EACH_ENTRY(entry) require_intact(entry);
+}
+
+/* What the victim did not get as far as freeing is whole, and anyone can free it. Its memory is
+ * reused at once, before any lock is taken, in case a rollback then takes some of it away. */
+static void finish_doomed(struct entry *entry)
+{
+    shm_ref ref = entry->ref;
+    bool lives = shm_lifetime_of(world.heap, ref) == SHM_LIFETIME_MANUAL;
+    if (lives)
+        require_intact(entry);
+    entry->ref = 0;
+    if (lives) {
+        size_t size = shm_usable_size(world.heap, ref);
+        require_ok(shm_free(world.heap, ref));
+        keep(size);
+    }
+}
+
+static void keep_zeroed(size_t size)
+{
+    shm_ref ref = require_ref(shm_calloc(world.heap, 1, size));
+    const char *bytes = shm_ptr(world.heap, ref);
+    for (size_t at = 0; at < size; at += MEDIUM)
+        require_msg(bytes[at] == 0, "shm_calloc gave a dirty object of %zu bytes", size);
+    enter(ref, size, 0);
+}
+
+/* Takes every kind of lock that the victim may have died in. */
+static void make_progress(const struct scenario *scenario)
+{
+    EACH_ENTRY(entry) if (entry->doomed) finish_doomed(entry);
+    if (scenario->inspect)
+        scenario->inspect();
+    keep(SMALL);
+    keep_zeroed(MEDIUM);
+    keep_zeroed(LARGE);
+    shm_ref node = keep_collected(SMALL, 1);
+    require_ok(shm_root_set(world.heap, "progress", node));
+    require_ok(shm_release(world.heap, node));
+    require_all_intact();
+}
+
+static void on_damage(const char *line)
+{
+    fail_test("the broker says: %s", line);
+}
+
+static struct steward *start_broker(void)
+{
+    stand_in_end();
+    struct steward *steward = steward_start(&world.view, on_damage);
+    require_msg(steward, "no new broker can start: %s", shm_last_error());
+    require_ok(shm_collect(world.heap));
+    return steward;
+}
+
+static int remove_root(const char *name, shm_ref ref, void *unused)
+{
+    (void)ref;
+    (void)unused;
+    return shm_root_remove(world.heap, name);
+}
+
+/* Frees the manual objects that are left, and counts them. */
+static unsigned free_strays(void)
+{
+    unsigned strays = 0;
+    for (uint32_t id = 1; id < heap_span_count(&world.view); id++) {
+        struct span_view view;
+        if (!mspan_snapshot(&world.view, id, &view) || view.kind == SPAN_REGION)
+            continue;
+        for (uint32_t i = 0; i < view.nelems && mspan_unchanged(&view); i++) {
+            if (slot_is_manual(view.slots[i])) {
+                require_ok(shm_free(world.heap, view.start + i * view.elemsize));
+                strays++;
+            }
+        }
+    }
+    return strays;
+}
+
+static void drop_everything(const struct scenario *scenario)
+{
+    EACH_ENTRY(entry)
+    if (entry->lifetime == SHM_LIFETIME_MANUAL)
+        require_ok(shm_free(world.heap, entry->ref));
+    unsigned strays = free_strays();
+    require_msg(strays <= scenario->in_flight, "%u manual objects have leaked", strays);
+    require_ok(shm_root_list(world.heap, remove_root, NULL));
+    require_ok(shm_collect(world.heap));
+    require_ok(shm_trim(world.heap));
+}
+
+/* An empty heap keeps its table of roots, the survivor's page of holds, and the profiler's sites.
+ */
+static void require_no_page_lost(void)
+{
+    const struct heap *heap = &world.view;
+    uint32_t objects = heap->objects.shared->in_use;
+    require_msg(objects == 0, "%u pages of objects are lost", objects);
+    require_msg(heap->header->mheap.scavenging_pages == 0, "the scavenger's pages are lost");
+
+    uint32_t table = record_next_page(heap, RECORD_ROOT_TABLE, 0);
+    uint32_t expected = heap->record_pages[table].detail + 1;
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SITE, page + 1));)
+        expected++;
+    uint32_t records = heap->records.shared->in_use;
+    require_msg(records == expected, "%u pages of records are in use, not %u", records, expected);
+}
+
+void survivor_check(const struct scenario *scenario, enum first_comer first_comer)
+{
+    if (scenario->on_death)
+        scenario->on_death();
+    require_verified(VERIFY_USUAL);
+    if (first_comer == SURVIVOR_FIRST)
+        make_progress(scenario);
+    struct steward *steward = start_broker();
+    if (first_comer == BROKER_FIRST)
+        make_progress(scenario);
+    if (scenario->conclude)
+        scenario->conclude();
+    require_all_intact();
+
+    drop_everything(scenario);
+    steward_stop(steward);
+    require_verified(VERIFY_STRICT);
+    require_no_page_lost();
+    require_eq(stats_of(world.heap).clients, 1);
+    require_eq(world.view.header->counters.damage_reports, 0);
+}

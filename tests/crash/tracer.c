@@ -1,0 +1,145 @@
+/* The tracer. Without hardware breakpoints it single-steps, which is slow but reaches the same
+ * instructions. */
+#include "tests/crash/tracer.h"
+
+#include "tests/support/support.h"
+
+#include <elf.h>
+#include <stddef.h>
+#include <sys/ptrace.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+#include <sys/user.h>
+#include <sys/wait.h>
+
+enum { BEGIN_SIGNAL = SIGUSR1, END_SIGNAL = SIGUSR2 };
+
+void trace_begin(void)
+{
+    require_ok(ptrace(PTRACE_TRACEME, 0, NULL, NULL));
+    syscall(SYS_tgkill, getpid(), gettid(), BEGIN_SIGNAL);
+}
+
+void trace_end(void)
+{
+    for (;;)
+        (void)raise(END_SIGNAL);
+}
+
+static int await_stop(pid_t *thread)
+{
+    int status;
+    *thread = waitpid(*thread, &status, __WALL);
+    require_no_child_failed();
+    require_msg(*thread > 0 && WIFSTOPPED(status), "the victim ended with status %#x", status);
+    return WSTOPSIG(status);
+}
+
+pid_t tracer_await(void)
+{
+    pid_t thread = -1;
+    require_eq(await_stop(&thread), BEGIN_SIGNAL);
+    require_ok(ptrace(PTRACE_SETOPTIONS, thread, NULL, PTRACE_O_EXITKILL));
+    return thread;
+}
+
+static void resume(pid_t thread, enum __ptrace_request how)
+{
+    require_ok(ptrace(how, thread, NULL, NULL));
+    int signal = await_stop(&thread);
+    require_msg(signal != END_SIGNAL, "the victim did not take the path that was recorded");
+    require_msg(signal == SIGTRAP, "the victim got SIG%s", sigabbrev_np(signal));
+}
+
+static uintptr_t next_address(pid_t thread)
+{
+    struct user_regs_struct registers;
+    struct iovec buffer = {&registers, sizeof registers};
+    require_ok(ptrace(PTRACE_GETREGSET, thread, NT_PRSTATUS, &buffer));
+#if defined(__x86_64__)
+    return registers.rip;
+#else
+    return registers.pc;
+#endif
+}
+
+/* A repeated string instruction traps after each element, but is one instruction. */
+static uintptr_t step_from(pid_t thread, uintptr_t address)
+{
+    uintptr_t next;
+    do
+        resume(thread, PTRACE_SINGLESTEP);
+    while ((next = next_address(thread)) == address);
+    return next;
+}
+
+/* Fills in the anchor and the hits of the trace's last step. */
+static void find_route(struct trace *trace)
+{
+    uint32_t last = trace->count - 1;
+    struct step_record *step = &trace->steps[last];
+    step->anchor = last;
+    step->hits = 0;
+    for (uint32_t earlier = last; earlier-- > 0;) {
+        if (trace->steps[earlier].address == step->address) {
+            step->anchor = trace->steps[last - 1].anchor;
+            step->hits = earlier > step->anchor ? trace->steps[earlier].hits + 1 : 1;
+            return;
+        }
+    }
+}
+
+void tracer_record(pid_t thread, struct trace *trace, bool (*has_changed)(void))
+{
+    trace->count = 0;
+    for (uintptr_t address = next_address(thread);; address = step_from(thread, address)) {
+        require_msg(trace->count < MAX_STEPS, "the victim runs for too long");
+        trace->steps[trace->count++] =
+            (struct step_record){.address = address, .changed = has_changed()};
+        find_route(trace);
+        if (address == (uintptr_t)trace_end)
+            return;
+    }
+}
+
+static bool set_breakpoint(pid_t thread, uintptr_t address)
+{
+#if defined(__x86_64__)
+    const uintptr_t enable_first = 1;
+    return ptrace(PTRACE_POKEUSER, thread, offsetof(struct user, u_debugreg[0]), address) == 0 &&
+           ptrace(PTRACE_POKEUSER, thread, offsetof(struct user, u_debugreg[7]), enable_first) == 0;
+#else
+    (void)thread;
+    (void)address;
+    return false;
+#endif
+}
+
+void tracer_run_to(pid_t thread, uintptr_t address, uint32_t hits)
+{
+    if (set_breakpoint(thread, address)) {
+        for (; hits > 0; hits--)
+            resume(thread, PTRACE_CONT);
+        return;
+    }
+    for (uintptr_t at = next_address(thread); hits > 0; hits -= at == address)
+        at = step_from(thread, at);
+}
+
+void tracer_run_to_step(pid_t thread, const struct trace *trace, uint32_t step)
+{
+    const struct step_record *goal = &trace->steps[step];
+    if (goal->anchor > 0)
+        tracer_run_to(thread, trace->steps[goal->anchor].address, 1);
+    if (goal->hits > 0)
+        tracer_run_to(thread, goal->address, goal->hits);
+    require(next_address(thread) == goal->address);
+}
+
+void tracer_kill(pid_t process, pid_t thread)
+{
+    require_ok(kill(process, SIGKILL));
+    if (thread != process)
+        require_eq(waitpid(thread, NULL, __WALL), thread);
+    require_eq(child_wait(process), KILLED_BY(SIGKILL));
+}

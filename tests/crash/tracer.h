@@ -1,0 +1,46 @@
+/* Stopping a child at any chosen instruction, with ptrace.
+ *
+ * One run is single-stepped and its addresses are recorded. Later runs reach the same instruction
+ * through hardware breakpoints, at full speed, so they must take the same path. The code under test
+ * is never patched. */
+#ifndef TESTS_CRASH_TRACER_H
+#define TESTS_CRASH_TRACER_H
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+enum { MAX_STEPS = 1 << 18 };
+
+struct step_record {
+    uintptr_t address;
+    uint32_t anchor; /* the latest step, up to this one, that is the first at its address */
+    uint32_t hits;   /* of this address after the anchor, this one included */
+    bool changed;    /* the step before this one changed the heap */
+};
+
+struct trace {
+    uint32_t count;
+    struct step_record steps[MAX_STEPS];
+};
+
+/* A thread of a child calls these around the code that is traced. */
+void trace_begin(void);
+__attribute__((noreturn)) void trace_end(void);
+
+/* Waits for a child's trace_begin, and gives the thread that called it. */
+pid_t tracer_await(void);
+
+/* Steps the thread to its trace_end, asking `has_changed` after each instruction. */
+void tracer_record(pid_t thread, struct trace *trace, bool (*has_changed)(void));
+
+/* Runs the thread from its trace_begin until it is about to execute that step. */
+void tracer_run_to_step(pid_t thread, const struct trace *trace, uint32_t step);
+
+/* Runs the thread until it has come to `address` that many times. */
+void tracer_run_to(pid_t thread, uintptr_t address, uint32_t hits);
+
+/* Kills the stopped thread's process with SIGKILL, and waits until it is gone. */
+void tracer_kill(pid_t process, pid_t thread);
+
+#endif

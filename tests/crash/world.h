@@ -1,0 +1,69 @@
+/* The world of one trial: a new, tiny heap that no shmd serves, the survivor's handle, which a
+ * victim inherits, and a ledger of the objects that must come through the kill. */
+#ifndef TESTS_CRASH_WORLD_H
+#define TESTS_CRASH_WORLD_H
+
+#include "heap/heap.h"
+#include "tests/support/support.h"
+
+/* Every slot of a span adds kill points to a sweep, so even the small size is not very small. */
+enum {
+    SMALL = 384,
+    MEDIUM = 4096, /* few to a span */
+    LARGE = 40 << 10,
+    LEDGER_ENTRIES = 256,
+};
+
+/* An object that carries a stamp, which depends on its reference. */
+struct entry {
+    shm_ref ref; /* 0 once it is struck out */
+    size_t size;
+    size_t nrefs;
+    enum shm_lifetime lifetime;
+    bool doomed; /* the victim was about to free it, so it may be gone */
+};
+
+/* Shared by the survivor and its victims. The fields after `entries` are for scenarios. */
+struct ledger {
+    size_t count;
+    struct entry entries[LEDGER_ENTRIES];
+    shm_ref chan, first, second, third;
+    pid_t child;
+    volatile bool returned; /* the traced call did */
+};
+
+struct world {
+    shm_heap *heap;
+    struct heap view; /* a second mapping, for the verifier and whoever is the broker */
+    struct ledger *ledger;
+    bool ask_shmd; /* shm_attach also talks to a real shmd, and then ignores its heap */
+};
+
+extern struct world world;
+
+void world_create(uint64_t limit);
+
+/* In a victim: makes every run take the same path, whatever the time and the profiler's dice. */
+void world_freeze(void);
+
+/* Keeps the profiler from sampling this thread, or makes it sample the next allocation. */
+void world_sample_next(bool sample);
+
+/* Moves the wall clock on. It otherwise stands still. */
+void world_pass_time(uint64_t milliseconds);
+
+/* Stamps a live object and enters it in the ledger. */
+shm_ref enter(shm_ref ref, size_t size, size_t nrefs);
+
+/* These allocate too. A collected object arrives held, and must be made reachable. */
+shm_ref keep(size_t size);
+shm_ref keep_collected(size_t size, size_t nrefs);
+
+struct entry *entry_of(shm_ref ref);
+shm_ref doom(shm_ref ref);
+shm_ref strike_out(shm_ref ref);
+
+/* The object is live and has its stamp. */
+void require_intact(const struct entry *entry);
+
+#endif
