@@ -71,15 +71,21 @@ static __attribute__((noinline)) shm_ref alloc_slow(shm_heap *heap, size_t size,
     return cache ? or_failure(cache, alloc_any(cache, size, ANY_CONTENTS, caller), size) : 0;
 }
 
+static __attribute__((noinline)) shm_ref sample(shm_ref ref, size_t size, const void *caller)
+{
+    return profile_sample(thread_cache, ref, size, caller);
+}
+
 shm_ref shm_alloc(shm_heap *heap, size_t size)
 {
     struct mcache *cache = thread_cache;
     if (likely(cache->fast_handle == heap &&
                (likely(size <= FINE_LIMIT) || size <= MAX_SMALL_SIZE))) {
-        struct bin *bin = &cache->bins[NOSCAN] + 2 * (size_t)size_class_of(size);
-        keep_in_register(bin);
-        if (likely(!bin_is_empty(bin)))
-            return profile_count(cache, make_live(bin_take(bin)), size, CALLER);
+        struct bin *bin = bin_for(cache, size);
+        if (likely(!bin_is_empty(bin))) {
+            shm_ref ref = make_live(bin_take(bin));
+            return likely(!profile_is_due(cache, size)) ? ref : sample(ref, size, CALLER);
+        }
     }
     return alloc_slow(heap, size, CALLER);
 }

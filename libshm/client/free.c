@@ -12,20 +12,42 @@ static __attribute__((noinline)) int announce(struct mspan *span)
     return 0;
 }
 
+static inline int free_to_stack(struct bin *bin, struct free_slot freed)
+{
+    struct free_slot *top = bin->top;
+    *top = freed;
+    bin->top = top + 1;
+    /* Commit point. Pairs with the acquire in slots_free_word. */
+    store_release(freed.slot, SLOT_FREE);
+    return 0;
+}
+
+static __attribute__((noinline)) int index_and_free(struct mspan *span, shm_ref ref,
+                                                    _Atomic uint8_t *slot)
+{
+    struct mcache *cache = thread_cache;
+    const struct size_class *info = span_class_info(span->span_class);
+    *owned_page_of(cache->owned, ref) = (struct owned_page){
+        .start = span->start,
+        .inverse = info->inverse,
+        .slots = (_Atomic uint8_t *)(cache->base + span->slots),
+        .nelems = info->nelems,
+        .bin = bin_offset(span->span_class),
+        .shift = (uint8_t)__builtin_ctz(info->size),
+    };
+    return free_to_stack(&cache->bins[span->span_class], (struct free_slot){ref, slot});
+}
+
 static inline int free_small(struct mcache *cache, struct mspan *span, struct free_slot freed)
 {
-    /* Read first: once the slot is free, a span that is not ours may be gone. */
-    bool ours = load_relaxed(&span->owner) == cache->thread;
-    struct bin *bin = &cache->bins[span->span_class];
-    keep_in_register(bin);
-
-    /* Commit point. Killed after it, only the announcement is lost. Pairs with the acquire in
-     * slots_free_word. */
-    store_release(freed.slot, SLOT_FREE);
-    if (likely(ours && bin->top != bin->end)) {
-        *bin->top++ = freed;
-        return 0;
+    if (load_once(uint32_t, &span->owner) == cache->thread) {
+        const struct bin *bin = &cache->bins[span->span_class];
+        if (bin->top != bin->end)
+            return index_and_free(span, freed.ref, freed.slot);
     }
+    /* Commit point. Killed after it, only the announcement is lost. From here on the span may be
+     * gone. Pairs with the acquire in slots_free_word. */
+    store_release(freed.slot, SLOT_FREE);
     return likely(load_relaxed(&span->announced)) ? 0 : announce(span);
 }
 
@@ -56,10 +78,9 @@ static __attribute__((noinline)) int free_not_small(shm_heap *heap, shm_ref ref,
     return large_free(thread_cache, span, ref) ? 0 : free_slow(heap, ref);
 }
 
-int shm_free(shm_heap *heap, shm_ref ref)
+static __attribute__((noinline)) int free_anywhere(shm_heap *heap, shm_ref ref, struct mcache *cache)
 {
-    struct mcache *cache = thread_cache;
-    if (unlikely(cache->fast_handle != heap || ref >> PAGE_SHIFT >= cache->pages))
+    if (unlikely(ref >> PAGE_SHIFT >= cache->pages))
         return free_slow(heap, ref);
 
     struct mspan *span = &cache->spans[load_relaxed(&cache->page_map[ref >> PAGE_SHIFT])];
@@ -72,6 +93,23 @@ int shm_free(shm_heap *heap, shm_ref ref)
     if (unlikely((uint32_t)scaled >= span->div_magic || load_once(uint8_t, slot) != SLOT_MANUAL))
         return free_slow(heap, ref);
     return free_small(cache, span, (struct free_slot){ref, slot});
+}
+
+int shm_free(shm_heap *heap, shm_ref ref)
+{
+    struct mcache *cache = thread_cache;
+    if (unlikely(cache->fast_handle != heap))
+        return free_slow(heap, ref);
+
+    const struct owned_page *page = owned_page_of(cache->owned, ref);
+    uint64_t index = owned_slot_index(page, ref);
+    if (likely(index < page->nelems)) {
+        struct bin *bin = bin_at(cache, page->bin);
+        _Atomic uint8_t *slot = page->slots + index;
+        if (likely(load_once(uint8_t, slot) == SLOT_MANUAL && bin->top != bin->end))
+            return free_to_stack(bin, (struct free_slot){ref, slot});
+    }
+    return free_anywhere(heap, ref, cache);
 }
 
 int shm_flush(shm_heap *heap)

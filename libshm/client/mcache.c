@@ -49,6 +49,8 @@ void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_state *st
     cache->spans = heap->spans;
     cache->page_map = heap->page_map;
     cache->pages = pagealloc_opened(&heap->objects);
+    for (size_t i = 0; i <= FINE_LIMIT / FINE_STEP; i++)
+        cache->fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
     set_budget(cache);
     profile_open(cache);
     cache->fast_handle = handle;
@@ -69,11 +71,18 @@ static uint64_t span_bytes(unsigned span_class)
 
 /* ---- Giving spans back ---- */
 
+/* Comes before a span's return to the mcentral. */
+static void disown(struct mcache *cache, unsigned span_class, uint32_t id)
+{
+    cache->small_bytes -= span_bytes(span_class);
+    owned_forget_span(cache->owned, &cache->spans[id]);
+}
+
 static void give_back(struct mcache *cache, unsigned span_class, uint32_t id)
 {
     struct bin *bin = &cache->bins[span_class];
     struct span_view view;
-    cache->small_bytes -= span_bytes(span_class);
+    disown(cache, span_class, id);
     if (!mspan_snapshot(cache->heap, id, &view))
         return;
 
@@ -273,7 +282,7 @@ static bool rescan_kept(struct mcache *cache, unsigned span_class)
 static bool take_from_mcentral(struct mcache *cache, unsigned span_class, uint32_t spent)
 {
     if (spent)
-        cache->small_bytes -= span_bytes(span_class);
+        disown(cache, span_class, spent);
     mcache_make_room(cache, span_bytes(span_class));
     uint32_t id = mcentral_cache_span(cache->heap, span_class, cache->thread, spent);
     if (id) {

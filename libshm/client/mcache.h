@@ -10,6 +10,7 @@
 
 #include <shm/shm.h>
 
+#include "client/owned.h"
 #include "heap/mspan.h"
 
 enum {
@@ -82,6 +83,8 @@ struct mcache {
     char *base;
     uint32_t thread;
 
+    uint16_t fine_bins[FINE_LIMIT / FINE_STEP + 1]; /* the offset of each size's noscan bin */
+
     struct heap *heap; /* NULL until it is opened; also the handle */
     struct thread_state *state;
     _Atomic uint64_t *section;
@@ -110,11 +113,32 @@ struct mcache {
     struct large_bin large_bins[LARGE_BINS];
     struct bin_spans bin_spans[SPAN_CLASSES];
     struct free_slot stacks[SIZE_CLASSES][STACK_SLOTS]; /* handed to the bins as they are used */
+    _Alignas(CACHE_LINE) struct owned_page owned[OWNED_PAGES];
 };
 
 static inline shm_heap *mcache_handle(const struct mcache *cache)
 {
     return (shm_heap *)cache->heap;
+}
+
+static inline uint16_t bin_offset(unsigned span_class)
+{
+    return (uint16_t)(offsetof(struct mcache, bins) + span_class * sizeof(struct bin));
+}
+
+static inline struct bin *bin_at(struct mcache *cache, uint16_t offset)
+{
+    struct bin *bin = (struct bin *)((char *)cache + offset);
+    keep_in_register(bin);
+    return bin;
+}
+
+/* The bin for a manual object of at most MAX_SMALL_SIZE bytes. */
+static inline struct bin *bin_for(struct mcache *cache, size_t size)
+{
+    if (likely(size <= FINE_LIMIT))
+        return bin_at(cache, cache->fine_bins[(size + FINE_STEP - 1) / FINE_STEP]);
+    return &cache->bins[span_class_of(size_class_of(size), NOSCAN)];
 }
 
 static inline bool bin_is_empty(const struct bin *bin)

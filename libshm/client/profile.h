@@ -31,12 +31,18 @@ void profile_open(struct mcache *cache);
 /* Records an allocation that took next_sample below zero, and draws the next. Returns `ref`. */
 shm_ref profile_sample(struct mcache *cache, shm_ref ref, size_t size, const void *caller);
 
+/* Counts `size` requested bytes. After a true, the caller calls profile_sample. */
+static inline bool profile_is_due(struct mcache *cache, size_t size)
+{
+    cache->next_sample -= (int64_t)size;
+    return cache->next_sample < 0;
+}
+
 /* Counts a new, live, small object of `size` requested bytes. Returns `ref`. */
 static inline shm_ref profile_count(struct mcache *cache, shm_ref ref, size_t size,
                                     const void *caller)
 {
-    cache->next_sample -= (int64_t)size;
-    return likely(cache->next_sample >= 0) ? ref : profile_sample(cache, ref, size, caller);
+    return likely(!profile_is_due(cache, size)) ? ref : profile_sample(cache, ref, size, caller);
 }
 
 /* Drops the record of a manual object with SLOT_SAMPLED, just before it is freed. */

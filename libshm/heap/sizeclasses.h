@@ -8,6 +8,9 @@
 #include "heap/layout.h"
 
 struct size_class {
+    /* For size = odd << shift: odd * inverse is 1 modulo 2^64. Rotating n * inverse right by shift
+     * gives n / size if that is exact, and else more than any span's nelems. */
+    uint64_t inverse;
     uint32_t size;
     /* ceil(2^32 / size). For an offset in a span, the high half of offset * div_magic is the slot,
      * and the low half is under div_magic exactly when the offset is the slot's start. */

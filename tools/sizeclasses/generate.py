@@ -34,6 +34,10 @@ class SizeClass(NamedTuple):
     def magic(self) -> int:
         return -(-(1 << 32) // self.size)
 
+    @property
+    def inverse(self) -> int:
+        return pow(self.size // (self.size & -self.size), -1, 1 << 64)
+
 
 def candidate_sizes() -> list[int]:
     sizes = []
@@ -105,9 +109,9 @@ def main() -> None:
     check(classes)
     print("/* Written by tools/sizeclasses/generate.py. Do not edit. */")
     print('#include "heap/sizeclasses.h"\n\n/* clang-format off */')
-    print("const struct size_class size_classes[] = {\n    {0, 0, 0, 0},")
+    print("const struct size_class size_classes[] = {\n    {0, 0, 0, 0, 0},")
     for c in classes:
-        print(f"    {{{c.size:5}, {c.magic:#010x}, {c.objects:4}, {c.pages:2}}},")
+        print(f"    {{{c.inverse:#018x}, {c.size:5}, {c.magic:#010x}, {c.objects:4}, {c.pages:2}}},")
     print("};\n")
     print(lookup_table("size_class_fine", classes, FINE_LIMIT, FINE_STEP))
     print(lookup_table("size_class_coarse", classes, MAX_SMALL, COARSE_STEP), end="")
