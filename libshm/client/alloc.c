@@ -76,21 +76,28 @@ static __attribute__((noinline)) shm_ref sample(shm_ref ref, size_t size, const 
     return profile_sample(thread_cache, ref, size, caller);
 }
 
+/* The bin for `size`, if the fast path may take a slot from it. */
+static inline struct bin *ready_bin(struct mcache *cache, const shm_heap *heap, size_t size)
+{
+    if (unlikely(cache->fast_handle != heap) ||
+        (unlikely(size > FINE_LIMIT) && size > MAX_SMALL_SIZE))
+        return NULL;
+    struct bin *bin = bin_for(cache, size);
+    return likely(!bin_is_empty(bin)) ? bin : NULL;
+}
+
 shm_ref shm_alloc(shm_heap *heap, size_t size)
 {
     struct mcache *cache = thread_cache;
-    if (likely(cache->fast_handle == heap &&
-               (likely(size <= FINE_LIMIT) || size <= MAX_SMALL_SIZE))) {
-        struct bin *bin = bin_for(cache, size);
-        if (likely(!bin_is_empty(bin))) {
-            shm_ref ref = make_live(bin_take(bin));
-            return likely(!profile_is_due(cache, size)) ? ref : sample(ref, size, CALLER);
-        }
-    }
-    return alloc_slow(heap, size, CALLER);
+    struct bin *bin = ready_bin(cache, heap, size);
+    if (unlikely(!bin))
+        return alloc_slow(heap, size, CALLER);
+    shm_ref ref = make_live(bin_take(bin));
+    return likely(!profile_is_due(cache, size)) ? ref : sample(ref, size, CALLER);
 }
 
-shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
+static __attribute__((noinline)) shm_ref calloc_slow(shm_heap *heap, size_t count, size_t size,
+                                                     const void *caller)
 {
     struct mcache *cache = mcache_of(heap);
     size_t bytes;
@@ -100,7 +107,20 @@ shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
         error_set(ENOMEM, "%zu items of %zu bytes overflow size_t; check the count", count, size);
         return 0;
     }
-    return or_failure(cache, alloc_any(cache, bytes, ZEROED, CALLER), bytes);
+    return or_failure(cache, alloc_any(cache, bytes, ZEROED, caller), bytes);
+}
+
+shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
+{
+    struct mcache *cache = thread_cache;
+    size_t bytes;
+    bool fine = !__builtin_mul_overflow(count, size, &bytes) && bytes <= FINE_LIMIT;
+    struct bin *bin = fine ? ready_bin(cache, heap, bytes) : NULL;
+    if (unlikely(!bin))
+        return calloc_slow(heap, count, size, CALLER);
+    shm_ref ref = profile_count(cache, make_live(bin_take(bin)), bytes, CALLER);
+    memset(cache->base + ref, 0, bin->size);
+    return ref;
 }
 
 shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align)
@@ -141,14 +161,11 @@ static bool resize_large(struct mcache *cache, struct object *object, size_t siz
     return resized;
 }
 
-static bool resize_in_place(struct mcache *cache, struct object *object, size_t size,
-                            const void *caller)
+/* The smallest classes differ in alignment, so an object there stays only in its own. */
+static inline bool fits_its_slot(size_t size, size_t slot_size)
 {
-    if (object->view.kind == SPAN_LARGE)
-        return resize_large(cache, object, size, caller);
-    /* The smallest classes differ in alignment, so an object there stays only in its own. */
-    return size <= object->size && (size_class_of(size) == object->view.span_class >> 1 ||
-                                    (size > object->size / 2 && object->size % MALLOC_ALIGN == 0));
+    return size <= slot_size && ((size > slot_size / 2 && slot_size % MALLOC_ALIGN == 0) ||
+                                 size_classes[size_class_of(size)].size == slot_size);
 }
 
 /* What has outgrown its place once will likely do so again, so a large object moves to one with an
@@ -161,10 +178,19 @@ static size_t with_room_to_grow(const struct heap *heap, const struct object *ob
     return worthwhile && heap_bytes_in_use(heap) + 2 * roomy < limit ? roomy : size;
 }
 
-shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
+/* Killed here, both objects stay, and the caller's is whole. */
+static inline shm_ref move(struct mcache *cache, shm_ref from, shm_ref to, size_t bytes)
+{
+    memcpy(cache->base + to, cache->base + from, bytes);
+    shm_free(mcache_handle(cache), from);
+    return to;
+}
+
+static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *heap, shm_ref ref, size_t size,
+                                                      const void *caller)
 {
     if (!ref)
-        return alloc_slow(heap, size, CALLER);
+        return alloc_slow(heap, size, caller);
     struct mcache *cache = mcache_of(heap);
     struct object object;
     if (!cache)
@@ -173,17 +199,28 @@ shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
         lookup_refuse(cache->heap, ref, "shm_realloc needs a live manual object");
         return 0;
     }
-    if (resize_in_place(cache, &object, size, CALLER))
+    if (object.view.kind == SPAN_LARGE ? resize_large(cache, &object, size, caller)
+                                       : fits_its_slot(size, object.size))
         return ref;
 
     shm_ref moved =
-        alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS, CALLER);
-    if (!moved && size <= object.size)
+        alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS, caller);
+    if (moved)
+        return move(cache, ref, moved, min_u64(size, object.size));
+    return size <= object.size ? ref : grow_failed(cache->heap, size);
+}
+
+shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
+{
+    struct mcache *cache = thread_cache;
+    _Atomic uint8_t *slot = NULL;
+    const struct bin *old =
+        cache->fast_handle == heap ? mcache_find_owned(cache, ref, &slot) : NULL;
+    if (old && fits_its_slot(size, old->size))
         return ref;
-    if (moved) {
-        /* Killed here, both objects stay, and the caller's is whole. */
-        memcpy(cache->base + moved, cache->base + ref, min_u64(size, object.size));
-        shm_free(heap, ref);
-    }
-    return or_failure(cache, moved, size);
+    struct bin *bin = old ? ready_bin(cache, heap, size) : NULL;
+    if (!bin)
+        return realloc_slow(heap, ref, size, CALLER);
+    shm_ref moved = profile_count(cache, make_live(bin_take(bin)), size, CALLER);
+    return move(cache, ref, moved, min_u64(size, old->size));
 }

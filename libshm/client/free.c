@@ -78,7 +78,8 @@ static __attribute__((noinline)) int free_not_small(shm_heap *heap, shm_ref ref,
     return large_free(thread_cache, span, ref) ? 0 : free_slow(heap, ref);
 }
 
-static __attribute__((noinline)) int free_anywhere(shm_heap *heap, shm_ref ref, struct mcache *cache)
+static __attribute__((noinline)) int free_anywhere(shm_heap *heap, shm_ref ref,
+                                                   struct mcache *cache)
 {
     if (unlikely(ref >> PAGE_SHIFT >= cache->pages))
         return free_slow(heap, ref);
@@ -101,14 +102,10 @@ int shm_free(shm_heap *heap, shm_ref ref)
     if (unlikely(cache->fast_handle != heap))
         return free_slow(heap, ref);
 
-    const struct owned_page *page = owned_page_of(cache->owned, ref);
-    uint64_t index = owned_slot_index(page, ref);
-    if (likely(index < page->nelems)) {
-        struct bin *bin = bin_at(cache, page->bin);
-        _Atomic uint8_t *slot = page->slots + index;
-        if (likely(load_once(uint8_t, slot) == SLOT_MANUAL && bin->top != bin->end))
-            return free_to_stack(bin, (struct free_slot){ref, slot});
-    }
+    _Atomic uint8_t *slot = NULL;
+    struct bin *bin = mcache_find_owned(cache, ref, &slot);
+    if (likely(bin && bin->top != bin->end))
+        return free_to_stack(bin, (struct free_slot){ref, slot});
     return free_anywhere(heap, ref, cache);
 }
 

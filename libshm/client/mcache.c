@@ -58,7 +58,7 @@ void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_state *st
 
 void mcache_close(struct mcache *cache)
 {
-    mcache_flush(cache);
+    mcache_flush(cache); /* which also empties the bins and the index of owned pages */
     cache->fast_handle = NULL;
     cache->pages = 0;
     cache->heap = NULL;

@@ -130,6 +130,8 @@ static inline struct bin *bin_at(struct mcache *cache, uint16_t offset)
 {
     struct bin *bin = (struct bin *)((char *)cache + offset);
     keep_in_register(bin);
+    if (!bin) /* which the compiler can no longer tell */
+        __builtin_unreachable();
     return bin;
 }
 
@@ -155,6 +157,20 @@ static inline struct free_slot bin_take(struct bin *bin)
     uint64_t index = (unsigned)__builtin_ctzll(bin->alloc_cache);
     bin->alloc_cache &= bin->alloc_cache - 1;
     return (struct free_slot){bin->first.ref + index * bin->size, bin->first.slot + index};
+}
+
+/* If `ref` is a manual object that the index of owned pages knows and the profiler does not: its
+ * bin, and its slot. Else NULL. */
+static inline struct bin *mcache_find_owned(struct mcache *cache, shm_ref ref,
+                                            _Atomic uint8_t **slot)
+{
+    const struct owned_page *page = owned_page_of(cache->owned, ref);
+    uint64_t index = owned_slot_index(page, ref);
+    if (unlikely(index >= page->nelems))
+        return NULL;
+    struct bin *bin = bin_at(cache, page->bin);
+    *slot = page->slots + index;
+    return likely(load_once(uint8_t, *slot) == SLOT_MANUAL) ? bin : NULL;
 }
 
 /* The span of an object that this thread has just allocated. */

@@ -89,6 +89,7 @@ def check(classes: list[SizeClass]) -> None:
         require(c.size % step == 0 or c.size in (8, 24), f"{c.size} is misaligned")
         require(c.pages * PAGE % c.size <= c.pages * PAGE // 8, f"{c.size} wastes over an eighth")
         magic, size = c.magic, c.size
+        require(size * c.inverse % (1 << 64) == size & -size, f"the inverse of {size} is wrong")
         for offset in range(c.objects * size):
             index, fraction = divmod(offset * magic, 1 << 32)
             if index != offset // size or (fraction < magic) != (offset % size == 0):
