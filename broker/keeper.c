@@ -61,8 +61,9 @@ static void dismiss_broker(struct keeper *keeper)
 {
     keeper->alarm = keeper->broker ? deadline_after(EXIT_PATIENCE_MS) : 0;
     if (keeper->broker) {
-        kill(keeper->broker, SIGTERM);
+        /* In this order, or it could undo the stop by which a leak checker examines an exit. */
         kill(keeper->broker, SIGCONT);
+        kill(keeper->broker, SIGTERM);
     }
 }
 

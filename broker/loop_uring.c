@@ -21,9 +21,22 @@ static struct io_uring *ring_of(struct loop *loop)
     return &((struct uring_loop *)loop)->ring;
 }
 
+/* A waiting accept is woken exclusively, and a dead broker's ring lingers on the listener for some
+ * milliseconds. If that one took the wake-up, the connection would sit in the queue until another
+ * came. So the waiting is done by a poll, which every connection wakes. */
+static void poll_before_next(struct io_uring *ring, int fd)
+{
+    struct io_uring_sqe *entry = io_uring_get_sqe(ring);
+    io_uring_prep_poll_add(entry, fd, POLLIN);
+    io_uring_sqe_set_data(entry, NULL);
+    io_uring_sqe_set_flags(entry, IOSQE_IO_LINK);
+}
+
 static void uring_submit(struct loop *loop, struct operation *operation)
 {
-    /* The ring has an entry for every operation that may be pending. */
+    if (operation->kind == OPERATION_ACCEPT)
+        poll_before_next(ring_of(loop), operation->fd);
+    /* The ring has entries for every operation that may be pending. */
     struct io_uring_sqe *entry = io_uring_get_sqe(ring_of(loop));
     switch (operation->kind) {
     case OPERATION_ACCEPT:
@@ -52,7 +65,8 @@ static struct operation *uring_next(struct loop *loop, int timeout_ms)
             return NULL;
     }
     struct operation *operation = io_uring_cqe_get_data(completion);
-    operation->result = completion->res;
+    if (operation)
+        operation->result = completion->res;
     io_uring_cqe_seen(ring, completion);
     return operation;
 }
@@ -79,7 +93,7 @@ static bool ring_works(struct uring_loop *uring)
 struct loop *loop_open_uring(int listener)
 {
     struct uring_loop *uring = calloc(1, sizeof *uring);
-    if (!uring || io_uring_queue_init(LOOP_MAX_OPERATIONS, &uring->ring, 0) < 0) {
+    if (!uring || io_uring_queue_init(2 * LOOP_MAX_OPERATIONS, &uring->ring, 0) < 0) {
         free(uring);
         return NULL;
     }

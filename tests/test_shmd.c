@@ -58,7 +58,7 @@ END_TEST
 
 START_TEST(a_command_that_cannot_run_or_is_killed_is_reported_as_a_shell_would)
 {
-    require_refusal("shmd -- no-such-command", 127, "cannot run 'no-such-command'");
+    require_refusal("shmd -- /no-such-command", 127, "cannot run '/no-such-command'");
     require_refusal("shmd -- /", 126, "cannot run '/'");
     require_eq(run("shmd -- sh -c 'kill -TERM $$'").status, KILLED_BY(SIGTERM));
     require_eq(run("shmd -- sh -c 'kill -TERM $PPID; exec sleep 100'").status, KILLED_BY(SIGTERM));

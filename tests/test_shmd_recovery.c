@@ -46,6 +46,19 @@ START_TEST(an_attach_that_a_dying_broker_cuts_off_is_made_again)
 }
 END_TEST
 
+START_TEST(a_lone_connection_just_after_a_restart_is_noticed)
+{
+    shmd_start(NULL, "--limit 8M");
+    for (int round = 0; round < 100; round++) {
+        struct exchange request = {.kind = REQUEST_RESTART, .timeout_ms = PATIENCE_MS};
+        require_ok(exchange_by_name(NULL, &request));
+        usleep(500); /* the new broker is asleep, and the old one's ring not yet gone */
+        request.kind = REQUEST_STATUS;
+        require_ok(exchange_by_name(NULL, &request));
+    }
+}
+END_TEST
+
 START_TEST(a_broker_outlives_its_keeper_and_restart_brings_one_back)
 {
     pid_t keeper = shmd_start(NULL, "--limit 8M");
@@ -302,6 +315,7 @@ int main(void)
     return RUN_TESTS(
         "shmd recovery", the_keeper_replaces_a_killed_broker_and_attaching_waits_for_it,
         an_attach_that_a_dying_broker_cuts_off_is_made_again,
+        a_lone_connection_just_after_a_restart_is_noticed,
         a_broker_outlives_its_keeper_and_restart_brings_one_back,
         a_new_shmd_relieves_a_broker_with_no_keeper, a_broker_with_no_keeper_can_be_stopped,
         a_log_that_no_one_reads_holds_up_no_restart,
