@@ -5,9 +5,10 @@ CRASH_TESTS := $(patsubst tests/crash/test_%.c,%,$(wildcard tests/crash/test_*.c
 
 STEWARD_SOURCES := $(addprefix broker/,steward.c collector.c mark.c finalizers.c janitor.c pacer.c)
 HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \
-	$(addprefix tests/crash/,harness.c stand_in.c survivor.c tracer.c watch.c world.c)
+	$(addprefix tests/crash/,census.c harness.c stand_in.c survivor.c tracer.c watch.c world.c)
 
 wrap = $(foreach name,$(1),-Wl,--wrap=$(name))
+WORLD_LDFLAGS := $(call wrap,link_open clock_gettime getrandom)
 
 $(CRASH_TESTS:%=$(BUILD)/tests/test_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/crash/%.o \
 		$(TEST_SUPPORT) $(LIB_INSPECT) $(LIB_INTERNAL)
@@ -16,10 +17,11 @@ $(CRASH_TESTS:%=$(BUILD)/tests/test_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/cra
 
 # With -z now, no victim strays into the dynamic linker.
 $(HARNESS_TESTS:%=$(BUILD)/tests/test_%): $(call objects,$(HARNESS_SOURCES) $(STEWARD_SOURCES))
-$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): TEST_LDLIBS += -Wl,-z,now \
-	$(call wrap,link_open clock_gettime getrandom)
+$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): TEST_LDLIBS += -Wl,-z,now $(WORLD_LDFLAGS)
 $(BUILD)/tests/test_planted_bugs: TEST_LDLIBS += \
 	$(call wrap,mheap_lock undo_take_pages channel_send scavenge_settle mark_span_again gc_shade)
+$(BUILD)/tests/test_random_kills: $(call objects,tests/crash/census.c tests/crash/load.c)
+$(BUILD)/tests/test_scribbles: $(call objects,tests/crash/specimen.c)
 
 .PHONY: $(CRASH_TESTS:%=check-%)
 $(CRASH_TESTS:%=check-%): check-%: $(BUILD)/tests/test_% all

@@ -3,14 +3,20 @@
 #include "tests/crash/survivor.h"
 
 #include "broker/steward.h"
-#include "heap/mspan.h"
 #include "inspect/verify.h"
+#include "tests/crash/census.h"
 #include "tests/crash/stand_in.h"
 
-#define EACH_ENTRY(entry)                                                                          \
-    for (struct entry * (entry) = world.ledger->entries;                                           \
-         (entry) < world.ledger->entries + world.ledger->count; (entry)++)                         \
-        if ((entry)->ref)
+/* The entry after `entry`, or after NULL the first, that is not struck out. NULL at the end. */
+static struct entry *next_entry(struct entry *entry)
+{
+    struct ledger *ledger = world.ledger;
+    for (entry = entry ? entry + 1 : ledger->entries; entry < ledger->entries + ledger->count;
+         entry++)
+        if (entry->ref)
+            return entry;
+    return NULL;
+}
 
 void survivor_settle_in(void)
 {
@@ -32,7 +38,8 @@ static void require_verified(enum verify_mode mode)
 
 static void require_all_intact(void)
 {
-    EACH_ENTRY(entry) require_intact(entry);
+    for (struct entry *entry = NULL; (entry = next_entry(entry));)
+        require_intact(entry);
 }
 
 /* What the victim did not get as far as freeing is whole, and anyone can free it. Its memory is
@@ -63,7 +70,9 @@ static void keep_zeroed(size_t size)
 /* Takes every kind of lock that the victim may have died in. */
 static void make_progress(const struct scenario *scenario)
 {
-    EACH_ENTRY(entry) if (entry->doomed) finish_doomed(entry);
+    for (struct entry *entry = NULL; (entry = next_entry(entry));)
+        if (entry->doomed)
+            finish_doomed(entry);
     if (scenario->inspect)
         scenario->inspect();
     keep(SMALL);
@@ -89,58 +98,13 @@ static struct steward *start_broker(void)
     return steward;
 }
 
-static int remove_root(const char *name, shm_ref ref, void *unused)
+static void free_manual_objects(const struct scenario *scenario)
 {
-    (void)ref;
-    (void)unused;
-    return shm_root_remove(world.heap, name);
-}
-
-/* Frees the manual objects that are left, and counts them. */
-static unsigned free_strays(void)
-{
-    unsigned strays = 0;
-    for (uint32_t id = 1; id < heap_span_count(&world.view); id++) {
-        struct span_view view;
-        if (!mspan_snapshot(&world.view, id, &view) || view.kind == SPAN_REGION)
-            continue;
-        for (uint32_t i = 0; i < view.nelems && mspan_unchanged(&view); i++) {
-            if (slot_is_manual(view.slots[i])) {
-                require_ok(shm_free(world.heap, view.start + i * view.elemsize));
-                strays++;
-            }
-        }
-    }
-    return strays;
-}
-
-static void drop_everything(const struct scenario *scenario)
-{
-    EACH_ENTRY(entry)
-    if (entry->lifetime == SHM_LIFETIME_MANUAL)
-        require_ok(shm_free(world.heap, entry->ref));
-    unsigned strays = free_strays();
+    for (struct entry *entry = NULL; (entry = next_entry(entry));)
+        if (entry->lifetime == SHM_LIFETIME_MANUAL)
+            require_ok(shm_free(world.heap, entry->ref));
+    unsigned strays = free_strays(world.heap, NULL);
     require_msg(strays <= scenario->in_flight, "%u manual objects have leaked", strays);
-    require_ok(shm_root_list(world.heap, remove_root, NULL));
-    require_ok(shm_collect(world.heap));
-    require_ok(shm_trim(world.heap));
-}
-
-/* An empty heap keeps its table of roots, the survivor's page of holds, and the profiler's sites.
- */
-static void require_no_page_lost(void)
-{
-    const struct heap *heap = &world.view;
-    uint32_t objects = heap->objects.shared->in_use;
-    require_msg(objects == 0, "%u pages of objects are lost", objects);
-    require_msg(heap->header->mheap.scavenging_pages == 0, "the scavenger's pages are lost");
-
-    uint32_t table = record_next_page(heap, RECORD_ROOT_TABLE, 0);
-    uint32_t expected = heap->record_pages[table].detail + 1;
-    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SITE, page + 1));)
-        expected++;
-    uint32_t records = heap->records.shared->in_use;
-    require_msg(records == expected, "%u pages of records are in use, not %u", records, expected);
 }
 
 void survivor_check(const struct scenario *scenario, enum first_comer first_comer)
@@ -157,10 +121,9 @@ void survivor_check(const struct scenario *scenario, enum first_comer first_come
         scenario->conclude();
     require_all_intact();
 
-    drop_everything(scenario);
+    free_manual_objects(scenario);
+    require_no_page_lost(world.heap);
     steward_stop(steward);
     require_verified(VERIFY_STRICT);
-    require_no_page_lost();
     require_eq(stats_of(world.heap).clients, 1);
-    require_eq(world.view.header->counters.damage_reports, 0);
 }

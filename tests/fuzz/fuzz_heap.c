@@ -1,0 +1,147 @@
+/* Fuzzes whatever reads a heap that it cannot trust: the opener, the verifier, the statistics and
+ * the broker's jobs. Random bytes would never get past the header, so an input is a list of changes
+ * to a real heap. */
+#include "broker/collector.h"
+#include "broker/janitor.h"
+#include "heap/clients.h"
+#include "heap/hash.h"
+#include "heap/mailbox.h"
+#include "heap/mstats.h"
+#include "heap/roots.h"
+#include "inspect/verify.h"
+#include "os/lease.h"
+#include "tests/crash/specimen.h"
+#include "tests/crash/world.h"
+
+#include <sys/mman.h>
+
+/* Several times what the whole of a cycle or a round takes on the specimen. */
+enum { MOST_STEPS = 1000, MOST_HOLDUPS = 2 };
+
+enum change_kind { SET_BYTE, SET_WORD32, SET_WORD64, FIX_CHECKSUM, TRUNCATE, CHANGE_KINDS };
+
+struct __attribute__((packed)) change {
+    uint8_t kind;
+    uint16_t line;
+    uint8_t offset;
+    uint64_t value;
+};
+
+static struct specimen specimen;
+
+int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length);
+
+static void write_at(int fd, const void *bytes, size_t length, uint64_t offset)
+{
+    require_eq(pwrite(fd, bytes, length, (off_t)offset), length);
+}
+
+static int copy_specimen(void)
+{
+    const struct heap *original = &world.view;
+    int fd = memfd_create("fuzz", MFD_CLOEXEC);
+    require_ok(ftruncate(fd, (off_t)original->bytes));
+    for (off_t start, end = 0; (start = lseek(original->fd, end, SEEK_DATA)) >= 0;) {
+        end = lseek(original->fd, start, SEEK_HOLE);
+        write_at(fd, original->base + start, (size_t)(end - start), (uint64_t)start);
+    }
+    return fd;
+}
+
+/* Lets a changed identity past its checksum, to the checks behind it. */
+static void fix_checksum(int fd)
+{
+    struct identity identity;
+    size_t from = offsetof(struct identity, version);
+    if (pread(fd, &identity, sizeof identity, 0) != sizeof identity)
+        return;
+    identity.checksum =
+        hash_bytes((char *)&identity + from, offsetof(struct identity, checksum) - from);
+    write_at(fd, &identity, sizeof identity, 0);
+}
+
+static void apply(int fd, struct change change)
+{
+    static const size_t widths[] = {[SET_BYTE] = 1, [SET_WORD32] = 4, [SET_WORD64] = 8};
+    uint64_t line = specimen.lines[change.line % specimen.count];
+    uint64_t value = change.value;
+    enum change_kind kind = change.kind % CHANGE_KINDS;
+    if (kind == FIX_CHECKSUM)
+        fix_checksum(fd);
+    else if (kind == TRUNCATE)
+        require_ok(ftruncate(fd, (off_t)(line + change.offset)));
+    else
+        write_at(fd, &value, widths[kind],
+                 line + change.offset % CACHE_LINE / widths[kind] * widths[kind]);
+}
+
+static void inspect(struct heap *heap)
+{
+    static struct verdict verdict;
+    static struct mstats stats;
+    static struct client_stats clients[CLIENT_SLOTS];
+    verify_heap(heap, VERIFY_STRICT, &verdict);
+    mstats_gather(heap, &stats);
+    mstats_gather_clients(heap, clients);
+}
+
+static void collect(struct heap *heap)
+{
+    struct collector collector;
+    collector_init(&collector, heap);
+    collector_start(&collector);
+    for (int steps = 0, holdups = 0; collector.stage != STAGE_IDLE && holdups < MOST_HOLDUPS;) {
+        holdups += collector_step(&collector) == STEP_HELD_UP;
+        if (++steps == MOST_STEPS)
+            abort();
+    }
+    collector_destroy(&collector);
+}
+
+static void trim(struct heap *heap)
+{
+    struct janitor janitor = {.heap = heap};
+    mailbox_request_trim(heap);
+    for (int steps = 0; janitor_step(&janitor) == STEP_WORKED;)
+        if (++steps == MOST_STEPS)
+            abort();
+}
+
+static void serve(struct heap *heap)
+{
+    int lease_fd = lease_reopen(heap->fd);
+    heap->patience_ms = 0;
+    heap->client = client_claim_broker(heap, lease_fd);
+    if (heap->client) {
+        collect(heap);
+        roots_expire(heap);
+        trim(heap);
+        collect(heap);
+    }
+    close(lease_fd);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
+{
+    if (specimen.count == 0) {
+        world_create(16 * MIB);
+        specimen_build(world.heap, &specimen);
+    }
+    int fd = copy_specimen();
+    for (struct change change; length >= sizeof change; length -= sizeof change) {
+        memcpy(&change, bytes + length - sizeof change, sizeof change);
+        apply(fd, change);
+    }
+
+    struct heap heap;
+    if (heap_open(&heap, fd, HEAP_WRITABLE) != 0) {
+        if (errno != EINVAL && errno != EPROTO && errno != EUCLEAN)
+            abort();
+        close(fd);
+        return 0;
+    }
+    inspect(&heap);
+    serve(&heap);
+    heap_close(&heap);
+    return 0;
+}

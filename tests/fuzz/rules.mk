@@ -1,0 +1,25 @@
+# `make fuzz` runs each libFuzzer target for FUZZ_SECONDS, in a build of its own. The inputs that it
+# finds stay in that build, so a later run goes on from them.
+
+FUZZ_SECONDS ?= 20
+FUZZ_NAMES := $(patsubst tests/fuzz/fuzz_%.c,%,$(wildcard tests/fuzz/fuzz_*.c))
+FUZZ_OPTIONS := -max_total_time=$(FUZZ_SECONDS) -timeout=20 -max_len=512 -len_control=0
+
+.PHONY: fuzz $(FUZZ_NAMES:%=run-fuzzer-%)
+fuzz:
+	@$(MAKE) --no-print-directory BUILD=$(BUILD)/fuzz CC=clang CFLAGS='-O1 -g' \
+		SANITIZE=fuzzer-no-link,address,undefined $(FUZZ_NAMES:%=run-fuzzer-%)
+
+$(FUZZ_NAMES:%=$(BUILD)/tests/fuzz_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/fuzz/%.o $(LIB_INTERNAL)
+	@mkdir -p $(@D)
+	$(link_test) -fsanitize=fuzzer
+
+$(BUILD)/tests/fuzz_heap: $(TEST_SUPPORT) $(LIB_INSPECT) \
+	$(call objects,tests/crash/specimen.c tests/crash/world.c $(STEWARD_SOURCES))
+$(BUILD)/tests/fuzz_heap: TEST_LDLIBS += $(WORLD_LDFLAGS)
+
+$(FUZZ_NAMES:%=run-fuzzer-%): run-fuzzer-%: $(BUILD)/tests/fuzz_%
+	@mkdir -p $(BUILD)/corpus/$*
+	@$< $(FUZZ_OPTIONS) -artifact_prefix=$(BUILD)/$*- $(BUILD)/corpus/$* 2>$(BUILD)/$*.log || \
+		{ tail -n 60 $(BUILD)/$*.log; false; }
+	@echo "fuzz: $*: $$(tail -n 1 $(BUILD)/$*.log)"
