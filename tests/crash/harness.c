@@ -29,13 +29,16 @@ extern const char __executable_start[];
 
 struct progress {
     _Atomic size_t next_scenario;
-    _Atomic size_t scenarios, instructions, changes, kills;
+    _Atomic size_t scenarios, instructions, changes, kills, stops;
 };
+
+/* What becomes of the victim at its step. */
+enum fate { KILLED_SURVIVOR_FIRST, KILLED_BROKER_FIRST, OVERTAKEN };
 
 struct job {
     const struct scenario *scenario;
     struct trace *trace; /* shared with the survivors */
-    uint32_t changes, kills;
+    uint32_t changes, kills, stops;
 };
 
 static pid_t start_victim(void (*victim)(void), pid_t *thread)
@@ -60,7 +63,7 @@ void kill_on_entry(void (*victim)(void), uintptr_t function, uint32_t hits)
     world.ledger->returned = false;
 }
 
-static void survive(const struct job *job, uint32_t step, enum first_comer first_comer)
+static void survive(const struct job *job, uint32_t step, enum fate fate)
 {
     const struct scenario *scenario = job->scenario;
     alarm(HANG_SECONDS);
@@ -77,16 +80,21 @@ static void survive(const struct job *job, uint32_t step, enum first_comer first
     } else {
         tracer_run_to_step(thread, job->trace, step);
     }
+    if (fate == OVERTAKEN) {
+        survivor_overtake();
+        tracer_finish(thread);
+        survivor_check_finished();
+    }
     tracer_kill(process, thread);
-    survivor_check(scenario, first_comer);
+    survivor_check(scenario, fate == KILLED_BROKER_FIRST ? BROKER_FIRST : SURVIVOR_FIRST);
 }
 
-static void run_trial(const struct job *job, uint32_t step, enum first_comer first_comer)
+static void run_trial(const struct job *job, uint32_t step, enum fate fate)
 {
     int status;
     pid_t survivor;
     IN_CHILD (survivor) {
-        survive(job, step, first_comer);
+        survive(job, step, fate);
     }
     require_eq(waitpid(survivor, &status, 0), survivor);
     if (status == 0)
@@ -94,42 +102,55 @@ static void run_trial(const struct job *job, uint32_t step, enum first_comer fir
     if (step == RECORDING)
         printf("failed while recording \"%s\"\n", job->scenario->name);
     else
-        printf("failed after a kill in \"%s\" at step %u of %u, address %#tx of the program\n",
-               job->scenario->name, step, job->trace->count,
+        printf("failed after a %s in \"%s\" at step %u of %u, address %#tx of the program\n",
+               fate == OVERTAKEN ? "stop" : "kill", job->scenario->name, step, job->trace->count,
                (const char *)job->trace->steps[step].address - __executable_start);
     (void)fflush(stdout);
     require_no_child_failed();
     fail_test("the survivor %s", WTERMSIG(status) == SIGALRM ? "hung" : "crashed");
 }
 
-static bool is_chosen(const struct job *job, uint32_t step, enum coverage coverage,
-                      struct random *random)
+static bool is_drawn(struct random *random, uint32_t population, uint32_t sample)
 {
-    const char *only = getenv("SHM_CRASH_STEP");
-    if (only)
-        return step == strtoul(only, NULL, 0);
-    if (job->trace->steps[step].changed)
-        return coverage != SOME_CHANGES || random_below(random, job->changes) < SAMPLED_CHANGES;
-    return coverage == EVERY_INSTRUCTION ||
-           random_below(random, job->trace->count) < SAMPLED_OTHERS;
+    return random_below(random, population) < sample;
 }
 
-/* Each distinct state of the heap gets both first comers, except in a sample. */
+/* The fates that a step is tried with, one bit for each. Each state of the heap gets all three. */
+static unsigned choose_fates(const struct job *job, uint32_t step, enum coverage coverage,
+                             struct random *random)
+{
+    const unsigned all = (2U << OVERTAKEN) - 1;
+    const struct step_record *record = &job->trace->steps[step];
+    unsigned a_kill = 1U << random_below(random, OVERTAKEN);
+    const char *only = getenv("SHM_CRASH_STEP");
+    if (only)
+        return step == strtoul(only, NULL, 0) ? all : 0;
+    if (coverage == SOME_CHANGES) {
+        bool killed = record->changed ? is_drawn(random, job->changes, SAMPLED_CHANGES)
+                                      : is_drawn(random, job->trace->count, SAMPLED_OTHERS);
+        bool stopped = is_drawn(random, job->trace->count, SAMPLED_OTHERS);
+        return (killed ? a_kill : 0) | (unsigned)stopped << OVERTAKEN;
+    }
+    if (record->changed)
+        return all;
+    bool is_new_address = record->anchor == step;
+    return coverage == EVERY_INSTRUCTION ? a_kill | (unsigned)is_new_address << OVERTAKEN : 0;
+}
+
 static void run_job(struct job *job, enum coverage coverage, struct random random)
 {
-    run_trial(job, RECORDING, SURVIVOR_FIRST);
+    run_trial(job, RECORDING, KILLED_SURVIVOR_FIRST);
     for (uint32_t step = 0; step < job->trace->count; step++)
         job->changes += job->trace->steps[step].changed;
     for (uint32_t step = 0; step < job->trace->count; step++) {
-        if (!is_chosen(job, step, coverage, &random))
-            continue;
-        bool both = getenv("SHM_CRASH_STEP") ||
-                    (coverage != SOME_CHANGES && job->trace->steps[step].changed);
-        enum first_comer drawn = random_below(&random, 2) ? SURVIVOR_FIRST : BROKER_FIRST;
-        run_trial(job, step, drawn);
-        if (both)
-            run_trial(job, step, drawn == SURVIVOR_FIRST ? BROKER_FIRST : SURVIVOR_FIRST);
-        job->kills++;
+        unsigned fates = choose_fates(job, step, coverage, &random);
+        if (job->scenario->needs_quiet)
+            fates &= ~(1U << OVERTAKEN);
+        for (enum fate fate = 0; fate <= OVERTAKEN; fate++)
+            if (fates >> fate & 1)
+                run_trial(job, step, fate);
+        job->kills += (fates & ~(1U << OVERTAKEN)) != 0;
+        job->stops += fates >> OVERTAKEN;
     }
 }
 
@@ -157,6 +178,7 @@ static void work(struct progress *progress, enum coverage coverage)
         progress->instructions += trace->count;
         progress->changes += job.changes;
         progress->kills += job.kills;
+        progress->stops += job.stops;
         if (coverage == EVERY_INSTRUCTION || getenv("SHM_CRASH_ONLY"))
             (void)dprintf(STDOUT_FILENO, "%7u kill points of %7u in %4.0f s: %s\n", job.kills,
                           trace->count, (double)(now_ms() - began) / 1000, job.scenario->name);
@@ -190,8 +212,8 @@ void harness_run(enum coverage coverage)
         child_join(-1);
 
     require_msg(progress->kills > 0, "no scenario or step of that name");
-    printf("%zu kill points, of %zu instructions that leave %zu states, in %zu scenarios\n",
-           (size_t)progress->kills, (size_t)progress->instructions, (size_t)progress->changes,
-           (size_t)progress->scenarios);
+    printf("%zu kill points and %zu stops, in %zu scenarios of %zu instructions and %zu states\n",
+           (size_t)progress->kills, (size_t)progress->stops, (size_t)progress->scenarios,
+           (size_t)progress->instructions, (size_t)progress->changes);
     (void)fflush(stdout);
 }

@@ -14,6 +14,7 @@ struct scenario {
     void (*conclude)(void); /* in the survivor, after a new broker has reaped and collected */
     void (*on_death)(void); /* in the survivor, before anything else follows the kill */
     unsigned in_flight;     /* manual objects that may be left with no one knowing of them */
+    bool needs_quiet;       /* the call may fail if others work while it is stopped */
     uint64_t limit;         /* of the heap, if the usual will not do */
 };
 
@@ -25,6 +26,9 @@ struct scenario {
         world.ledger->returned = true;                                                             \
         trace_end();                                                                               \
     } while (0)
+
+/* The same, for a call that gives the victim an object. */
+#define TRACE_MAKING(call) TRACE(world.ledger->made = require_ref(call))
 
 /* Each list ends with an entry that has no name. */
 extern const struct scenario manual_scenarios[], process_scenarios[], root_scenarios[],

@@ -156,6 +156,6 @@ const struct scenario broker_scenarios[] = {
     {"broker: sweep spans", sweep, .arrange = leave_spans_to_sweep},
     {"broker: scavenge", scavenge, .arrange = leave_dirty_pages},
     {"broker: settle a scavenged run", settle_a_scavenged_run, .arrange = leave_dirty_pages},
-    {"broker: take a dead one's place", take_office, .arrange = die_in_office},
+    {"broker: take a dead one's place", take_office, .arrange = die_in_office, .needs_quiet = true},
     {0},
 };

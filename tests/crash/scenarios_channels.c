@@ -88,7 +88,7 @@ static void require_two_whole_or_absent(void)
 static void receive(void)
 {
     world_sample_next(false);
-    TRACE(shm_chan_recv(world.heap, world.ledger->chan, 0));
+    TRACE_MAKING(shm_chan_recv(world.heap, world.ledger->chan, 0));
 }
 
 static void require_one_whole_or_taken(void)
@@ -137,7 +137,7 @@ static void require_closed_with_one(void)
 static void new_channel(void)
 {
     world_sample_next(false);
-    TRACE(shm_chan_new(world.heap, CAPACITY));
+    TRACE_MAKING(shm_chan_new(world.heap, CAPACITY));
 }
 
 /* ---- Finalizers ---- */

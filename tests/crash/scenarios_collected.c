@@ -35,13 +35,13 @@ static void new_from_the_cache(void)
 {
     world_sample_next(false);
     require_ref(shm_new(world.heap, SMALL, 1));
-    TRACE(shm_new(world.heap, SMALL, 1));
+    TRACE_MAKING(shm_new(world.heap, SMALL, 1));
 }
 
 static void new_in_a_new_span(void)
 {
     world_sample_next(false);
-    TRACE(shm_new(world.heap, SMALL, 1));
+    TRACE_MAKING(shm_new(world.heap, SMALL, 1));
 }
 
 static void new_tiny(void)
@@ -49,13 +49,13 @@ static void new_tiny(void)
     world_sample_next(false);
     shm_ref neighbour = keep_collected(TINY, 0);
     require_ok(shm_root_set(world.heap, "neighbour", neighbour));
-    TRACE(shm_new(world.heap, TINY, 0));
+    TRACE_MAKING(shm_new(world.heap, TINY, 0));
 }
 
 static void new_large(void)
 {
     world_sample_next(false);
-    TRACE(shm_new(world.heap, LARGE, 2));
+    TRACE_MAKING(shm_new(world.heap, LARGE, 2));
 }
 
 /* The victim's allocation is the first to come to a span of garbage after marking. */
@@ -73,7 +73,7 @@ static void leave_a_span_unswept(void)
 static void new_after_sweeping(void)
 {
     world_sample_next(false);
-    TRACE(shm_new(world.heap, MEDIUM, 1));
+    TRACE_MAKING(shm_new(world.heap, MEDIUM, 1));
 }
 
 /* The victim's handle has no page of holds yet. */

@@ -19,26 +19,26 @@ static void allocate_from_the_stack(void)
 {
     warm_up();
     shm_free(world.heap, shm_alloc(world.heap, SMALL));
-    TRACE(shm_alloc(world.heap, SMALL));
+    TRACE_MAKING(shm_alloc(world.heap, SMALL));
 }
 
 static void allocate_from_the_scan(void)
 {
     warm_up();
     keep(SMALL);
-    TRACE(shm_calloc(world.heap, 1, SMALL));
+    TRACE_MAKING(shm_calloc(world.heap, 1, SMALL));
 }
 
 static void allocate_medium(void)
 {
     warm_up();
-    TRACE(shm_alloc(world.heap, MEDIUM));
+    TRACE_MAKING(shm_alloc(world.heap, MEDIUM));
 }
 
 static void allocate_with_a_new_page_of_records(void)
 {
     warm_up();
-    TRACE(shm_alloc(world.heap, SMALL * 2));
+    TRACE_MAKING(shm_alloc(world.heap, SMALL * 2));
 }
 
 static void leave_a_partial_span(void)
@@ -59,7 +59,7 @@ static void allocate_past_a_full_span(void)
     warm_up();
     for (size_t i = 0; i < slots_per_span(MEDIUM); i++)
         keep(MEDIUM);
-    TRACE(shm_alloc(world.heap, MEDIUM));
+    TRACE_MAKING(shm_alloc(world.heap, MEDIUM));
 }
 
 static void free_locally(void)
@@ -103,20 +103,20 @@ static void flush_the_cache(void)
 static void allocate_large(void)
 {
     warm_up();
-    TRACE(shm_alloc(world.heap, LARGE));
+    TRACE_MAKING(shm_alloc(world.heap, LARGE));
 }
 
 static void allocate_large_from_the_cache(void)
 {
     warm_up();
     shm_free(world.heap, shm_alloc(world.heap, LARGE));
-    TRACE(shm_alloc(world.heap, LARGE));
+    TRACE_MAKING(shm_alloc(world.heap, LARGE));
 }
 
 static void allocate_aligned(void)
 {
     warm_up();
-    TRACE(shm_alloc_aligned(world.heap, LARGE, 256 * KIB));
+    TRACE_MAKING(shm_alloc_aligned(world.heap, LARGE, 256 * KIB));
 }
 
 static void nearly_fill_an_arena(void)
@@ -127,8 +127,8 @@ static void nearly_fill_an_arena(void)
 static void allocate_in_a_new_arena(void)
 {
     warm_up();
-    TRACE(shm_alloc(world.heap, 4 * LARGE);
-          require(world.view.objects.shared->opened > ARENA_PAGES));
+    require(world.view.objects.shared->opened == ARENA_PAGES);
+    TRACE_MAKING(shm_alloc(world.heap, 4 * LARGE));
 }
 
 /* Only a sweep finds the idle span in the survivor's cache, and makes room. */
@@ -141,7 +141,7 @@ static void allocate_at_the_limit(void)
 {
     warm_up();
     uint64_t room = world.view.header->mheap.limit - heap_bytes_in_use(&world.view);
-    TRACE(require_ref(shm_alloc(world.heap, room + LARGE)));
+    TRACE_MAKING(shm_alloc(world.heap, room + LARGE));
 }
 
 static void raise_the_limit(void)
@@ -155,7 +155,7 @@ static void reallocate_the_first(size_t size)
     struct entry *entry = entry_of(doom(world.ledger->first));
     if (size < entry->size)
         entry->size = 1; /* the first byte of the stamp is all that must be left */
-    TRACE(shm_realloc(world.heap, entry->ref, size));
+    TRACE_MAKING(shm_realloc(world.heap, entry->ref, size));
 }
 
 static void reallocate_to_medium(void)
@@ -172,7 +172,7 @@ static void allocate_a_sample(void)
 {
     keep(SMALL);
     world_sample_next(true);
-    TRACE(shm_alloc(world.heap, SMALL));
+    TRACE_MAKING(shm_alloc(world.heap, SMALL));
 }
 
 static void keep_one_sample(void)
@@ -245,7 +245,7 @@ static void roll_back_a_freed_span(void)
 
 const struct scenario manual_scenarios[] = {
     {"allocate at the limit", allocate_at_the_limit, cache_a_large_span, raise_the_limit,
-     .in_flight = 1},
+     .in_flight = 1, .needs_quiet = true},
     {"allocate in a new arena", allocate_in_a_new_arena, nearly_fill_an_arena, .in_flight = 1,
      .limit = 2 * ARENA_BYTES},
     {"allocate a slot just freed", allocate_from_the_stack, .in_flight = 1},

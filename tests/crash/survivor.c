@@ -68,6 +68,16 @@ static void keep_zeroed(size_t size)
 }
 
 /* Takes every kind of lock that the victim may have died in. */
+static void allocate_everything(void)
+{
+    keep(SMALL);
+    keep_zeroed(MEDIUM);
+    keep_zeroed(LARGE);
+    shm_ref node = keep_collected(SMALL, 1);
+    require_ok(shm_root_set(world.heap, text_of("node %llu", (unsigned long long)node), node));
+    require_ok(shm_release(world.heap, node));
+}
+
 static void make_progress(const struct scenario *scenario)
 {
     for (struct entry *entry = NULL; (entry = next_entry(entry));)
@@ -75,13 +85,57 @@ static void make_progress(const struct scenario *scenario)
             finish_doomed(entry);
     if (scenario->inspect)
         scenario->inspect();
-    keep(SMALL);
-    keep_zeroed(MEDIUM);
-    keep_zeroed(LARGE);
-    shm_ref node = keep_collected(SMALL, 1);
-    require_ok(shm_root_set(world.heap, "progress", node));
-    require_ok(shm_release(world.heap, node));
+    allocate_everything();
     require_all_intact();
+}
+
+static bool a_lock_is_held(void)
+{
+    const struct heap_header *header = world.view.header;
+    bool held = header->mheap.lock.word || header->roots.lock.word || header->reaper.word;
+    for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++)
+        held |= header->mcentrals[span_class].lock.word != 0;
+    return held;
+}
+
+static void free_bystanders(void)
+{
+    const struct ledger *ledger = world.ledger;
+    for (struct entry *entry = NULL; (entry = next_entry(entry));) {
+        if (entry->lifetime != SHM_LIFETIME_MANUAL || entry->doomed ||
+            entry->ref == ledger->first || entry->ref == ledger->second)
+            continue;
+        require_intact(entry);
+        require_ok(shm_free(world.heap, entry->ref));
+        entry->ref = 0;
+    }
+    require_ok(shm_flush(world.heap));
+}
+
+void survivor_overtake(void)
+{
+    bool client_may_wait = a_lock_is_held();
+    if (!client_may_wait)
+        free_bystanders();
+    stand_in_do_chores(&world.view);
+    if (!client_may_wait)
+        allocate_everything();
+    require_verified(VERIFY_USUAL);
+}
+
+void survivor_check_finished(void)
+{
+    shm_ref made = world.ledger->made;
+    for (struct entry *entry = NULL; (entry = next_entry(entry));) {
+        require_msg(entry->ref != made || entry->doomed, "an object has been given out twice");
+        if (entry->doomed)
+            entry->ref = 0;
+    }
+    stand_in_do_chores(&world.view);
+    enum shm_lifetime lifetime = shm_lifetime_of(world.heap, made);
+    require_msg(!made || lifetime != SHM_LIFETIME_NONE, "the victim's new object is lost");
+    if (lifetime == SHM_LIFETIME_MANUAL)
+        enter(made, shm_usable_size(world.heap, made), 0);
 }
 
 static void on_damage(const char *line)

@@ -136,6 +136,11 @@ void tracer_run_to_step(pid_t thread, const struct trace *trace, uint32_t step)
     require(next_address(thread) == goal->address);
 }
 
+void tracer_finish(pid_t thread)
+{
+    tracer_run_to(thread, (uintptr_t)trace_end, next_address(thread) != (uintptr_t)trace_end);
+}
+
 void tracer_kill(pid_t process, pid_t thread)
 {
     require_ok(kill(process, SIGKILL));

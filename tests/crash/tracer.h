@@ -40,6 +40,9 @@ void tracer_run_to_step(pid_t thread, const struct trace *trace, uint32_t step);
 /* Runs the thread until it has come to `address` that many times. */
 void tracer_run_to(pid_t thread, uintptr_t address, uint32_t hits);
 
+/* Runs the thread to its trace_end, by whatever path. */
+void tracer_finish(pid_t thread);
+
 /* Kills the stopped thread's process with SIGKILL, and waits until it is gone. */
 void tracer_kill(pid_t process, pid_t thread);
 

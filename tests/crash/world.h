@@ -29,6 +29,7 @@ struct ledger {
     struct entry entries[LEDGER_ENTRIES];
     shm_ref chan, first, second, third;
     pid_t child;
+    shm_ref made;           /* by the traced call */
     volatile bool returned; /* the traced call did */
 };
 

@@ -41,7 +41,12 @@ static bool reply_is_handled(const uint8_t *bytes, size_t length)
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 {
-    if (!request_is_handled(bytes, length) || !reply_is_handled(bytes, length))
+    /* Few inputs happen to be as long as a reply, so each is also repeated to that length. */
+    uint8_t repeated[sizeof(struct reply)] = {0};
+    for (size_t i = 0; length > 0 && i < sizeof repeated; i++)
+        repeated[i] = bytes[i % length];
+    if (!request_is_handled(bytes, length) || !reply_is_handled(bytes, length) ||
+        !reply_is_handled(repeated, sizeof repeated))
         abort();
     return 0;
 }
