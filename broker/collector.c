@@ -7,6 +7,7 @@
 #include "heap/lock.h"
 #include "heap/mailbox.h"
 #include "heap/reap.h"
+#include "heap/roots.h"
 #include "heap/sweep.h"
 #include "os/clock.h"
 
@@ -76,6 +77,9 @@ static bool pass_sweepers(struct heap *heap)
 
 static bool begin(struct heap *heap)
 {
+    /* A root that is removed once the barrier is on would keep its object for this cycle. */
+    if (root_has_expired(atomic_load(&heap->header->roots.next_expiry)))
+        roots_expire(heap);
     if (!pass_sweepers(heap))
         return false;
     store_relaxed(&heap->header->gc.allocated, 0);

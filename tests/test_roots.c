@@ -255,6 +255,18 @@ START_TEST(an_expiring_root_vanishes_and_lets_its_object_go)
 }
 END_TEST
 
+START_TEST(a_collection_frees_what_only_a_root_that_has_just_expired_kept)
+{
+    shm_heap *heap = heap_start("16M");
+    for (int round = 0; round < 10; round++) {
+        shm_ref object = require_ref(shm_new(heap, 100, 0));
+        require_ok(shm_root_set_expiring(heap, "brief", object, 0));
+        require_ok(shm_release(heap, object));
+        require_eq(live_after_collection(heap), 0);
+    }
+}
+END_TEST
+
 START_TEST(setting_a_root_again_replaces_its_expiry)
 {
     shm_heap *heap = heap_start("16M");
@@ -321,6 +333,7 @@ int main(void)
         a_root_stays_readable_while_others_come_and_go, cas_treats_null_as_absent_on_both_sides,
         racing_cas_loses_no_update, every_waiter_wakes_for_its_own_root_and_sees_the_contents,
         a_wait_lasts_its_whole_timeout_in_spite_of_signals,
+        a_collection_frees_what_only_a_root_that_has_just_expired_kept,
         an_expiring_root_vanishes_and_lets_its_object_go, setting_a_root_again_replaces_its_expiry,
         roots_are_listed_in_order_to_a_visitor_that_may_change_them_or_stop);
 }
