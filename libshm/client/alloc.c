@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "client/debug.h"
 #include "client/grow.h"
 #include "client/large.h"
 #include "client/lookup.h"
@@ -37,7 +38,11 @@ static shm_ref alloc_small(struct mcache *cache, unsigned size_class, enum conte
 static inline shm_ref finish_small(struct mcache *cache, shm_ref ref, size_t size,
                                    const void *caller)
 {
-    return ref ? profile_count(cache, ref, size, caller) : 0;
+    if (!ref)
+        return 0;
+    if (unlikely(cache->debug))
+        debug_open_slot(cache, ref, size);
+    return profile_count(cache, ref, size, caller);
 }
 
 static shm_ref alloc_large(struct mcache *cache, size_t size, size_t align, enum contents contents,
@@ -57,7 +62,8 @@ static inline shm_ref alloc_any(struct mcache *cache, size_t size, enum contents
 {
     if (size > MAX_SMALL_SIZE)
         return alloc_large(cache, size, 1, contents, caller);
-    return finish_small(cache, alloc_small(cache, size_class_of(size), contents), size, caller);
+    unsigned size_class = size_class_of(debug_padded(cache, size));
+    return finish_small(cache, alloc_small(cache, size_class, contents), size, caller);
 }
 
 static inline shm_ref or_failure(struct mcache *cache, shm_ref ref, size_t size)
@@ -137,7 +143,7 @@ shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align)
         return or_failure(cache, alloc_large(cache, size, align, ANY_CONTENTS, CALLER), size);
 
     /* Spans start on a page, so every slot of a class is aligned as its size is. */
-    unsigned size_class = size_class_of(size);
+    unsigned size_class = size_class_of(debug_padded(cache, size));
     while ((size_classes[size_class].size & (align - 1)) != 0)
         size_class++;
     shm_ref ref = alloc_small(cache, size_class, ANY_CONTENTS);
@@ -199,12 +205,15 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *heap, shm_ref re
         lookup_refuse(cache->heap, ref, "shm_realloc needs a live manual object");
         return 0;
     }
-    if (object.view.kind == SPAN_LARGE ? resize_large(cache, &object, size, caller)
-                                       : fits_its_slot(size, object.size))
+    if (object.view.kind == SPAN_LARGE
+            ? resize_large(cache, &object, size, caller)
+            : fits_its_slot(size, object.size) && !debug_has_red_zones(object.view.span))
         return ref;
 
     shm_ref moved =
         alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS, caller);
+    if (unlikely(cache->debug) && (moved || size <= object.size))
+        debug_allow_object(heap, ref, object.size);
     if (moved)
         return move(cache, ref, moved, min_u64(size, object.size));
     return size <= object.size ? ref : grow_failed(cache->heap, size);

@@ -4,6 +4,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "client/debug.h"
 #include "client/handle.h"
 #include "client/region.h"
 #include "client/thread.h"
@@ -142,7 +143,8 @@ shm_heap *shm_attach(const char *name, unsigned flags)
         error_from_errno("cannot allocate a handle");
         return NULL;
     }
-    if (profiler_open(&handle->profiler) != 0 || open_handle(handle, name, flags) != 0) {
+    if (debug_choose(&handle->debug) != 0 || profiler_open(&handle->profiler) != 0 ||
+        open_handle(handle, name, flags) != 0) {
         profiler_close(&handle->profiler);
         free(handle);
         return NULL;

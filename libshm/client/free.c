@@ -1,6 +1,7 @@
 /* Freeing manual objects. A free is checked against the span's record and the slot's byte, and
  * never reads or writes the object. It takes no lock and no atomic instruction, whoever owns the
  * span, except to announce the first free since the span was last scanned. */
+#include "client/debug.h"
 #include "client/large.h"
 #include "client/lookup.h"
 #include "client/profile.h"
@@ -64,9 +65,10 @@ static __attribute__((noinline)) int free_slow(shm_heap *heap, shm_ref ref)
     if (object_find(cache->heap, ref, &object) == SHM_LIFETIME_MANUAL) {
         if (object.state & SLOT_SAMPLED)
             profile_forget(cache, &object, ref);
-        if (object.view.kind == SPAN_SMALL)
+        if (object.view.kind == SPAN_SMALL && !cache->debug)
             return free_small(cache, object.view.span, (struct free_slot){ref, object.slot});
-        if (large_free(cache, object.view.span, ref))
+        if (cache->debug ? debug_free(cache, &object, ref)
+                         : large_free(cache, object.view.span, ref))
             return 0;
     }
     atomic_fetch_add(&cache->heap->header->counters.bad_frees, 1);

@@ -25,6 +25,7 @@ struct shm_heap {
     struct heap heap; /* first, for shm_ptr */
     struct link link;
     struct profiler profiler;
+    unsigned debug;              /* DEBUG_ flags */
     _Atomic uint64_t offered_at; /* when the heap was last offered to a new broker */
 
     /* Under the process's lock. */

@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
+#include "client/debug.h"
 #include "client/handle.h"
 #include "heap/object.h"
 #include "os/error.h"
@@ -43,8 +44,11 @@ size_t shm_usable_size(shm_heap *heap, shm_ref ref)
     struct object object;
     if (!handle_can_read(heap))
         return 0;
-    if (object_find_live(&heap->heap, ref, &object) != SHM_LIFETIME_NONE)
+    if (object_find_live(&heap->heap, ref, &object) != SHM_LIFETIME_NONE) {
+        if (unlikely(heap->debug))
+            debug_allow_object(heap, ref, object.size);
         return object.size;
+    }
     lookup_refuse(&heap->heap, ref, "only a live object has a size");
     return 0;
 }

@@ -7,7 +7,9 @@
 
 #include <string.h>
 
+#include "client/debug.h"
 #include "client/grow.h"
+#include "client/handle.h"
 #include "client/large.h"
 #include "client/profile.h"
 #include "client/region.h"
@@ -53,7 +55,9 @@ void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_state *st
         cache->fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
     set_budget(cache);
     profile_open(cache);
-    cache->fast_handle = handle;
+    cache->debug = handle->debug;
+    /* Not NULL, which a caller may pass for a heap. */
+    cache->fast_handle = cache->debug ? (shm_heap *)cache : handle;
 }
 
 void mcache_close(struct mcache *cache)
@@ -85,6 +89,8 @@ static void give_back(struct mcache *cache, unsigned span_class, uint32_t id)
     disown(cache, span_class, id);
     if (!mspan_snapshot(cache->heap, id, &view))
         return;
+    if (unlikely(cache->debug))
+        debug_release_span(cache, &view);
 
     struct free_slot *kept = bin->bottom;
     for (const struct free_slot *slot = bin->bottom; slot != bin->top; slot++)
@@ -172,6 +178,8 @@ void mcache_shed(struct mcache *cache)
 
 void mcache_flush(struct mcache *cache)
 {
+    if (unlikely(cache->debug))
+        debug_flush(cache);
     while (large_evict(cache)) {
     }
     region_flush_chunks(cache);
@@ -240,6 +248,8 @@ static void begin_scan(struct mcache *cache, unsigned span_class, uint32_t id, b
     /* Before the scan, so that a free which it misses is announced again. */
     if (load_relaxed(&cache->spans[id].announced))
         atomic_exchange(&cache->spans[id].announced, 0);
+    if (unlikely(cache->debug))
+        debug_watch_span(cache, &cache->spans[id]);
 }
 
 /* Keeps the span that has been scanned, or returns it for the mcentral. */
@@ -259,7 +269,8 @@ static uint32_t end_scan(struct mcache *cache, unsigned span_class)
 
     bool poor = spans->yield * POOR_YIELD_DIVISOR < span_class_info(span_class)->nelems;
     spans->poor_scans = poor ? (uint8_t)(spans->poor_scans + 1) : 0;
-    if (!freeing && !load_relaxed(&cache->spans[id].announced))
+    /* In debug mode a span leaves only through give_back, which lifts its marks. */
+    if (!freeing && !cache->debug && !load_relaxed(&cache->spans[id].announced))
         return id;
     if (spans->count == KEPT_SPANS)
         give_back_kept(cache, span_class, 0);
@@ -362,6 +373,8 @@ struct free_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, s
     bool needzero =
         size <= FINE_LIMIT || bin->top != bin->bottom || cache->bin_spans[span_class].needzero;
     struct free_slot taken = bin_take(bin);
+    if (unlikely(cache->debug))
+        debug_open_slot(cache, taken.ref, bin->size);
     if (needzero)
         memset(cache->base + taken.ref, 0, bin->size);
     return taken;

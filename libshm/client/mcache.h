@@ -21,6 +21,8 @@ enum {
     LARGE_BIN_DEPTH = 7,
     CACHED_REGION_CHUNKS = 16,
     RECENT_SITES = 64,
+    QUARANTINED_SPANS = 64,
+    DESCRIBED_FREES = 256,
 };
 
 struct free_slot {
@@ -71,17 +73,29 @@ struct recent_site {
     uint32_t site;
 };
 
+struct debugger {
+    uint64_t quarantine_bytes;
+    uint32_t quarantine_count;
+    uint32_t quarantine[QUARANTINED_SPANS]; /* oldest first */
+    uint32_t free_count;
+    struct described_free {
+        shm_ref ref; /* 0 in an unused entry */
+        size_t description;
+    } frees[DESCRIBED_FREES]; /* the latest that memcheck has been told of */
+};
+
 struct mcache {
     struct bin bins[SPAN_CLASSES]; /* first, which saves the fast paths an addition */
 
     /* The fast paths' cache line. */
-    shm_heap *fast_handle; /* NULL sends every call to its slow path */
+    shm_heap *fast_handle; /* anything but the handle sends every call to its slow path */
     int64_t next_sample;   /* bytes to allocate before the profiler's next sample */
     uint64_t pages;        /* of the page map that are known to be in open arenas */
     const _Atomic uint32_t *page_map;
     struct mspan *spans;
     char *base;
     uint32_t thread;
+    unsigned debug; /* the handle's DEBUG_ flags */
 
     uint16_t fine_bins[FINE_LIMIT / FINE_STEP + 1]; /* the offset of each size's noscan bin */
 
@@ -114,6 +128,7 @@ struct mcache {
     struct bin_spans bin_spans[SPAN_CLASSES];
     struct free_slot stacks[SIZE_CLASSES][STACK_SLOTS]; /* handed to the bins as they are used */
     _Alignas(CACHE_LINE) struct owned_page owned[OWNED_PAGES];
+    struct debugger debugger;
 };
 
 static inline shm_heap *mcache_handle(const struct mcache *cache)

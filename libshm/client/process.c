@@ -10,6 +10,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "client/debug.h"
 #include "client/handle.h"
 #include "client/thread.h"
 #include "heap/clients.h"
@@ -32,6 +33,7 @@ static void forget_parent(void)
         handle->heap.client = 0;
         pthread_mutex_init(&handle->mutex, NULL);
         threads_forget_parent(handle);
+        debug_lift_all(handle);
     }
     wiped->is_current = true;
 }

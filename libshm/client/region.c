@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "client/debug.h"
 #include "client/grow.h"
 #include "client/handle.h"
 #include "client/profile.h"
@@ -55,9 +56,13 @@ static bool keep_chunk(struct mcache *cache, uint32_t id)
 static void destroy(shm_region *region, struct mcache *cache)
 {
     struct heap *heap = &region->handle->heap;
-    for (size_t i = 0; i < region->count && region->client == heap->client; i++)
+    for (size_t i = 0; i < region->count && region->client == heap->client; i++) {
+        const struct mspan *span = &heap->spans[region->spans[i]];
+        if (cache && unlikely(cache->debug))
+            debug_poison(cache, span->start, load_relaxed(&span->extent));
         if (!cache || !keep_chunk(cache, region->spans[i]))
             free_span(heap, region->spans[i]);
+    }
     free(region->spans);
     free(region);
 }

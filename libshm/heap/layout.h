@@ -170,9 +170,11 @@ struct mspan {
     uint32_t npages;           /* under the mheap's lock; realloc changes it in a large span */
     _Atomic uint32_t sweepgen; /* the cycle it was last swept for; under the mcentral's lock */
     uint32_t specials;         /* first special record; under the mheap's lock */
-    _Atomic uint64_t extent;   /* large scan span: its references. Region span: bytes used. */
-    _Atomic uint32_t site;     /* large or region span: its site record, or 0; set before use */
-    uint32_t next_dead;        /* the free list of span records; under the mheap's lock */
+    /* Large scan span: its references. Region span: bytes used. Small span: a hint, 1 while its
+     * owner runs under memcheck, and its objects must not grow in place. */
+    _Atomic uint64_t extent;
+    _Atomic uint32_t site; /* large or region span: its site record, or 0; set before use */
+    uint32_t next_dead;    /* the free list of span records; under the mheap's lock */
 };
 
 /* A spanSet is a bitmap over span numbers with two levels of summary bits. Each level is a table

@@ -6,12 +6,18 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "os/memcheck.h"
+
 #ifndef MADV_COLLAPSE
 #define MADV_COLLAPSE 25 /* Linux 6.1 */
 #endif
 
 char *mem_reserve(int fd, size_t bytes, int protection)
 {
+    /* At exit memcheck searches every readable and writable mapping for pointers, which would fill
+     * all the file's holes. It passes over a write-only one, which the processor can read too. */
+    if (protection & PROT_WRITE && memcheck_is_running())
+        protection = PROT_WRITE;
     size_t padded = bytes + HUGE_PAGE_BYTES;
     char *room = mmap(NULL, padded, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (room == MAP_FAILED)
