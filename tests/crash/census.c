@@ -30,12 +30,21 @@ static int remove_root(const char *name, shm_ref ref, void *heap)
     return shm_root_set(heap, name, 0);
 }
 
+static void require_own_sites(const struct heap *heap, uint32_t page)
+{
+    for (uint32_t record = page * RECORDS_PER_PAGE; record / RECORDS_PER_PAGE == page; record++) {
+        const struct site *site = record_at(heap, record, RECORD_UNIT);
+        require_msg(!record_size(heap, record, RECORD_SITE) || site->client == heap->client,
+                    "a dead client's site is kept");
+    }
+}
+
 static uint32_t record_pages_to_keep(const struct heap *heap)
 {
     uint32_t table = record_next_page(heap, RECORD_ROOT_TABLE, 0);
     uint32_t pages = heap->record_pages[table].detail + 1;
-    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SITE, page + 1));)
-        pages++;
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SITE, page + 1)); pages++)
+        require_own_sites(heap, page);
     return pages;
 }
 

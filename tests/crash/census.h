@@ -9,7 +9,7 @@
 unsigned free_strays(shm_heap *heap, bool (*is_known)(shm_ref ref));
 
 /* Removes every root, collects and trims. The caller must have no hold, but must once have had. No
- * page may then be in use but the table of roots, its page of holds, and the profiler's sites. */
+ * page may then be in use but the table of roots, its page of holds, and its own sites. */
 void require_no_page_lost(shm_heap *heap);
 
 #endif

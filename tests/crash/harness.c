@@ -92,9 +92,10 @@ static void survive(const struct job *job, uint32_t step, enum fate fate)
 static void run_trial(const struct job *job, uint32_t step, enum fate fate)
 {
     int status;
-    pid_t survivor;
-    IN_CHILD (survivor) {
+    pid_t survivor = fork_child();
+    if (survivor == 0) {
         survive(job, step, fate);
+        _exit(0);
     }
     require_eq(waitpid(survivor, &status, 0), survivor);
     if (status == 0)
@@ -188,14 +189,14 @@ static void work(struct progress *progress, enum coverage coverage)
 /* A tracer and its victim hand over several times faster on one processor than across two. */
 static void start_worker(int cpu, struct progress *progress, enum coverage coverage)
 {
-    pid_t worker;
-    IN_CHILD (worker) {
-        cpu_set_t one;
-        CPU_ZERO(&one);
-        CPU_SET((size_t)cpu, &one);
-        require_ok(sched_setaffinity(0, sizeof one, &one));
-        work(progress, coverage);
-    }
+    if (fork_child() != 0)
+        return;
+    cpu_set_t one;
+    CPU_ZERO(&one);
+    CPU_SET((size_t)cpu, &one);
+    require_ok(sched_setaffinity(0, sizeof one, &one));
+    work(progress, coverage);
+    _exit(0);
 }
 
 void harness_run(enum coverage coverage)

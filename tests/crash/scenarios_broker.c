@@ -3,6 +3,7 @@
 #include "heap/clients.h"
 #include "heap/reap.h"
 #include "heap/scavenge.h"
+#include "heap/site.h"
 #include "heap/sizeclasses.h"
 #include "heap/sweep.h"
 #include "heap/undo.h"
@@ -22,7 +23,7 @@ static void die_in_office(void)
 /* It has one of everything, and is about to free a span under two locks. */
 static void own_one_of_everything(void)
 {
-    world_sample_next(false);
+    warm_up();
     keep(SMALL);
     require_ref(shm_region_alloc(shm_region_new(world.heap), SMALL));
     shm_free(world.heap, shm_alloc(world.heap, MEDIUM));
@@ -81,6 +82,25 @@ static void settle_a_scavenged_run(void)
     kill_on_entry(scavenge, (uintptr_t)mheap_lock, 2);
     stand_in_begin(&world.view);
     TRACE(scavenge_settle(&world.view));
+}
+
+/* It leaves a site that a sample names, one that a large object names, and one that nothing does.
+ */
+static void make_sites(void)
+{
+    sample_next();
+    keep(SMALL);
+    enter(shm_alloc(world.heap, LARGE), LARGE, 0);
+    require_ok(shm_free(world.heap, require_ref(shm_alloc(world.heap, LARGE))));
+    TRACE((void)0);
+}
+
+static void sweep_sites(void)
+{
+    stand_in_begin(&world.view);
+    kill_on_entry(make_sites, (uintptr_t)trace_end, 1);
+    clients_retire_dead(&world.view);
+    TRACE(sites_sweep(&world.view));
 }
 
 static shm_ref released(shm_ref ref)
@@ -154,6 +174,7 @@ const struct scenario broker_scenarios[] = {
     {"broker: mark again after a predecessor", mark_again, .arrange = build_a_graph},
     {"broker: sweep garbage", sweep_the_garbage, .arrange = build_a_graph},
     {"broker: sweep spans", sweep, .arrange = leave_spans_to_sweep},
+    {"broker: sweep sites", .victim = sweep_sites},
     {"broker: scavenge", scavenge, .arrange = leave_dirty_pages},
     {"broker: settle a scavenged run", settle_a_scavenged_run, .arrange = leave_dirty_pages},
     {"broker: take a dead one's place", take_office, .arrange = die_in_office, .needs_quiet = true},

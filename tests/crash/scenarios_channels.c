@@ -69,7 +69,7 @@ static void send_one_and_mark(void)
 
 static void send_two(void)
 {
-    world_sample_next(false);
+    warm_up();
     shm_ref ref = require_ref(shm_new(world.heap, SMALL, 0));
     *(uint64_t *)shm_ptr(world.heap, ref) = 2;
     TRACE(shm_chan_send(world.heap, world.ledger->chan, ref, 0));
@@ -87,7 +87,7 @@ static void require_two_whole_or_absent(void)
 
 static void receive(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE_MAKING(shm_chan_recv(world.heap, world.ledger->chan, 0));
 }
 
@@ -122,7 +122,7 @@ static void wake_the_receiver(void)
 
 static void close_the_channel(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE(shm_chan_close(world.heap, world.ledger->chan));
 }
 
@@ -136,7 +136,7 @@ static void require_closed_with_one(void)
 
 static void new_channel(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE_MAKING(shm_chan_new(world.heap, CAPACITY));
 }
 
@@ -151,7 +151,7 @@ static shm_ref new_one(void)
 
 static void set_a_finalizer(void)
 {
-    world_sample_next(false);
+    warm_up();
     shm_ref ref = new_one();
     TRACE(shm_set_finalizer(world.heap, ref, world.ledger->chan));
 }
@@ -163,7 +163,7 @@ static void require_finalized_if_set(void)
 
 static void cancel_a_finalizer(void)
 {
-    world_sample_next(false);
+    warm_up();
     shm_ref ref = new_one();
     require_ok(shm_set_finalizer(world.heap, ref, world.ledger->chan));
     TRACE(shm_set_finalizer(world.heap, ref, 0));

@@ -33,20 +33,20 @@ static void build_a_chain_and_mark(void)
 
 static void new_from_the_cache(void)
 {
-    world_sample_next(false);
+    warm_up();
     require_ref(shm_new(world.heap, SMALL, 1));
     TRACE_MAKING(shm_new(world.heap, SMALL, 1));
 }
 
 static void new_in_a_new_span(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE_MAKING(shm_new(world.heap, SMALL, 1));
 }
 
 static void new_tiny(void)
 {
-    world_sample_next(false);
+    warm_up();
     shm_ref neighbour = keep_collected(TINY, 0);
     require_ok(shm_root_set(world.heap, "neighbour", neighbour));
     TRACE_MAKING(shm_new(world.heap, TINY, 0));
@@ -54,7 +54,7 @@ static void new_tiny(void)
 
 static void new_large(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE_MAKING(shm_new(world.heap, LARGE, 2));
 }
 
@@ -72,7 +72,7 @@ static void leave_a_span_unswept(void)
 
 static void new_after_sweeping(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE_MAKING(shm_new(world.heap, MEDIUM, 1));
 }
 
@@ -86,7 +86,7 @@ static void hold(void)
 
 static void hold_and_release_a_root(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE(shm_release(world.heap, shm_root_hold(world.heap, "chain", 0)));
 }
 

@@ -5,11 +5,6 @@
 
 #define ARENA_BYTES (ARENA_PAGES * PAGE_BYTES)
 
-static void warm_up(void)
-{
-    world_sample_next(false);
-}
-
 static size_t slots_per_span(size_t size)
 {
     return size_classes[size_class_of(size)].nelems;
@@ -65,8 +60,18 @@ static void allocate_past_a_full_span(void)
 static void free_locally(void)
 {
     warm_up();
+    shm_ref indexes_the_page = doom(keep(SMALL));
+    shm_ref finds_it_indexed = doom(keep(SMALL));
+    TRACE(shm_free(world.heap, indexes_the_page); shm_free(world.heap, finds_it_indexed));
+}
+
+static void reallocate_within_the_cache(void)
+{
+    warm_up();
+    shm_free(world.heap, shm_alloc(world.heap, SMALL));
+    shm_free(world.heap, shm_alloc(world.heap, 2 * SMALL));
     shm_ref ref = doom(keep(SMALL));
-    TRACE(shm_free(world.heap, ref));
+    TRACE_MAKING(shm_realloc(world.heap, ref, 2 * SMALL));
 }
 
 static void keep_one_small(void)
@@ -171,15 +176,15 @@ static void reallocate_to_twice_large(void)
 static void allocate_a_sample(void)
 {
     keep(SMALL);
-    world_sample_next(true);
+    sample_next();
     TRACE_MAKING(shm_alloc(world.heap, SMALL));
 }
 
 static void keep_one_sample(void)
 {
-    world_sample_next(true);
+    sample_next();
     keep_one_small();
-    world_sample_next(false);
+    warm_up();
 }
 
 static void set_the_limit(void)
@@ -264,6 +269,7 @@ const struct scenario manual_scenarios[] = {
     {"free a large object into the cache", free_the_first, .arrange = keep_one_large},
     {"free a large object to the mheap", free_the_first, .arrange = keep_one_too_large_to_cache},
     {"flush", .victim = flush_the_cache},
+    {"realloc within the cache", reallocate_within_the_cache, .in_flight = 1},
     {"realloc by moving", reallocate_to_medium, keep_one_small, .in_flight = 1},
     {"realloc larger in place", reallocate_to_twice_large, .arrange = keep_one_large},
     {"realloc smaller in place", reallocate_to_twice_large, .arrange = keep_one_too_large_to_cache},

@@ -35,7 +35,7 @@ static void require_shmd_serves(void)
 
 static void fill_a_cache(void)
 {
-    world_sample_next(false);
+    warm_up();
     keep(SMALL);
     shm_free(world.heap, shm_alloc(world.heap, MEDIUM));
 }
@@ -84,7 +84,7 @@ static void adopt_orphans(void)
 /* The child outlives the victim, with a hold and an open section. It says so by stopping. */
 static void fork_with_a_hold(void)
 {
-    world_sample_next(false);
+    warm_up();
     world.ledger->first = require_ref(shm_new(world.heap, SMALL, 0));
 
     require_ok(shm_enter(world.heap));

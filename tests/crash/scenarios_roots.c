@@ -41,19 +41,19 @@ static void plan_to_rebuild(void)
 
 static void set(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE(shm_root_set(world.heap, "name", world.ledger->second));
 }
 
 static void compare_and_set(void)
 {
-    world_sample_next(false);
+    warm_up();
     TRACE(shm_root_cas(world.heap, "name", world.ledger->first, world.ledger->second));
 }
 
 static void settle_a_removal(void)
 {
-    world_sample_next(false);
+    warm_up();
     kill_on_entry(set, (uintptr_t)mheap_unlock, 1);
     TRACE(roots_settle((struct heap *)world.heap));
 }

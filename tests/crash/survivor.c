@@ -46,16 +46,11 @@ static void require_all_intact(void)
  * reused at once, before any lock is taken, in case a rollback then takes some of it away. */
 static void finish_doomed(struct entry *entry)
 {
-    shm_ref ref = entry->ref;
-    bool lives = shm_lifetime_of(world.heap, ref) == SHM_LIFETIME_MANUAL;
-    if (lives)
-        require_intact(entry);
+    size_t size = shm_usable_size(world.heap, entry->ref);
+    require_intact(entry);
+    require_ok(shm_free(world.heap, entry->ref));
     entry->ref = 0;
-    if (lives) {
-        size_t size = shm_usable_size(world.heap, ref);
-        require_ok(shm_free(world.heap, ref));
-        keep(size);
-    }
+    keep(size);
 }
 
 static void keep_zeroed(size_t size)
@@ -80,6 +75,9 @@ static void allocate_everything(void)
 
 static void make_progress(const struct scenario *scenario)
 {
+    for (struct entry *entry = NULL; (entry = next_entry(entry));)
+        if (entry->doomed && shm_lifetime_of(world.heap, entry->ref) == SHM_LIFETIME_NONE)
+            entry->ref = 0;
     for (struct entry *entry = NULL; (entry = next_entry(entry));)
         if (entry->doomed)
             finish_doomed(entry);

@@ -26,7 +26,7 @@ ssize_t __wrap_getrandom(void *buffer, size_t bytes, unsigned flags);
 
 int __wrap_link_open(struct link *link, const char *name, unsigned flags)
 {
-    if (!world.heap && !world.view.base)
+    if (!world.view.base)
         return __real_link_open(link, name, flags);
     if (world.ask_shmd)
         require_ok(close(__real_link_open(link, name, flags)));
@@ -59,7 +59,7 @@ void world_create(uint64_t limit)
     world_pass_time(0);
     world.ledger = shared_memory(sizeof *world.ledger);
     world.heap = heap_attach(NULL, 0);
-    world_sample_next(false);
+    warm_up();
 }
 
 void world_freeze(void)
@@ -67,9 +67,14 @@ void world_freeze(void)
     frozen_clock = DAWN;
 }
 
-void world_sample_next(bool sample)
+void warm_up(void)
 {
-    mcache_of(world.heap)->next_sample = sample ? 0 : INT64_MAX;
+    mcache_of(world.heap)->next_sample = INT64_MAX;
+}
+
+void sample_next(void)
+{
+    mcache_of(world.heap)->next_sample = 0;
 }
 
 void world_pass_time(uint64_t milliseconds)

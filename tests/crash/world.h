@@ -47,8 +47,11 @@ void world_create(uint64_t limit);
 /* In a victim: makes every run take the same path, whatever the time and the profiler's dice. */
 void world_freeze(void);
 
-/* Keeps the profiler from sampling this thread, or makes it sample the next allocation. */
-void world_sample_next(bool sample);
+/* Gives this thread its cache, and keeps the profiler from sampling it. */
+void warm_up(void);
+
+/* Makes the profiler sample this thread's next small allocation. */
+void sample_next(void);
 
 /* Moves the wall clock on. It otherwise stands still. */
 void world_pass_time(uint64_t milliseconds);
