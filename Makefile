@@ -60,12 +60,12 @@ pkg_libs = $(shell $(PKG_CONFIG) --libs $(1) 2>/dev/null)
 
 PACKAGES_FOUND := $(BUILD)/obj/packages-found
 
-.PHONY: all check check-threads test clean
+.PHONY: all check check-threaded test clean
 .DELETE_ON_ERROR:
 all:
 
-# Each part adds its tests to `check`, and those that use threads to `check-threads` too.
-check check-threads:
+# Each part adds its tests to `check`, and those that use threads to `check-threaded` too.
+check check-threaded:
 test: all check
 
 $(PACKAGES_FOUND):

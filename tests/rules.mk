@@ -18,7 +18,7 @@ link_test = $(CC) $(ALL_CFLAGS) $(LDFLAGS) $(filter %.o,$^) \
 
 .PHONY: test-programs soak $(TEST_NAMES:%=check-%)
 check: $(TEST_NAMES:%=check-%)
-check-threads: $(THREADED_TESTS:%=check-%)
+check-threaded: $(THREADED_TESTS:%=check-%)
 test-programs: $(TEST_PROGRAMS)
 
 $(BUILD)/obj/tests/support/sandbox.o: ALL_CPPFLAGS += \

@@ -7,4 +7,4 @@ PROFILE_TESTS := $(addprefix $(BUILD)/tests/test_,profile profile_output)
 $(PROFILE_TESTS): $(call objects,tests/profile/reading.c)
 $(BUILD)/tests/test_profile: TEST_LDLIBS += -lm
 
-check-threads: check-profile
+check-threaded: check-profile

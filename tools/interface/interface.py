@@ -122,8 +122,9 @@ def json_keys(path: str, value: Any) -> Iterator[str]:
 def shmstat_facts(build: Path) -> Iterator[str]:
     shmstat = build / "bin/shmstat"
     with sample_heap(build) as held:
+        examples = {"REF": str(held), "FILE": f"{os.environ['SHM_RUNTIME_DIR']}/output"}
         for view, argument in section_of(output_of(shmstat, "--help"), "Views"):
-            words = [view, str(held)] if argument else [view]
+            words = [view, examples[argument]] if argument else [view]
             result = subprocess.run([shmstat, "--json", *words], stdout=subprocess.PIPE)
             if result.returncode != WRONG_USAGE:  # Otherwise the view has a format of its own.
                 yield from json_keys(f"json {view} ", json.loads(result.stdout))
