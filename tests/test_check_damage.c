@@ -30,7 +30,7 @@ static void begin(void)
 
 static void poke(void *place, size_t width, uint64_t value)
 {
-    require(poke_count < MAX_POKES);
+    require(place && poke_count < MAX_POKES);
     pokes[poke_count].place = place;
     pokes[poke_count].width = width;
     memcpy(&pokes[poke_count++].old, place, width);

@@ -10,8 +10,10 @@
 
 int shm_stats(shm_heap *heap, struct shm_stats *stats, size_t size)
 {
-    if (!heap || !stats)
-        return error_set(EINVAL, "shm_stats was given NULL; pass a heap and a struct shm_stats");
+    if (!handle_can_read(heap))
+        return -1;
+    if (!stats)
+        return error_set(EINVAL, "there is nowhere to put the figures; pass a struct shm_stats");
     struct mstats all;
     mstats_gather(&heap->heap, &all);
     memset(stats, 0, size);
