@@ -13,11 +13,15 @@ uint64_t random_next(uint64_t *state)
 
 uint32_t random_uniform(uint64_t *state, uint32_t least, uint32_t most)
 {
+    if (least > most)
+        fail("there is no number from %u to %u", least, most);
     return least + (uint32_t)(random_next(state) % ((uint64_t)most - least + 1));
 }
 
 uint32_t random_log_uniform(uint64_t *state, uint32_t least, uint32_t most)
 {
+    if (least == 0 || least > most)
+        fail("sizes from %u to %u cannot be drawn; least must be from 1 to most", least, most);
     double fraction = (double)random_next(state) / (double)UINT64_MAX;
     return (uint32_t)lround(least * pow((double)most / least, fraction));
 }
