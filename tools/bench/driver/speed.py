@@ -64,7 +64,7 @@ def core(bench: Bench, found: Findings) -> None:
     names = time_workloads(bench, found, CORE)
     add_ratios(bench, found, names)
     if names and "mimalloc" in bench.allocators:
-        found.tables[0].append(["mean over mimalloc"] + [
+        found.tables[0].append(["geometric mean over mimalloc"] + [
             number(mean_over(found, names, allocator, "mimalloc"))
             for allocator in bench.allocators])
     if len(names) < len(CORE) or "libshm" not in bench.allocators:

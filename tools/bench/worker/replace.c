@@ -62,6 +62,7 @@ static void replace(struct worker *worker)
     const struct step *script = draw_script(&worker->random, random_log_uniform);
     object_ref *table = fill_table(script);
     size_t next = 0;
+    play(table, script, SCRIPT_STEPS); /* a slow start must not push growth past the warm-up */
     worker_start(worker);
     do {
         play(table, script + next, CHUNK_STEPS);
