@@ -2,5 +2,5 @@
 
 .PHONY: check-packaging
 check: check-packaging
-check-packaging: all
+check-packaging: all $(INTERFACE_SAMPLE)
 	@BUILD='$(abspath $(BUILD))' $(PYTHON) -B -m pytest -q -p no:cacheprovider tests/packaging

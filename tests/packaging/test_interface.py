@@ -1,13 +1,9 @@
 """The comparison with the record of the interface notices additions and removals."""
 
-import os
 import subprocess
 import sys
 
-import pytest
 
-
-@pytest.mark.skipif("SANITIZE" in os.environ, reason="Python cannot load a sanitized library")
 def test_an_addition_passes_once_recorded_and_a_removal_never(build, tmp_path):
     record = tmp_path / "record.txt"
 

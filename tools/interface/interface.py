@@ -6,7 +6,6 @@ recorded fact has stopped being true.
 
 import argparse
 import contextlib
-import ctypes
 import json
 import os
 import re
@@ -20,7 +19,6 @@ from typing import Any
 HEADER = Path(__file__).resolve().parents[2] / "include/shm/shm.h"
 COMMANDS = ("shmd", "shmstat", "shmctl")
 UNPROMISED_MACROS = {"SHM_SHM_H", "SHM_VERSION"}
-WRONG_USAGE = 2
 JSON_TYPES = {bool: "boolean", int: "number", float: "number", str: "string", list: "array",
               dict: "object", type(None): "null"}
 
@@ -88,22 +86,16 @@ def command_facts(build: Path) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def sample_heap(build: Path) -> Iterator[int]:
-    """Serves a heap on which every view has something to show. Gives a held object in it."""
-    library = ctypes.CDLL(str(build / "lib/libshm.so"))
-    word = ctypes.c_uint64
-    library.shm_attach.restype = library.shm_new.restype = library.shm_alloc.restype = word
+def sample_heap(build: Path) -> Iterator[dict[str, str]]:
+    """Serves a heap with something for every view, and gives an argument of each kind."""
     with tempfile.TemporaryDirectory(dir="/tmp") as directory:
-        os.environ.update(SHM_RUNTIME_DIR=directory, SHM_HEAP="sample")
+        os.environ.update(SHM_RUNTIME_DIR=directory, SHM_HEAP="sample", SHM_PROFILE="on")
         output_of(build / "bin/shmd", "--daemon", "--limit", "256M")
         try:
-            heap = word(library.shm_attach(None, 0))
-            held = library.shm_new(heap, word(64), word(1))
-            large = library.shm_alloc(heap, word(64 << 20))  # The profiler is sure to sample it.
-            library.shm_root_set(heap, b"large", word(large))
-            library.shm_root_set_expiring(heap, b"held", word(held), word(3_600_000))
-            yield held
-            library.shm_detach(heap)
+            with subprocess.Popen([build / "tests/interface-sample"], stdin=subprocess.PIPE,
+                                  stdout=subprocess.PIPE, text=True) as client:
+                assert client.stdout
+                yield {"REF": client.stdout.readline().strip(), "FILE": f"{directory}/output"}
         finally:
             output_of(build / "bin/shmctl", "stop")
 
@@ -121,13 +113,10 @@ def json_keys(path: str, value: Any) -> Iterator[str]:
 
 def shmstat_facts(build: Path) -> Iterator[str]:
     shmstat = build / "bin/shmstat"
-    with sample_heap(build) as held:
-        examples = {"REF": str(held), "FILE": f"{os.environ['SHM_RUNTIME_DIR']}/output"}
+    with sample_heap(build) as examples:
         for view, argument in section_of(output_of(shmstat, "--help"), "Views"):
             words = [view, examples[argument]] if argument else [view]
-            result = subprocess.run([shmstat, "--json", *words], stdout=subprocess.PIPE)
-            if result.returncode != WRONG_USAGE:  # Otherwise the view has a format of its own.
-                yield from json_keys(f"json {view} ", json.loads(result.stdout))
+            yield from json_keys(f"json {view} ", json.loads(output_of(shmstat, "--json", *words)))
         for metric in re.findall(r"# TYPE (.*)", output_of(shmstat, "--prometheus")):
             yield f"metric {metric}"
 
