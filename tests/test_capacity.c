@@ -26,8 +26,9 @@ START_TEST(a_thousand_attached_processes_work_at_once)
             require_ok(shm_root_remove(heap, text_of("%u", next)));
             require_ok(shm_free(heap, ref));
         }
-        mailbox_receive(ready);
     }
+    for (unsigned i = 0; i < PROCESSES; i++)
+        mailbox_receive(ready);
     require_eq(stats_of(observer).clients, PROCESSES);
     require_eq(shmstat_number("live_objects"), PROCESSES);
     require_heap_sound();
@@ -44,28 +45,29 @@ END_TEST
 /* Few enough for one process's descriptors and address space. */
 enum { HANDLES_EACH = 128 };
 
-static pid_t start_holder_of_handles(size_t count, struct pipe_box ready)
+/* Starts processes that have `count` handles each, and gives the pid of the first. */
+static pid_t start_holders(size_t processes, size_t count)
 {
-    pid_t holder;
-    IN_CHILD (holder) {
+    struct pipe_box ready = mailbox_new();
+    pid_t first;
+    IN_CHILD (first) {
         for (size_t i = 0; i < count; i++)
             heap_attach(NULL, 0);
+        for (size_t i = 1; i < processes; i++)
+            if (fork_child() == 0)
+                sleep_until_killed();
         mailbox_send(ready, 0);
         sleep_until_killed();
     }
     mailbox_receive(ready);
-    return holder;
+    return first;
 }
 
 START_TEST(one_client_too_many_is_refused_clearly_until_another_leaves)
 {
     shmd_start(NULL, "--limit 64M");
-    struct pipe_box ready = mailbox_new();
-    pid_t holder = 0;
-    for (size_t left = MAX_CLIENTS - 1, count; left > 0; left -= count) {
-        count = left < HANDLES_EACH ? left : HANDLES_EACH;
-        holder = start_holder_of_handles(count, ready);
-    }
+    start_holders((MAX_CLIENTS - 1) / HANDLES_EACH, HANDLES_EACH);
+    pid_t holder = start_holders(1, (MAX_CLIENTS - 1) % HANDLES_EACH);
     shm_heap *last = heap_attach(NULL, 0);
     require_eq(stats_of(last).clients, MAX_CLIENTS);
     require_error(shm_attach(NULL, 0), NULL, EUSERS);

@@ -14,7 +14,7 @@ static pid_t start_collecting_without_a_break(shm_heap *heap)
     pid_t asker;
     IN_CHILD (asker) {
         for (;;)
-            require_ok(shm_collect(heap));
+            require(shm_collect(heap) == 0 || errno == ENOTCONN);
     }
     return asker;
 }
@@ -57,6 +57,12 @@ static void hide_an_object_from_the_marker(shm_heap *heap, struct graph *graph, 
     require_ok(kill(broker, SIGCONT));
 }
 
+static void kill_broker_while_it_marks(shm_heap *heap, const struct graph *graph, pid_t broker)
+{
+    stop_broker_in_the_chain((const struct heap *)heap, graph, broker);
+    require_ok(kill(broker, SIGKILL));
+}
+
 static pid_t start_mutator(shm_heap *heap, struct graph *graph, unsigned round, unsigned mutator)
 {
     uint64_t last_cycle = stats_of(heap).collections + CYCLES_PER_ROUND;
@@ -80,22 +86,25 @@ static void require_exactly_the_reachable_live(shm_heap *heap, struct graph *gra
 
 START_TEST(collections_free_all_that_is_unreachable_and_nothing_else)
 {
-    pid_t broker = broker_pid(shmd_start(NULL, "--limit 1G"));
+    pid_t keeper = shmd_start(NULL, "--limit 1G");
     shm_heap *heap = heap_attach(NULL, 0);
     struct graph *graph = graph_new(heap);
     for (unsigned round = 0; round < (soaking() ? 50 * ROUNDS : ROUNDS); round++) {
         graph_plant_far(graph, heap);
         require_ok(shm_collect(heap)); /* it was born black */
         pid_t asker = start_collecting_without_a_break(heap);
-        hide_an_object_from_the_marker(heap, graph, broker);
+        hide_an_object_from_the_marker(heap, graph, broker_pid(keeper));
         require_exactly_the_reachable_live(heap, graph);
 
         pid_t mutators[GRAPH_MUTATORS];
         for (unsigned i = 0; i < GRAPH_MUTATORS; i++)
             mutators[i] = start_mutator(heap, graph, round, i);
+        if (round % 2)
+            kill_broker_while_it_marks(heap, graph, broker_pid(keeper));
         require_heap_sound();
         for (unsigned i = 0; i < GRAPH_MUTATORS; i++)
             wait_until_stopped(mutators[i]);
+        WAIT_UNTIL(shm_collect(heap) == 0); /* the keeper may be backing off */
         require_exactly_the_reachable_live(heap, graph);
 
         for (unsigned i = 0; i < GRAPH_MUTATORS; i++) {

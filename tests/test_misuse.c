@@ -154,6 +154,55 @@ START_TEST(a_bad_alignment_is_einval)
 }
 END_TEST
 
+START_TEST(a_null_handle_is_einval_in_every_call)
+{
+    struct shm_stats stats;
+    for (int warm = 0; warm < 2; warm++) {
+        require_error(shm_alloc(NULL, 64), 0, EINVAL);
+        require_error(shm_calloc(NULL, 1, 64), 0, EINVAL);
+        require_error(shm_alloc_aligned(NULL, 64, 64), 0, EINVAL);
+        require_error(shm_realloc(NULL, 0, 64), 0, EINVAL);
+        require_error(shm_free(NULL, 64), -1, EINVAL);
+        require_error(shm_usable_size(NULL, 64), 0, EINVAL);
+        require_error(shm_lifetime_of(NULL, 64), SHM_LIFETIME_NONE, EINVAL);
+        require_error(shm_ref_of(NULL, &stats), 0, EINVAL);
+        require_error(shm_heap_path(NULL), NULL, EINVAL);
+        require_error(shm_heap_id(NULL), 0, EINVAL);
+        require_error(shm_flush(NULL), -1, EINVAL);
+        require_error(shm_root_set(NULL, "name", 0), -1, EINVAL);
+        require_error(shm_root_get(NULL, "name"), 0, EINVAL);
+        require_error(shm_root_wait(NULL, "name", -1), 0, EINVAL);
+        require_error(shm_root_hold(NULL, "name", -1), 0, EINVAL);
+        require_error(shm_root_list(NULL, NULL, NULL), -1, EINVAL);
+        require_error(shm_new(NULL, 64, 0), 0, EINVAL);
+        require_error(shm_hold(NULL, 64), -1, EINVAL);
+        require_error(shm_release(NULL, 64), -1, EINVAL);
+        require_error(shm_enter(NULL), -1, EINVAL);
+        require_error(shm_leave(NULL), -1, EINVAL);
+        require_error(shm_nrefs(NULL, 64), 0, EINVAL);
+        require_error(shm_load(NULL, 64, 0), 0, EINVAL);
+        require_error(shm_store(NULL, 64, 0, 0), -1, EINVAL);
+        require_error(shm_set_finalizer(NULL, 64, 0), -1, EINVAL);
+        require_error(shm_collect(NULL), -1, EINVAL);
+        require_error(shm_chan_new(NULL, 1), 0, EINVAL);
+        require_error(shm_chan_send(NULL, 64, 64, -1), -1, EINVAL);
+        require_error(shm_chan_recv(NULL, 64, -1), 0, EINVAL);
+        require_error(shm_chan_close(NULL, 64), -1, EINVAL);
+        require_error(shm_region_new(NULL), NULL, EINVAL);
+        require_error(shm_region_alloc(NULL, 64), 0, EINVAL);
+        require_error(shm_stats(NULL, &stats, sizeof stats), -1, EINVAL);
+        require_error(shm_trim(NULL), -1, EINVAL);
+        require_error(shm_set_limit(NULL, GIB), -1, EINVAL);
+        require_error(shm_set_gc_percent(NULL, 100), -1, EINVAL);
+        require_error(shm_reconnect(NULL), -1, EINVAL);
+        require_error(shm_detach(NULL), -1, EINVAL);
+        require_contains(shm_last_error(), "shm_attach");
+        if (!warm)
+            churn(heap_start("16M"), 0, 100);
+    }
+}
+END_TEST
+
 START_TEST(overruns_and_writes_to_freed_objects_spare_the_allocators_records)
 {
     enum { COPIES = 20, OVERRUN = 16 * KIB };
@@ -188,5 +237,6 @@ int main(void)
                      wild_and_out_of_range_references_are_refused,
                      wild_frees_do_not_make_the_heap_grow, impossible_sizes_are_enomem,
                      calloc_refuses_a_product_that_overflows, a_bad_alignment_is_einval,
+                     a_null_handle_is_einval_in_every_call,
                      overruns_and_writes_to_freed_objects_spare_the_allocators_records);
 }

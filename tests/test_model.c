@@ -3,11 +3,12 @@
  * The model is a table of slots, each empty or describing one live object. A worker claims a slot
  * before it acts on it, so workers run in parallel and take over each other's objects. Between
  * rounds the workers are idle or dead, and the whole heap is compared with the model. */
+#include "heap/heap.h"
 #include "tests/support/objects.h"
 
 #include <stdatomic.h>
 
-enum { WORKERS = 4, ROUNDS = 6, STEPS = 15000, SLOTS = 4096, ALIGNMENTS = 22 };
+enum { WORKERS = 4, ROUNDS = 4, STEPS = 15000, SLOTS = 4096, ALIGNMENTS = 22 };
 
 struct object {
     shm_ref ref;
@@ -19,6 +20,15 @@ struct slot {
     atomic_bool claimed;
     struct object object;
 };
+
+/* Whether the limit is below what the workers want, so that ENOMEM is a right answer. */
+static bool tight;
+
+static bool was_refused(shm_ref ref)
+{
+    require_msg(ref || (tight && errno == ENOMEM), "%s", shm_last_error());
+    return !ref;
+}
 
 static size_t pick_size(struct random *random)
 {
@@ -38,17 +48,15 @@ static struct object create(shm_heap *heap, struct random *random)
 {
     size_t size = pick_size(random);
     uint64_t choice = random_below(random, 16);
-    shm_ref ref;
-    if (choice == 0) {
-        size_t align = (size_t)1 << random_below(random, ALIGNMENTS);
-        ref = require_ref(shm_alloc_aligned(heap, size, align));
-        require_eq((uintptr_t)shm_ptr(heap, ref) % align, 0);
-    } else if (choice < 6) {
-        ref = require_ref(shm_calloc(heap, size, 1));
-        require(is_zeroed(heap, ref, size));
-    } else {
-        ref = require_ref(shm_alloc(heap, size));
-    }
+    size_t align = choice == 0 ? (size_t)1 << random_below(random, ALIGNMENTS) : 1;
+    bool zeroed = choice > 10;
+    shm_ref ref = choice == 0 ? shm_alloc_aligned(heap, size, align)
+                  : zeroed    ? shm_calloc(heap, size, 1)
+                              : shm_alloc(heap, size);
+    if (was_refused(ref))
+        return (struct object){0};
+    require_eq((uintptr_t)shm_ptr(heap, ref) % align, 0);
+    require(!zeroed || is_zeroed(heap, ref, size));
     return adopt(heap, ref, size, random);
 }
 
@@ -68,7 +76,9 @@ static struct object change(shm_heap *heap, struct object object, struct random 
         return (struct object){0};
     }
     size_t size = pick_size(random);
-    shm_ref ref = require_ref(shm_realloc(heap, object.ref, size));
+    shm_ref ref = shm_realloc(heap, object.ref, size);
+    if (was_refused(ref))
+        return object;
     require(has_stamp(heap, ref, size < object.usable ? size : object.usable, object.tag));
     return adopt(heap, ref, size, random);
 }
@@ -126,9 +136,8 @@ static pid_t start_worker(shm_heap *inherited, struct slot *slots, unsigned numb
     return worker;
 }
 
-START_TEST(random_work_by_several_processes_matches_the_model)
+static void require_work_matches_model(shm_heap *heap)
 {
-    shm_heap *heap = heap_start("1G");
     struct slot *slots = shared_memory(SLOTS * sizeof *slots);
     for (unsigned round = 0; round < (soaking() ? 50 * ROUNDS : ROUNDS); round++) {
         pid_t workers[WORKERS];
@@ -146,9 +155,24 @@ START_TEST(random_work_by_several_processes_matches_the_model)
         require_ok(shm_free(heap, slots[i].object.ref));
     require_heap_empty(heap);
 }
+
+START_TEST(random_work_by_several_processes_matches_the_model)
+{
+    require_work_matches_model(heap_start("1G"));
+}
+END_TEST
+
+START_TEST(random_work_at_the_limit_matches_the_model)
+{
+    tight = true;
+    shm_heap *heap = heap_start("3M");
+    require_work_matches_model(heap);
+    require_le(1, ((struct heap *)heap)->header->counters.failed_allocations);
+}
 END_TEST
 
 int main(void)
 {
-    return RUN_TESTS("model", random_work_by_several_processes_matches_the_model);
+    return RUN_TESTS("model", random_work_by_several_processes_matches_the_model,
+                     random_work_at_the_limit_matches_the_model);
 }

@@ -62,6 +62,15 @@ START_TEST(garbage_never_runs_a_small_heap_out_of_memory)
     require_ok(shm_set_gc_percent(heap, -1));
     for (size_t i = 0; i < COUNT_OF(sizes); i++)
         make_garbage(heap, sizes[i], 48 * MIB);
+
+    pid_t rivals[COUNT_OF(sizes) - 1];
+    for (size_t i = 0; i < COUNT_OF(rivals); i++) {
+        IN_CHILD (rivals[i]) {
+            make_garbage(heap, sizes[i], (i + 1) * 48 * MIB);
+        }
+    }
+    for (size_t i = 0; i < COUNT_OF(rivals); i++)
+        child_join(rivals[i]);
     require_heap_sound();
 }
 END_TEST

@@ -129,6 +129,25 @@ START_TEST(killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker)
 }
 END_TEST
 
+/* With neither a descriptor nor a broker, the waiter cannot ask the kernel who is dead. */
+START_TEST(a_waiter_that_closed_its_descriptors_is_freed_by_any_other_client)
+{
+    pid_t keeper = shmd_start(NULL, "--limit 64M");
+    shm_heap *heap = heap_attach(NULL, 0);
+    shmd_kill(keeper);
+    pid_t stopped = start_stopped_client(heap, IN_MHEAP);
+    pid_t waiter;
+    IN_CHILD (waiter) {
+        closefrom(0);
+        require_ref(shm_alloc(heap, MIB));
+    }
+    WAIT_UNTIL(lock_at(heap, IN_MHEAP)->word & LOCK_CONTENDED);
+    child_kill(stopped);
+    require_ref(shm_alloc(heap, MIB));
+    child_join(waiter);
+}
+END_TEST
+
 START_TEST(the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock)
 {
     pid_t keeper = shmd_start(NULL, "--limit 64M");
@@ -148,5 +167,6 @@ int main(void)
 {
     return RUN_TESTS("stopped", a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing,
                      killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker,
+                     a_waiter_that_closed_its_descriptors_outlives_a_holder_with_no_broker,
                      the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock);
 }
