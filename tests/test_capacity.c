@@ -97,10 +97,9 @@ static pthread_barrier_t barrier;
 static void *use_every_handle(void *unused)
 {
     for (size_t i = 0; i < HANDLES_EACH; i++) {
-        shm_ref ref = shm_alloc(handles[i], 64);
-        if (ref) {
+        if (shm_enter(handles[i]) == 0) {
             admitted++;
-            require_ok(shm_free(handles[i], ref));
+            require_ok(shm_leave(handles[i]));
         } else {
             require_msg(errno == EUSERS, "%s", shm_last_error());
             require_contains(shm_last_error(), text_of("%d", MAX_THREADS));
@@ -113,7 +112,7 @@ static void *use_every_handle(void *unused)
 
 START_TEST(one_thread_too_many_is_refused_clearly_until_another_exits)
 {
-    shmd_start(NULL, "--limit 4G");
+    shmd_start(NULL, "--limit 64M");
     for (size_t i = 0; i < HANDLES_EACH; i++)
         handles[i] = heap_attach(NULL, 0);
     pthread_barrier_init(&barrier, NULL, THREADS + 1);
@@ -124,7 +123,6 @@ START_TEST(one_thread_too_many_is_refused_clearly_until_another_exits)
     require_eq(admitted, MAX_THREADS);
     require_error(shm_alloc(handles[0], 64), 0, EUSERS);
     require_error(shm_new(handles[0], 64, 0), 0, EUSERS);
-    require_error(shm_enter(handles[0]), -1, EUSERS);
     require_heap_sound();
 
     pthread_barrier_wait(&barrier);

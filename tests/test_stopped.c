@@ -167,6 +167,6 @@ int main(void)
 {
     return RUN_TESTS("stopped", a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing,
                      killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker,
-                     a_waiter_that_closed_its_descriptors_outlives_a_holder_with_no_broker,
+                     a_waiter_that_closed_its_descriptors_is_freed_by_any_other_client,
                      the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock);
 }

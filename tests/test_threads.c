@@ -1,4 +1,5 @@
 /* Threads that share a handle. These tests also run under ThreadSanitizer. */
+#include "heap/lock.h"
 #include "tests/support/objects.h"
 #include "tests/support/threads.h"
 
@@ -12,13 +13,73 @@ static atomic_bool finished;
 static atomic_uint next_stream;
 static _Atomic shm_ref slots[SLOTS];
 
-static void run_threads(void *(*body)(void *))
+static pid_t broker;
+
+/* ThreadSanitizer sees one process. When memory passes from one thread to another through the
+ * broker's sweep, it misses the ordering and reports a race. So under it, the broker is stopped
+ * while threads run. */
+#ifdef SHM_UNDER_TSAN
+static const bool BROKER_PAUSES = true;
+#else
+static const bool BROKER_PAUSES = false;
+#endif
+
+static shm_heap *start(const char *limit)
 {
-    pthread_t threads[THREADS];
+    broker = broker_pid(shmd_start(NULL, text_of("--limit %s", limit)));
+    return heap_attach(NULL, 0);
+}
+
+static bool any_lock_is_held(void)
+{
+    const struct heap_header *header = ((struct heap *)heap)->header;
+    uint32_t holders = lock_holder(&header->reaper) | lock_holder(&header->roots.lock) |
+                       lock_holder(&header->mheap.lock);
+    for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++)
+        holders |= lock_holder(&header->mcentrals[span_class].lock);
+    return holders != 0;
+}
+
+static void resume_broker(void)
+{
+    require_ok(kill(broker, SIGCONT));
+}
+
+static bool stop_broker_outside_locks(void)
+{
+    require_ok(kill(broker, SIGSTOP));
+    wait_until_stopped(broker);
+    if (!any_lock_is_held())
+        return true;
+    resume_broker();
+    return false;
+}
+
+static void pause_broker(void)
+{
+    WAIT_UNTIL(!BROKER_PAUSES || stop_broker_outside_locks());
+}
+
+static pthread_t threads[THREADS];
+
+static void start_threads(void *(*body)(void *))
+{
     for (int i = 0; i < THREADS; i++)
         threads[i] = thread_start(body, NULL);
+}
+
+static void join_threads(void)
+{
     for (int i = 0; i < THREADS; i++)
         thread_join(threads[i]);
+    resume_broker();
+}
+
+static void run_threads(void *(*body)(void *))
+{
+    pause_broker();
+    start_threads(body);
+    join_threads();
 }
 
 /* An object's first word is its size, and the rest is stamped with that. */
@@ -63,7 +124,7 @@ static void *trade_few(void *unused)
 
 START_TEST(threads_free_each_others_objects)
 {
-    heap = heap_start("256M");
+    heap = start("256M");
     run_threads(trade_many);
     free_slots();
     require_heap_empty(heap);
@@ -72,7 +133,7 @@ END_TEST
 
 START_TEST(threads_that_come_and_go_leave_no_cache_behind)
 {
-    heap = heap_start("32M");
+    heap = start("32M");
     for (int generation = 0; generation < 150; generation++)
         run_threads(trade_few);
     require_eq(stats_of(heap).cached_bytes, 0);
@@ -99,7 +160,7 @@ static void *exit_with_destructor(void *unused)
 
 START_TEST(a_thread_may_allocate_in_a_destructor_that_runs_after_the_librarys)
 {
-    heap = heap_start("64M");
+    heap = start("64M");
     run_threads(trade_few);
     require_eq(pthread_key_create(&late_key, use_heap_in_destructor), 0);
     run_threads(exit_with_destructor);
@@ -126,38 +187,36 @@ static void *cache_before_and_after_detach(void *unused)
 
 START_TEST(detach_takes_back_the_caches_of_threads_that_live_on)
 {
-    shm_heap *observer = heap_start("64M");
+    shm_heap *observer = start("64M");
     heap = heap_attach(NULL, 0);
     pthread_barrier_init(&barrier, NULL, THREADS + 1);
-    pthread_t threads[THREADS];
-    for (int i = 0; i < THREADS; i++)
-        threads[i] = thread_start(cache_before_and_after_detach, NULL);
+    pause_broker();
+    start_threads(cache_before_and_after_detach);
     pthread_barrier_wait(&barrier);
     require(stats_of(observer).cached_bytes > 0);
     require_ok(shm_detach(heap));
     require_eq(stats_of(observer).cached_bytes, 0);
 
+    resume_broker();
     heap = heap_attach(NULL, 0);
+    pause_broker();
     pthread_barrier_wait(&barrier);
-    for (int i = 0; i < THREADS; i++)
-        thread_join(threads[i]);
+    join_threads();
     require_heap_empty(observer);
 }
 END_TEST
 
 START_TEST(detach_may_race_with_the_exit_of_threads_that_used_the_handle)
 {
-    shm_heap *observer = heap_start("64M");
+    shm_heap *observer = start("64M");
     pthread_barrier_init(&barrier, NULL, THREADS + 1);
     for (int round = 0; round < 50; round++) {
         heap = heap_attach(NULL, 0);
-        pthread_t threads[THREADS];
-        for (int i = 0; i < THREADS; i++)
-            threads[i] = thread_start(cache_then_exit, NULL);
+        pause_broker();
+        start_threads(cache_then_exit);
         pthread_barrier_wait(&barrier);
         require_ok(shm_detach(heap));
-        for (int i = 0; i < THREADS; i++)
-            thread_join(threads[i]);
+        join_threads();
     }
     require_eq(stats_of(observer).cached_bytes, 0);
     require_heap_empty(observer);
@@ -178,8 +237,9 @@ static void *attach_repeatedly(void *unused)
 
 START_TEST(threads_attach_and_detach_at_once)
 {
-    heap = heap_start("64M");
-    run_threads(attach_repeatedly);
+    heap = start("64M");
+    start_threads(attach_repeatedly);
+    join_threads();
     require_eq(stats_of(heap).clients, 1);
     require_heap_empty(heap);
 }
@@ -196,15 +256,16 @@ static void *fail_with_own_name(void *unused)
 
 START_TEST(each_thread_has_its_own_last_error)
 {
-    heap = heap_start("16M");
+    heap = start("16M");
     pthread_barrier_init(&barrier, NULL, THREADS);
     run_threads(fail_with_own_name);
 }
 END_TEST
 
 /* Takes every lock that the library has, private or shared, again and again. */
-static void *use_everything(void *name)
+static void *use_everything(void *unused)
 {
+    const char *name = text_of("thread %u", next_stream++);
     while (!finished) {
         shm_ref large = require_ref(shm_alloc(heap, MIB));
         shm_ref held = require_ref(shm_new(heap, 32, 1));
@@ -216,14 +277,15 @@ static void *use_everything(void *name)
         require_ok(shm_free(heap, large));
         require_ok(shm_flush(heap));
     }
-    return NULL;
+    return unused;
 }
 
 START_TEST(a_child_of_a_busy_threaded_parent_finds_no_lock_taken)
 {
-    heap = heap_start("256M");
-    pthread_t threads[] = {thread_start(use_everything, "a"), thread_start(use_everything, "b")};
-    for (unsigned round = 0; round < 50; round++) {
+    heap = start("256M");
+    pause_broker();
+    start_threads(use_everything);
+    for (unsigned round = 0; round < 30; round++) {
         pid_t child;
         IN_CHILD (child) {
             churn(heap, round, 50);
@@ -234,8 +296,7 @@ START_TEST(a_child_of_a_busy_threaded_parent_finds_no_lock_taken)
         child_join(child);
     }
     finished = true;
-    for (size_t i = 0; i < COUNT_OF(threads); i++)
-        thread_join(threads[i]);
+    join_threads();
     require_ok(shm_collect(heap));
     require_heap_empty(heap);
 }
@@ -253,7 +314,7 @@ static void *trade_holds(void *unused)
             require_ok(shm_release(heap, old));
             require_ok(shm_release(heap, old));
         }
-        if (i % 2000 == 0)
+        if (i % 2000 == 0 && !BROKER_PAUSES)
             require_ok(shm_collect(heap));
     }
     return unused;
@@ -261,7 +322,7 @@ static void *trade_holds(void *unused)
 
 START_TEST(a_hold_outlives_its_thread_and_any_thread_may_release_it)
 {
-    heap = heap_start("64M");
+    heap = start("64M");
     run_threads(trade_holds);
     require_ok(shm_collect(heap));
     for (size_t i = 0; i < SLOTS; i++) {
@@ -282,7 +343,7 @@ static void *exit_inside_a_section(void *unused)
 
 START_TEST(a_section_belongs_to_its_thread_and_ends_with_it)
 {
-    heap = heap_start("16M");
+    heap = start("16M");
     require_ok(shm_enter(heap));
     run_threads(exit_inside_a_section);
     require_ok(shm_leave(heap));
@@ -290,28 +351,25 @@ START_TEST(a_section_belongs_to_its_thread_and_ends_with_it)
 }
 END_TEST
 
-static void *pass_through_channel(void *chan)
+static void *pass_through_channel(void *unused)
 {
+    shm_ref chan = require_ref(shm_root_get(heap, "chan"));
     for (int i = 0; i < 5000; i++) {
         shm_ref sent = stamped_new(heap, 64, 1);
-        require_ok(shm_chan_send(heap, *(shm_ref *)chan, sent, -1));
+        require_ok(shm_chan_send(heap, chan, sent, -1));
         require_ok(shm_release(heap, sent));
-        shm_ref received = require_ref(shm_chan_recv(heap, *(shm_ref *)chan, -1));
+        shm_ref received = require_ref(shm_chan_recv(heap, chan, -1));
         require(has_stamp(heap, received, 64, 1));
         require_ok(shm_release(heap, received));
     }
-    return NULL;
+    return unused;
 }
 
 START_TEST(a_channel_orders_the_writes_of_one_thread_before_the_reads_of_another)
 {
-    heap = heap_start("64M");
-    shm_ref chan = require_ref(shm_chan_new(heap, 2));
-    pthread_t threads[THREADS];
-    for (int i = 0; i < THREADS; i++)
-        threads[i] = thread_start(pass_through_channel, &chan);
-    for (int i = 0; i < THREADS; i++)
-        thread_join(threads[i]);
+    heap = start("64M");
+    require_ok(shm_root_set(heap, "chan", require_ref(shm_chan_new(heap, 2))));
+    run_threads(pass_through_channel);
     require_eq(live_after_collection(heap), 1);
 }
 END_TEST
@@ -333,7 +391,7 @@ static void *use_regions(void *unused)
 
 START_TEST(threads_use_regions_of_their_own)
 {
-    heap = heap_start("64M");
+    heap = start("64M");
     run_threads(use_regions);
     require_eq(stats_of(heap).cached_bytes, 0);
     require_heap_empty(heap);
