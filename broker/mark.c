@@ -76,7 +76,9 @@ static inline void blacken(struct marker *marker, const struct span_view *view, 
         __builtin_prefetch((const void *)job.words);
         marker->stack[marker->depth++] = job;
     }
-    store_release(&view->slots[index], gc_recolour(slot, gc_black(marker->state)));
+    /* A rescan meets black objects too, and a black tiny block may still be being filled. */
+    if (likely(!gc_is_black(slot, marker->state)))
+        store_release(&view->slots[index], gc_recolour(slot, gc_black(marker->state)));
     marker->objects++;
     marker->bytes += view->elemsize;
 }

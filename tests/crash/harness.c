@@ -76,11 +76,13 @@ static void survive(const struct job *job, uint32_t step, enum fate fate)
     pid_t process = start_victim(scenario->victim, &thread);
     if (step == RECORDING) {
         watch_begin(world.view.fd, world.view.base);
-        tracer_record(thread, job->trace, watch_has_changed);
+        tracer_record(thread, job->trace, scenario->steps, watch_has_changed);
     } else {
         tracer_run_to_step(thread, job->trace, step);
     }
     if (fate == OVERTAKEN) {
+        if (scenario->race)
+            scenario->race();
         survivor_overtake();
         tracer_finish(thread);
         survivor_check_finished();
@@ -126,15 +128,16 @@ static unsigned choose_fates(const struct job *job, uint32_t step, enum coverage
     const char *only = getenv("SHM_CRASH_STEP");
     if (only)
         return step == strtoul(only, NULL, 0) ? all : 0;
+    bool is_new_address = record->anchor == step;
     if (coverage == SOME_CHANGES) {
         bool killed = record->changed ? is_drawn(random, job->changes, SAMPLED_CHANGES)
                                       : is_drawn(random, job->trace->count, SAMPLED_OTHERS);
-        bool stopped = is_drawn(random, job->trace->count, SAMPLED_OTHERS);
+        bool stopped = job->scenario->race ? is_new_address
+                                           : is_drawn(random, job->trace->count, SAMPLED_OTHERS);
         return (killed ? a_kill : 0) | (unsigned)stopped << OVERTAKEN;
     }
     if (record->changed)
         return all;
-    bool is_new_address = record->anchor == step;
     return coverage == EVERY_INSTRUCTION ? a_kill | (unsigned)is_new_address << OVERTAKEN : 0;
 }
 

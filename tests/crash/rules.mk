@@ -8,7 +8,7 @@ HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \
 	$(addprefix tests/crash/,census.c harness.c stand_in.c survivor.c tracer.c watch.c world.c)
 
 wrap = $(foreach name,$(1),-Wl,--wrap=$(name))
-WORLD_LDFLAGS := $(call wrap,link_open clock_gettime getrandom)
+WORLD_LDFLAGS := $(call wrap,link_open clock_gettime)
 
 $(CRASH_TESTS:%=$(BUILD)/tests/test_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/crash/%.o \
 		$(TEST_SUPPORT) $(LIB_INSPECT) $(LIB_INTERNAL)

@@ -13,8 +13,10 @@ struct scenario {
     void (*inspect)(void);  /* in the survivor, after the kill */
     void (*conclude)(void); /* in the survivor, after a new broker has reaped and collected */
     void (*on_death)(void); /* in the survivor, before anything else follows the kill */
+    void (*race)(void);     /* in the survivor, while the victim is stopped and before it goes on */
     unsigned in_flight;     /* manual objects that may be left with no one knowing of them */
     bool needs_quiet;       /* the call may fail if others work while it is stopped */
+    uint32_t steps;         /* if only the first so many instructions are to be tried */
     uint64_t limit;         /* of the heap, if the usual will not do */
 };
 

@@ -166,12 +166,36 @@ static void mark_again(void)
     collect_between(STAGE_RESCAN, STAGE_MARK);
 }
 
+static void add_a_tiny_object(void)
+{
+    shm_ref ref = keep_collected(TINY, 0);
+    require_ok(shm_root_set(world.heap, world.ledger->first ? "second" : "first", ref));
+    world.ledger->first = released(ref);
+}
+
+/* The block is black already, and its owner goes on filling it. */
+static void begin_a_tiny_block_while_marking(void)
+{
+    kill_on_entry(mark_the_roots, (uintptr_t)trace_end, 1);
+    add_a_tiny_object();
+}
+
+static void mark_a_tiny_block_again(void)
+{
+    struct marker marker;
+    stand_in_begin(&world.view);
+    marker_begin(&marker, &world.view);
+    TRACE(mark_span_again(&marker, world.view.page_map[world.ledger->first / PAGE_BYTES]));
+}
+
 const struct scenario broker_scenarios[] = {
     {"broker: mark the roots", mark_the_roots, .arrange = build_a_graph},
     {"broker: prepare a cycle", prepare, .arrange = build_a_graph},
     {"broker: reap", .victim = reap},
     {"broker: mark the rest", mark_the_rest, .arrange = build_a_graph},
     {"broker: mark again after a predecessor", mark_again, .arrange = build_a_graph},
+    {"broker: mark a tiny block again", mark_a_tiny_block_again, begin_a_tiny_block_while_marking,
+     .race = add_a_tiny_object, .steps = 500 /* the rest of the span is free */},
     {"broker: sweep garbage", sweep_the_garbage, .arrange = build_a_graph},
     {"broker: sweep spans", sweep, .arrange = leave_spans_to_sweep},
     {"broker: sweep sites", .victim = sweep_sites},

@@ -3,8 +3,6 @@
 #include "tests/crash/scenario.h"
 #include "tests/crash/stand_in.h"
 
-enum { TINY = 4 };
-
 static void start_marking(void)
 {
     stand_in_begin(&world.view);

@@ -89,7 +89,7 @@ static void find_route(struct trace *trace)
     }
 }
 
-void tracer_record(pid_t thread, struct trace *trace, bool (*has_changed)(void))
+void tracer_record(pid_t thread, struct trace *trace, uint32_t most, bool (*has_changed)(void))
 {
     trace->count = 0;
     for (uintptr_t address = next_address(thread);; address = step_from(thread, address)) {
@@ -97,7 +97,7 @@ void tracer_record(pid_t thread, struct trace *trace, bool (*has_changed)(void))
         trace->steps[trace->count++] =
             (struct step_record){.address = address, .changed = has_changed()};
         find_route(trace);
-        if (address == (uintptr_t)trace_end)
+        if (address == (uintptr_t)trace_end || trace->count == most)
             return;
     }
 }

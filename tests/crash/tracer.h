@@ -31,8 +31,9 @@ __attribute__((noreturn)) void trace_end(void);
 /* Waits for a child's trace_begin, and gives the thread that called it. */
 pid_t tracer_await(void);
 
-/* Steps the thread to its trace_end, asking `has_changed` after each instruction. */
-void tracer_record(pid_t thread, struct trace *trace, bool (*has_changed)(void));
+/* Steps the thread to its trace_end, or for `most` instructions if that is not 0. It asks
+ * `has_changed` after each. */
+void tracer_record(pid_t thread, struct trace *trace, uint32_t most, bool (*has_changed)(void));
 
 /* Runs the thread from its trace_begin until it is about to execute that step. */
 void tracer_run_to_step(pid_t thread, const struct trace *trace, uint32_t step);

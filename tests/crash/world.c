@@ -1,5 +1,5 @@
 /* The world of one trial. The library is linked as it is released; only its way of finding the
- * heap's descriptor, and its sources of time and chance, are wrapped by the linker. */
+ * heap's descriptor, and its clocks, are wrapped by the linker. */
 #include "tests/crash/world.h"
 
 #include "client/link.h"
@@ -22,7 +22,6 @@ int __real_link_open(struct link *link, const char *name, unsigned flags);
 int __wrap_link_open(struct link *link, const char *name, unsigned flags);
 int __real_clock_gettime(clockid_t clock, struct timespec *now);
 int __wrap_clock_gettime(clockid_t clock, struct timespec *now);
-ssize_t __wrap_getrandom(void *buffer, size_t bytes, unsigned flags);
 
 int __wrap_link_open(struct link *link, const char *name, unsigned flags)
 {
@@ -41,13 +40,6 @@ int __wrap_clock_gettime(clockid_t clock, struct timespec *now)
     uint64_t time = wall ? wall_clock : frozen_clock++;
     *now = (struct timespec){(time_t)(time / SECOND), (long)(time % SECOND)};
     return 0;
-}
-
-ssize_t __wrap_getrandom(void *buffer, size_t bytes, unsigned flags)
-{
-    (void)flags;
-    memset(buffer, 'x', bytes);
-    return (ssize_t)bytes;
 }
 
 void world_create(uint64_t limit)

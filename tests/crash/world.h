@@ -8,6 +8,7 @@
 
 /* Every slot of a span adds kill points to a sweep, so even the small size is not very small. */
 enum {
+    TINY = 4,
     SMALL = 384,
     MEDIUM = 4096, /* few to a span */
     LARGE = 40 << 10,
@@ -44,7 +45,7 @@ extern struct world world;
 
 void world_create(uint64_t limit);
 
-/* In a victim: makes every run take the same path, whatever the time and the profiler's dice. */
+/* In a victim: makes every run take the same path, however long it takes. */
 void world_freeze(void);
 
 /* Gives this thread its cache, and keeps the profiler from sampling it. */
