@@ -34,10 +34,8 @@ void marker_end(struct marker *marker)
     marker->depth = marker->room = 0;
 }
 
-static bool has_room(struct marker *marker)
+static __attribute__((noinline)) bool grow_stack(struct marker *marker)
 {
-    if (likely(marker->depth < marker->room))
-        return true;
     size_t room = max_u64(2 * marker->room, FIRST_STACK_ROOM);
     struct mark_job *stack = reallocarray(marker->stack, room, sizeof *stack);
     if (!stack)
@@ -47,8 +45,8 @@ static bool has_room(struct marker *marker)
     return true;
 }
 
-static struct mark_job job_for(const struct heap *heap, const struct span_view *view,
-                               uint32_t index, uint8_t slot)
+static ALWAYS_INLINE struct mark_job job_for(const struct heap *heap, const struct span_view *view,
+                                             uint32_t index, uint8_t slot)
 {
     shm_ref ref = view->start + index * view->elemsize;
     struct channel_view channel;
@@ -63,11 +61,12 @@ static struct mark_job job_for(const struct heap *heap, const struct span_view *
 
 /* A plain store will do. Once marking has begun, a mutator changes the byte of an object that is
  * not black only to make it grey. */
-static inline void blacken(struct marker *marker, const struct span_view *view, uint32_t index,
-                           uint8_t slot)
+static ALWAYS_INLINE void blacken(struct marker *marker, const struct span_view *view,
+                                  uint32_t index, uint8_t slot)
 {
     if (span_class_is_scan(view->span_class)) {
-        if (unlikely(!has_room(marker))) { /* leave it for the grey set to bring back */
+        if (unlikely(marker->depth == marker->room) && !grow_stack(marker)) {
+            /* leave it for the grey set to bring back */
             store_release(&view->slots[index], gc_recolour(slot, SLOT_GREY));
             spanset_push(marker->heap, SET_GREY, view->id);
             return;
@@ -83,12 +82,27 @@ static inline void blacken(struct marker *marker, const struct span_view *view, 
     marker->bytes += view->elemsize;
 }
 
-void mark(struct marker *marker, shm_ref ref)
+static __attribute__((noinline)) bool find_afresh(struct marker *marker, shm_ref ref)
 {
     struct object object;
-    if (lifetime_is_collected(object_find(marker->heap, ref, &object)) &&
-        !gc_is_black(object.state, marker->state))
-        blacken(marker, &object.view, object.index, object.state);
+    if (!lifetime_is_collected(object_find(marker->heap, ref, &object)))
+        return false;
+    marker->last = object;
+    return true;
+}
+
+static ALWAYS_INLINE void mark_one(struct marker *marker, shm_ref ref)
+{
+    struct object *object = &marker->last;
+    if ((likely(lifetime_is_collected(object_find_in_view(ref, object))) ||
+         find_afresh(marker, ref)) &&
+        !gc_is_black(object->state, marker->state))
+        blacken(marker, &object->view, object->index, object->state);
+}
+
+void mark(struct marker *marker, shm_ref ref)
+{
+    mark_one(marker, ref);
 }
 
 static void mark_root(const struct root_copy *root, void *marker)
@@ -147,7 +161,7 @@ static uint64_t scan_slice(struct marker *marker)
         uint64_t word = load_acquire(&job.words[i]);
         shm_ref ref = job.are_cells ? channel_cell_ref(word) : word;
         if (ref)
-            mark(marker, ref);
+            mark_one(marker, ref);
     }
     return 1 + count;
 }

@@ -3,15 +3,14 @@
 #ifndef SHM_BROKER_MARK_H
 #define SHM_BROKER_MARK_H
 
-#include <shm/shm.h>
-
-#include "heap/heap.h"
+#include "heap/object.h"
 
 struct marker {
     struct heap *heap;
     uint64_t state; /* gc.state for this cycle */
     struct mark_job *stack;
     size_t depth, room;
+    struct object last;      /* the latest found; the next is likely in its span */
     uint64_t objects, bytes; /* marked so far */
 };
 

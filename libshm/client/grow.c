@@ -11,17 +11,24 @@
 #include "heap/site.h"
 #include "heap/sweep.h"
 #include "os/error.h"
-#include "os/mem.h"
 #include "os/size.h"
 
 /* Looking through the cache costs about as much as faulting in one page. */
 #define SHED_INTERVAL ((uint64_t)128 << 10)
 
-/* One growth may bring in a whole huge page, and the next few then look like none. */
-static uint32_t pages_to_match(const struct heap *heap, uint32_t npages)
+/* Sweeps that find nothing are cut in half this many times at most. If much of the heap empties,
+ * even a short one meets an empty span, and the next is in full again. */
+enum { MAX_SWEEP_HALVINGS = 4 };
+
+static void reuse_before_growth(struct mcache *cache, uint32_t npages)
 {
-    bool huge = mheap_uses_huge_pages(heap, npages);
-    return max_u32(npages, huge ? HUGE_PAGE_BYTES / PAGE_BYTES : 0);
+    cache->grown_bytes += npages * PAGE_BYTES;
+    if (cache->grown_bytes >= SHED_INTERVAL) {
+        cache->grown_bytes = 0;
+        mcache_shed(cache);
+    }
+    bool found = sweep_before_growth(cache->heap, npages, cache->sweep_halvings);
+    cache->sweep_halvings = found ? 0 : min_u32(cache->sweep_halvings + 1, MAX_SWEEP_HALVINGS);
 }
 
 bool grow_try(struct mcache *cache, struct span_request *request, struct span_grant *grant)
@@ -31,13 +38,7 @@ bool grow_try(struct mcache *cache, struct span_request *request, struct span_gr
     request->may_grow = false;
     enum mheap_result result = mheap_alloc_span(heap, request, grant);
     if (result == MHEAP_WOULD_GROW) {
-        uint32_t npages = pages_to_match(heap, request->npages);
-        cache->grown_bytes += npages * PAGE_BYTES;
-        if (cache->grown_bytes >= SHED_INTERVAL) {
-            cache->grown_bytes = 0;
-            mcache_shed(cache);
-        }
-        sweep_before_growth(heap, npages);
+        reuse_before_growth(cache, grant->growth);
         request->may_grow = true;
         result = mheap_alloc_span(heap, request, grant);
     }

@@ -106,7 +106,8 @@ struct mcache {
     uint64_t budget;      /* for small_bytes + large_bytes + the region chunks */
     uint64_t small_bytes; /* of the spans in bin_spans */
     uint64_t large_bytes;
-    uint64_t grown_bytes; /* by which the thread has grown the heap since it shed its cache */
+    uint64_t grown_bytes;    /* by which the thread has grown the heap since it shed its cache */
+    uint32_t sweep_halvings; /* sweeps before growth that found nothing, in a row */
     uint32_t refills;
     uint32_t evict_class; /* where eviction goes on */
     uint32_t stacks_used;

@@ -21,18 +21,12 @@ struct huge_range {
     uint32_t page, end;
 };
 
-bool mheap_uses_huge_pages(const struct heap *heap, uint32_t npages)
+/* The huge pages that a run would be the first to enter. */
+static struct huge_range plan_huge_pages(const struct heap *heap, uint32_t page, uint32_t count)
 {
-    uint64_t bytes = heap_bytes_in_use(heap) + npages * PAGE_BYTES;
-    return bytes >= HUGE_PAGE_THRESHOLD && bytes <= load_relaxed(&heap->header->huge_page_limit);
-}
-
-/* Chooses the huge pages that a run is the first to enter, and marks them dirty so that the
- * scavenger returns their unused parts. */
-static struct huge_range plan_huge_pages(struct heap *heap, uint32_t page, uint32_t count)
-{
-    struct pagealloc *space = &heap->objects;
-    if (!mheap_uses_huge_pages(heap, count))
+    const struct pagealloc *space = &heap->objects;
+    uint64_t bytes = heap_bytes_in_use(heap) + count * PAGE_BYTES;
+    if (bytes < HUGE_PAGE_THRESHOLD || bytes > load_relaxed(&heap->header->huge_page_limit))
         return (struct huge_range){0};
 
     struct huge_range range = {page - page % HUGE_PAGES,
@@ -41,9 +35,15 @@ static struct huge_range plan_huge_pages(struct heap *heap, uint32_t page, uint3
         range.page += HUGE_PAGES;
     while (range.page < range.end && pagealloc_any_dirty(space, range.end - HUGE_PAGES, HUGE_PAGES))
         range.end -= HUGE_PAGES;
-    if (range.page < range.end)
-        pagealloc_set_dirty(space, range.page, range.end - range.page);
     return range;
+}
+
+/* The huge pages are marked dirty whole, so that the scavenger returns their unused parts. */
+static void take_pages(struct heap *heap, uint32_t page, uint32_t count, struct huge_range huge)
+{
+    if (huge.page < huge.end)
+        pagealloc_set_dirty(&heap->objects, huge.page, huge.end - huge.page);
+    pages_take(heap, &heap->objects, page, count);
 }
 
 static void make_huge_pages(struct heap *heap, struct huge_range range)
@@ -132,14 +132,15 @@ static enum mheap_result alloc_locked(struct heap *heap, const struct span_reque
     if (!page)
         return MHEAP_FULL;
     bool grows = !pagealloc_all_dirty(space, page, count);
+    if (grows && request->backing == BACK_AHEAD)
+        *huge = plan_huge_pages(heap, page, count);
     if (grows && !request->may_grow) {
+        grant->growth = max_u32(count, huge->end - huge->page);
         undo_commit(heap); /* keep any arena that was opened */
         return MHEAP_WOULD_GROW;
     }
     grant->needzero = grows ? pagealloc_dirty_extent(space, page, count) : count;
-    if (grows && request->backing == BACK_AHEAD)
-        *huge = plan_huge_pages(heap, page, count);
-    pages_take(heap, space, page, count);
+    take_pages(heap, page, count, *huge);
 
     grant->id = take_span_record(heap);
     uint64_t slots = grant->id ? take_slots(heap, request, grant->id) : 0;
@@ -208,7 +209,7 @@ static bool resize_locked(struct heap *heap, const struct span_view *view, uint3
         if (!pages_within_limit(heap, count) || !pages_available_at(heap, space, page, count))
             return false;
         *huge = plan_huge_pages(heap, page, count);
-        pages_take(heap, space, page, count);
+        take_pages(heap, page, count, *huge);
     }
     undo_store32(heap, &view->span->npages, npages);
     return true;

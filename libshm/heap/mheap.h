@@ -22,6 +22,7 @@ struct span_request {
 struct span_grant {
     uint32_t id;
     uint32_t needzero; /* how many leading pages may have been written before */
+    uint32_t growth;   /* with MHEAP_WOULD_GROW: about how many pages would become resident */
 };
 
 enum mheap_result { MHEAP_DONE, MHEAP_WOULD_GROW, MHEAP_FULL };
@@ -29,9 +30,6 @@ enum mheap_result { MHEAP_DONE, MHEAP_WOULD_GROW, MHEAP_FULL };
 /* A new span, with every slot free. A killed caller leaves it to be found by its owner. */
 enum mheap_result mheap_alloc_span(struct heap *heap, const struct span_request *request,
                                    struct span_grant *grant);
-
-/* True if fresh memory is now backed by huge pages, were the heap to grow by `npages`. */
-bool mheap_uses_huge_pages(const struct heap *heap, uint32_t npages);
 
 /* Frees a span that has no object and that no one else can come to own, unless it has been
  * replaced since the snapshot. False if it was not freed. */

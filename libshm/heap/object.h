@@ -19,14 +19,10 @@ struct object {
 uint64_t object_size_in_tiny_block(uint8_t state, uint64_t offset);
 uint64_t object_size_in_region(const struct span_view *view, uint64_t offset);
 
-/* Needs no lock and writes nothing. A collected object is found until it is swept. */
-static inline enum shm_lifetime object_find(const struct heap *heap, shm_ref ref,
-                                            struct object *object)
+/* As object_find, given a snapshot in object->view. It finds nothing if that is out of date. */
+static ALWAYS_INLINE enum shm_lifetime object_find_in_view(shm_ref ref, struct object *object)
 {
-    struct span_view *view = &object->view;
-    if (ref >> PAGE_SHIFT >= pagealloc_opened(&heap->objects) ||
-        !mspan_snapshot(heap, load_acquire(&heap->page_map[ref >> PAGE_SHIFT]), view))
-        return SHM_LIFETIME_NONE;
+    const struct span_view *view = &object->view;
     uint64_t offset = ref - view->start;
     if (offset >= view->nelems * view->elemsize)
         return SHM_LIFETIME_NONE;
@@ -53,6 +49,16 @@ static inline enum shm_lifetime object_find(const struct heap *heap, shm_ref ref
     if (slot_is_collected(object->state))
         return object->state & SLOT_CHANNEL ? SHM_LIFETIME_CHANNEL : SHM_LIFETIME_COLLECTED;
     return slot_is_manual(object->state) ? SHM_LIFETIME_MANUAL : SHM_LIFETIME_NONE;
+}
+
+/* Needs no lock and writes nothing. A collected object is found until it is swept. */
+static inline enum shm_lifetime object_find(const struct heap *heap, shm_ref ref,
+                                            struct object *object)
+{
+    if (ref >> PAGE_SHIFT >= pagealloc_opened(&heap->objects) ||
+        !mspan_snapshot(heap, load_acquire(&heap->page_map[ref >> PAGE_SHIFT]), &object->view))
+        return SHM_LIFETIME_NONE;
+    return object_find_in_view(ref, object);
 }
 
 static inline bool lifetime_is_collected(enum shm_lifetime lifetime)

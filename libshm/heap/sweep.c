@@ -5,8 +5,7 @@
 #include "heap/mcentral.h"
 #include "heap/spanset.h"
 
-/* A span is at least two pages, so a lap of the table ends before the heap has grown by 3%. Looking
- * at 16 records costs far less than the faults of one fresh page. */
+/* At full effort, a lap of the table ends before the heap has grown by 3%. */
 enum { SPANS_PER_PAGE_GROWN = 16 };
 
 /* Enough to make the next several allocations find memory without sweeping. */
@@ -65,13 +64,13 @@ bool sweep_spans(struct heap *heap, uint32_t first, uint32_t end, enum sweep_eff
     return complete;
 }
 
-void sweep_before_growth(struct heap *heap, uint32_t npages)
+bool sweep_before_growth(struct heap *heap, uint32_t npages, unsigned halvings)
 {
     _Atomic uint32_t *cursor = &heap->header->mheap.reclaim_cursor;
     uint32_t count = heap_span_count(heap);
     uint32_t id = load_relaxed(cursor);
     uint64_t freed = 0;
-    uint64_t budget = min_u64((uint64_t)npages * SPANS_PER_PAGE_GROWN, count);
+    uint64_t budget = min_u64((uint64_t)npages * SPANS_PER_PAGE_GROWN >> halvings, count);
     for (; budget > 0 && freed < max_u32(npages, ENOUGH_PAGES); budget--) {
         struct span_view view;
         id = id + 1 < count ? id + 1 : 0;
@@ -80,4 +79,5 @@ void sweep_before_growth(struct heap *heap, uint32_t npages)
             freed += view.npages;
     }
     store_relaxed(cursor, id);
+    return freed > 0;
 }

@@ -14,7 +14,8 @@ enum sweep_effort {
 /* Sweeps the spans numbered in [first, end). False if one was skipped for want of a lock. */
 bool sweep_spans(struct heap *heap, uint32_t first, uint32_t end, enum sweep_effort effort);
 
-/* Sweeps in proportion to the `npages` by which the caller is about to grow the heap. */
-void sweep_before_growth(struct heap *heap, uint32_t npages);
+/* Sweeps in proportion to the `npages` by which the caller is about to grow the heap, with that
+ * effort halved `halvings` times. True if it freed a span. */
+bool sweep_before_growth(struct heap *heap, uint32_t npages, unsigned halvings);
 
 #endif

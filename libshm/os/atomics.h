@@ -17,6 +17,7 @@
 #define racy_load(place) __atomic_load_n(place, __ATOMIC_ACQUIRE)
 #define racy_store(place, value) __atomic_store_n(place, value, __ATOMIC_RELEASE)
 
+#define ALWAYS_INLINE inline __attribute__((__always_inline__))
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
