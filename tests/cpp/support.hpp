@@ -3,9 +3,9 @@
 #define TESTS_CPP_SUPPORT_HPP
 
 #include <check.h>
-#include <shm/shm.hpp>
-
 #undef fail /* a macro of Check that breaks iostreams */
+
+#include <shm/shm.hpp>
 
 extern "C" {
 #include "tests/support/support.h"
