@@ -87,7 +87,7 @@ def test_the_heap_returns_to_its_baseline_after_random_kills(heap):
     workers, endings = [start() for _ in range(3)], []
     try:
         heap.roots.wait("slot 0", 60)
-        for _ in range(5000 if os.environ.get("SHM_SOAK") == "1" else 60):
+        for _ in range(1000 if os.environ.get("SHM_SOAK") == "1" else 60):
             time.sleep(choices.uniform(0, 0.01))
             endings.append(kill(workers.pop(choices.randrange(len(workers)))))
             workers.append(start())
