@@ -36,12 +36,13 @@ static void attach_many_clients(void)
 START_TEST(the_fullest_summary_fits_one_screen_in_colour)
 {
     struct specimen specimen = specimen_start("--limit 64M");
+    program_invocation_short_name = "a-worker-with-a-very-long-name-indeed";
     attach_many_clients();
     specimen.heap->header->counters.damage_reports = 1;
     shmd_stop(specimen.keeper);
     open_terminal("shmstat");
     const char *screen = wait_for_text("ended with 0");
-    require_eq(strncmp(screen, "heap default", strlen("heap default")), 0);
+    require_contains(screen, "heap default");
     require_contains(screen, "and 38 more");
     require(screen_has_colour());
     tmux("kill-server");

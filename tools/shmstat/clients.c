@@ -32,12 +32,16 @@ static json_object *describe(struct heap *heap, uint32_t slot, uint32_t id,
     return row;
 }
 
+static uint64_t bytes_kept(json_object *client)
+{
+    return get_number(client, "cached_bytes") + get_number(client, "region_bytes");
+}
+
 static int most_first(const void *left, const void *right)
 {
     json_object *a = *(json_object *const *)left, *b = *(json_object *const *)right;
-    uint64_t bytes_a = get_number(a, "span_bytes"), bytes_b = get_number(b, "span_bytes");
-    if (bytes_a != bytes_b)
-        return bytes_a > bytes_b ? -1 : 1;
+    if (bytes_kept(a) != bytes_kept(b))
+        return bytes_kept(a) > bytes_kept(b) ? -1 : 1;
     return (int)get_number(a, "slot") - (int)get_number(b, "slot");
 }
 
@@ -55,7 +59,13 @@ void put_clients(json_object *parent, struct heap *heap)
     json_object_array_sort(clients, most_first);
 }
 
-void say_clients(struct screen *screen, json_object *clients, size_t most)
+static int gather(const struct query *query, json_object *document)
+{
+    put_clients(document, &query->target->heap);
+    return 0;
+}
+
+static void render(struct screen *screen, json_object *document)
 {
     static const struct column columns[] = {
         {"PID", "pid", AS_NUMBER},
@@ -68,18 +78,7 @@ void say_clients(struct screen *screen, json_object *clients, size_t most)
         {"NAME", "name", AS_NAME},
         {0},
     };
-    say_table(screen, columns, clients, most);
-}
-
-static int gather(const struct query *query, json_object *document)
-{
-    put_clients(document, &query->target->heap);
-    return 0;
-}
-
-static void render(struct screen *screen, json_object *document)
-{
-    say_clients(screen, get(document, "clients"), ALL_ROWS);
+    say_table(screen, columns, get(document, "clients"), ALL_ROWS);
 }
 
 const struct view clients_view = {

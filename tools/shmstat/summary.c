@@ -253,9 +253,25 @@ static void say_holdup(struct screen *screen, json_object *document)
                                               : ") keeps a lock. Is it stopped?\n");
 }
 
+/* Fewer columns than --clients has, so that long names do not wrap. */
+static void say_clients(struct screen *screen, json_object *clients)
+{
+    static const struct column columns[] = {
+        {"PID", "pid", AS_NUMBER},
+        {"CACHED", "cached_bytes", AS_SIZE},
+        {"REGIONS", "region_bytes", AS_SIZE},
+        {"HOLDS", "holds", AS_COUNT},
+        {"NAME", "name", AS_NAME},
+        {0},
+    };
+    if (count_of(clients) > 0)
+        say_table(screen, columns, clients, CLIENTS_SHOWN);
+    if (count_of(clients) > CLIENTS_SHOWN)
+        say(screen, "and %zu more; see --clients\n", count_of(clients) - CLIENTS_SHOWN);
+}
+
 static void render(struct screen *screen, json_object *document)
 {
-    json_object *clients = get(document, "clients");
     say_title(screen, document);
     say_holdup(screen, document);
     if (get_number(document, "damage_reports") > 0) {
@@ -265,11 +281,7 @@ static void render(struct screen *screen, json_object *document)
     say_bar(screen, document);
     say_memory(screen, document);
     say_events(screen, document);
-    if (count_of(clients) == 0)
-        return;
-    say_clients(screen, clients, CLIENTS_SHOWN);
-    if (count_of(clients) > CLIENTS_SHOWN)
-        say(screen, "and %zu more; see --clients\n", count_of(clients) - CLIENTS_SHOWN);
+    say_clients(screen, get(document, "clients"));
 }
 
 const struct view summary_view = {

@@ -44,7 +44,6 @@ void put_classes(json_object *parent, const struct mstats *stats);
 
 /* "clients": those that keep the most first. */
 void put_clients(json_object *parent, struct heap *heap);
-void say_clients(struct screen *screen, json_object *clients, size_t most);
 
 /* "pid" and "name" of whoever has, or last had, a client slot. */
 void put_process(json_object *parent, const struct heap *heap, uint32_t slot);
