@@ -16,6 +16,7 @@ enum {
     WORKERS_PER_CPU = 2, /* one runs while another's survivor naps on a dead lock */
     SAMPLED_CHANGES = 24,
     SAMPLED_OTHERS = 4,
+    SAMPLED_RACES = 100,
     HANG_SECONDS = 120,
     RECORDING = MAX_STEPS, /* in place of a step */
 };
@@ -128,17 +129,17 @@ static unsigned choose_fates(const struct job *job, uint32_t step, enum coverage
     const char *only = getenv("SHM_CRASH_STEP");
     if (only)
         return step == strtoul(only, NULL, 0) ? all : 0;
-    bool is_new_address = record->anchor == step;
     if (coverage == SOME_CHANGES) {
         bool killed = record->changed ? is_drawn(random, job->changes, SAMPLED_CHANGES)
                                       : is_drawn(random, job->trace->count, SAMPLED_OTHERS);
-        bool stopped = job->scenario->race ? is_new_address
-                                           : is_drawn(random, job->trace->count, SAMPLED_OTHERS);
+        bool stopped = is_drawn(random, job->trace->count,
+                                job->scenario->race ? SAMPLED_RACES : SAMPLED_OTHERS);
         return (killed ? a_kill : 0) | (unsigned)stopped << OVERTAKEN;
     }
     if (record->changed)
         return all;
-    return coverage == EVERY_INSTRUCTION ? a_kill | (unsigned)is_new_address << OVERTAKEN : 0;
+    bool stopped = job->scenario->race || record->anchor == step; /* the first turn of a loop */
+    return coverage == EVERY_INSTRUCTION ? a_kill | (unsigned)stopped << OVERTAKEN : 0;
 }
 
 static void run_job(struct job *job, enum coverage coverage, struct random random)

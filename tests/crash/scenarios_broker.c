@@ -166,6 +166,23 @@ static void mark_again(void)
     collect_between(STAGE_RESCAN, STAGE_MARK);
 }
 
+static void mark_under_a_mutator(void)
+{
+    stand_in_begin(&world.view);
+    stand_in_collect_until(STAGE_MARK);
+    TRACE(stand_in_collect_until(STAGE_FIND_FINALIZERS));
+}
+
+/* Moves the tail from the wide object, which may be unscanned, to a new one, which stays so. */
+static void hide_the_tail(void)
+{
+    shm_ref hideout = keep_collected(SMALL, 1);
+    require_ok(shm_root_set(world.heap, "hideout", hideout));
+    require_ok(shm_store(world.heap, hideout, 0, world.ledger->second));
+    require_ok(shm_store(world.heap, world.ledger->first, 1, 0));
+    released(hideout);
+}
+
 static void add_a_tiny_object(void)
 {
     shm_ref ref = keep_collected(TINY, 0);
@@ -194,6 +211,7 @@ const struct scenario broker_scenarios[] = {
     {"broker: reap", .victim = reap},
     {"broker: mark the rest", mark_the_rest, .arrange = build_a_graph},
     {"broker: mark again after a predecessor", mark_again, .arrange = build_a_graph},
+    {"broker: mark under a mutator", mark_under_a_mutator, build_a_graph, .race = hide_the_tail},
     {"broker: mark a tiny block again", mark_a_tiny_block_again, begin_a_tiny_block_while_marking,
      .race = add_a_tiny_object, .steps = 500 /* the rest of the span is free */},
     {"broker: sweep garbage", sweep_the_garbage, .arrange = build_a_graph},

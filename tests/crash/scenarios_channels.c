@@ -59,10 +59,15 @@ static void require_messages(uint64_t before, uint64_t after)
     require_eq(drain(), 123);
 }
 
-static void send_one_and_mark(void)
+static void send_one(void)
 {
     make_a_channel();
     send_number(1);
+}
+
+static void send_one_and_mark(void)
+{
+    send_one();
     stand_in_begin(&world.view);
     stand_in_collect_until(STAGE_MARK);
 }
@@ -94,6 +99,38 @@ static void receive(void)
 static void require_one_whole_or_taken(void)
 {
     require_messages(13, 3);
+}
+
+static bool has_raced;
+static uint64_t raced; /* what the survivor received while the victim was stopped, as digits */
+
+/* Leaves the victim's position a whole lap behind. */
+static void race_round_the_channel(void)
+{
+    has_raced = true;
+    raced = drain();
+    for (uint64_t number = 3; number < 3 + CAPACITY; number++) {
+        send_number(number);
+        require_eq(drain(), number);
+    }
+}
+
+static void require_two_came_once(void)
+{
+    if (has_raced)
+        require_messages(0, raced == 12 ? 0 : 2);
+}
+
+static void receive_one_if_it_is_left(void)
+{
+    warm_up();
+    TRACE(world.ledger->made = shm_chan_recv(world.heap, world.ledger->chan, 0));
+}
+
+static void require_one_came_once(void)
+{
+    if (has_raced)
+        require_eq(raced + (world.ledger->made != 0), 1);
 }
 
 static pthread_t sleeper;
@@ -210,6 +247,10 @@ const struct scenario channel_scenarios[] = {
     {"send to a sleeper", send_two, put_a_receiver_to_sleep, .on_death = wake_the_receiver},
     {"receive, while marking", receive, send_one_and_mark, send_three,
      .conclude = require_one_whole_or_taken},
+    {"send, and be lapped", send_two, send_one, .race = race_round_the_channel,
+     .conclude = require_two_came_once},
+    {"receive, and be lapped", receive_one_if_it_is_left, send_one, .race = race_round_the_channel,
+     .conclude = require_one_came_once},
     {"close a channel", close_the_channel, send_one_and_mark, .conclude = require_closed_with_one},
     {"set a finalizer", set_a_finalizer, make_a_channel, .conclude = require_finalized_if_set},
     {"cancel a finalizer", cancel_a_finalizer, make_a_channel,

@@ -51,6 +51,32 @@ static void compare_and_set(void)
     TRACE(shm_root_cas(world.heap, "name", world.ledger->first, world.ledger->second));
 }
 
+static void root_a_collected_object(void)
+{
+    world.ledger->first = require_ref(shm_new(world.heap, SMALL, 0));
+    require_ok(shm_root_set(world.heap, "name", world.ledger->first));
+    require_ok(shm_release(world.heap, world.ledger->first));
+}
+
+static void hold_the_root(void)
+{
+    warm_up();
+    TRACE(world.ledger->made = shm_root_hold(world.heap, "name", 0));
+}
+
+/* Another root takes over its record, in another table. */
+static void remove_it_and_reuse_its_record(void)
+{
+    require_ok(shm_root_remove(world.heap, "name"));
+    plan_to_rebuild();
+    require_ok(shm_root_set(world.heap, "mane", world.ledger->second));
+}
+
+static void require_it_or_nothing(void)
+{
+    require(world.ledger->made == 0 || world.ledger->made == world.ledger->first);
+}
+
 static void settle_a_removal(void)
 {
     warm_up();
@@ -87,6 +113,8 @@ const struct scenario root_scenarios[] = {
     {"add a root", set, plan_to_add, .inspect = require_old_or_new},
     {"replace a root", compare_and_set, plan_to_replace, .inspect = require_old_or_new},
     {"remove a root", set, plan_to_remove, .inspect = require_old_or_new},
+    {"hold a root that is removed", hold_the_root, root_a_collected_object,
+     .race = remove_it_and_reuse_its_record, .inspect = require_it_or_nothing},
     {"settle a dead writer's root", settle_a_removal, plan_to_remove,
      .inspect = require_old_or_new},
     {0},

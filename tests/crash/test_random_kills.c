@@ -13,6 +13,7 @@ enum {
     SAMPLE_KILLS = 1000,
     KILLS_PER_ROUND = 200,
     KILLS_PER_BROKER = 100,
+    KILLS_PER_REPORT = 10000,
     MOST_OPERATIONS = 500, /* before a worker's fuse is lit */
     LONGEST_FUSE_NS = 300000,
     MOST_BROKER_STEPS = 10, /* a cycle takes more */
@@ -152,6 +153,8 @@ START_TEST(random_kills_leave_nothing_wedged_corrupted_or_lost)
         audit_objects();
         audit_messages();
         require_heap_sound();
+        if (soak.kills % KILLS_PER_REPORT == 0 && soak.kills < SOAK_KILLS)
+            (void)dprintf(STDOUT_FILENO, "%u kills so far\n", soak.kills);
     }
 
     uint64_t operations = 0;

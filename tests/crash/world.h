@@ -28,7 +28,7 @@ struct entry {
 struct ledger {
     size_t count;
     struct entry entries[LEDGER_ENTRIES];
-    shm_ref chan, first, second, third;
+    shm_ref chan, first, second;
     pid_t child;
     shm_ref made;           /* by the traced call */
     volatile bool returned; /* the traced call did */
