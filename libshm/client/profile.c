@@ -26,8 +26,8 @@
 
 /* Taking and dropping a sample costs under a hundredth of the pace. The burst spans several ticks
  * of the coarse clock. */
-#define SAMPLE_PACE (MILLISECOND / 8)
-#define SAMPLE_BURST (24 * MILLISECOND)
+#define SAMPLE_PACE (MILLISECOND / 2)
+#define SAMPLE_BURST (48 * MILLISECOND)
 
 enum {
     SAMPLES_IN_FULL_HEAP = 256,
