@@ -6,27 +6,23 @@
 #include "heap/special.h"
 #include "heap/undo.h"
 
+struct finalizer_visitor {
+    bool (*visit)(const struct special *finalizer, void *context);
+    void *context;
+};
+
+static bool visit_if_finalizer(const struct special *special, void *context)
+{
+    const struct finalizer_visitor *visitor = context;
+    return !special_is_finalizer(special->kind) || visitor->visit(special, visitor->context);
+}
+
 /* Calls `visit` with a copy of each finalizer. False if any call is, or if held up. */
 static bool each_finalizer(struct heap *heap,
                            bool (*visit)(const struct special *finalizer, void *context),
                            void *context)
 {
-    /* Only a dead client's open transaction could be hiding a page, and this rolls it back. */
-    if (!mheap_lock(heap))
-        return false;
-    mheap_unlock(heap);
-
-    bool complete = true;
-    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SPECIAL, page + 1));) {
-        struct special copies[RECORDS_PER_PAGE];
-        int count = specials_copy_page(heap, page, copies);
-        if (count < 0)
-            return false;
-        for (int i = 0; i < count; i++)
-            if (special_is_finalizer(copies[i].kind) && !visit(&copies[i], context))
-                complete = false;
-    }
-    return complete;
+    return specials_each(heap, visit_if_finalizer, &(struct finalizer_visitor){visit, context});
 }
 
 /* Changes the kind of a finalizer, or with SPECIAL_NONE removes it, if it is still there. */

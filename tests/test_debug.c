@@ -81,7 +81,7 @@ START_TEST(touching_a_freed_large_object_is_a_segmentation_fault)
         require_ok(setrlimit(RLIMIT_CORE, &(struct rlimit){0}));
         signal(SIGSEGV, SIG_DFL); /* and not a sanitizer's report */
         shm_ref ref = freed_object(heap, MIB);
-        stamped_alloc(heap, MIB, 2);
+        require(stamped_alloc(heap, MIB, 2) != ref);
         *(volatile char *)shm_ptr(heap, ref + MIB / 2) = 1;
     }
     require_eq(child_wait(child), KILLED_BY(SIGSEGV));

@@ -5,6 +5,8 @@
 #include "client/exponential.h"
 #include "client/handle.h"
 #include "heap/site.h"
+#include "heap/special.h"
+#include "heap/undo.h"
 #include "tests/profile/reading.h"
 
 /* The check after each call also keeps it from being a tail call, which would leave no frame. */
@@ -232,7 +234,7 @@ START_TEST(a_sample_ends_with_its_object_whoever_frees_it)
     pid_t child;
     IN_CHILD (child) {
         require_ok(setenv("SHM_PROFILE", "off", 1));
-        require_ok(shm_free(heap_attach(NULL, 0), manual));
+        require_eq(shm_free(heap_attach(NULL, 0), manual), 0);
     }
     child_join(child);
     require_ok(shm_release(heap, collected) | shm_release(heap, tiny[0]) |
@@ -314,6 +316,30 @@ START_TEST(the_sites_of_a_dead_client_last_as_long_as_its_objects)
 }
 END_TEST
 
+static bool count_special(const struct special *special, void *count)
+{
+    *(int *)count += special->kind == SPECIAL_SAMPLE;
+    return true;
+}
+
+START_TEST(a_sample_whose_removal_will_be_rolled_back_is_not_overlooked)
+{
+    shm_heap *handle = start_with("16M", "1");
+    struct heap *heap = &handle->heap;
+    struct object object;
+    require(object_find(heap, make_manual(handle, 64), &object));
+    pid_t child;
+    IN_CHILD (child) { /* dies with the only page of specials freed */
+        require(mheap_lock(heap) && fixalloc_free(heap, object.view.span->specials));
+    }
+    child_join(child);
+    int count = 0;
+    require(specials_each(heap, count_special, &count));
+    require_eq(count, 1);
+    require_heap_sound();
+}
+END_TEST
+
 START_TEST(a_sample_with_no_room_neither_fails_its_allocation_nor_changes_errno)
 {
     shm_heap *heap = start_with("4M", "1");
@@ -367,6 +393,12 @@ START_TEST(endless_distinct_stacks_take_bounded_memory_and_still_name_the_proces
 }
 END_TEST
 
+static __attribute__((noreturn)) void churn_until_killed(shm_heap *heap, uint64_t stream)
+{
+    for (;;)
+        churn(heap, stream, 100);
+}
+
 START_TEST(kills_among_samples_leave_the_heap_sound_and_the_profile_readable)
 {
     shm_heap *heap = start_with("256M", "1");
@@ -376,8 +408,7 @@ START_TEST(kills_among_samples_leave_the_heap_sound_and_the_profile_readable)
         pid_t child;
         IN_CHILD (child) {
             mailbox_send(started, 0);
-            for (;;)
-                churn(heap, round, 100);
+            churn_until_killed(heap, round);
         }
         mailbox_receive(started);
         if (round % 20 == 0)
@@ -403,6 +434,7 @@ START_TEST(damage_to_a_site_a_sample_or_a_label_is_found_and_does_not_hurt_the_r
             object_find(heap, make_zeroed(handle, MIB), &large));
     struct special *sample = record_at(heap, small.view.span->specials, sizeof *sample);
     struct site *site = record_at(heap, (uint32_t)sample->site, sizeof *site);
+    require(site && small.slot);
     const struct {
         void *byte;
         uint8_t flipped;
@@ -468,6 +500,7 @@ int main(void)
                      a_sample_ends_with_its_object_whoever_frees_it,
                      a_fork_child_has_sites_of_its_own, threads_that_come_and_go_share_their_sites,
                      the_sites_of_a_dead_client_last_as_long_as_its_objects,
+                     a_sample_whose_removal_will_be_rolled_back_is_not_overlooked,
                      a_sample_with_no_room_neither_fails_its_allocation_nor_changes_errno,
                      endless_distinct_stacks_take_bounded_memory_and_still_name_the_process,
                      kills_among_samples_leave_the_heap_sound_and_the_profile_readable,

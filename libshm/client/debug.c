@@ -129,8 +129,7 @@ static bool protect(const struct mcache *cache, const struct span_view *view,
     uint64_t page = (uint64_t)getpagesize();
     uint64_t start = round_up(view->start, page);
     uint64_t end = (view->start + view->elemsize) / page * page;
-    return !uses_faults(cache->debug) || start >= end ||
-           change(cache->base + start, end - start);
+    return !uses_faults(cache->debug) || start >= end || change(cache->base + start, end - start);
 }
 
 static void release_oldest(struct mcache *cache)

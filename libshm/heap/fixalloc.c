@@ -160,7 +160,8 @@ uint32_t record_size(const struct heap *heap, uint32_t record, enum record_kind 
         record % (1U << size_index) != 0)
         return 0;
     uint32_t index = record % RECORDS_PER_PAGE >> size_index;
-    return racy_load(&page->used[index / 64]) >> index % 64 & 1 ? RECORD_UNIT << size_index : 0;
+    bool used = racy_load(&page->used[index / 64]) >> index % 64 & 1;
+    return used ? (uint32_t)RECORD_UNIT << size_index : 0;
 }
 
 uint32_t record_next_page(const struct heap *heap, enum record_kind kind, uint32_t page)

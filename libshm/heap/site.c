@@ -174,18 +174,10 @@ static void note_large_objects(const struct heap *heap, struct orphans *orphans)
     }
 }
 
-/* Each page is looked at under the lock, where no removal can yet be rolled back. */
-static bool note_samples(struct heap *heap, struct orphans *orphans)
+static bool note_sample(const struct special *special, void *orphans)
 {
-    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SPECIAL, page + 1));) {
-        struct special copies[RECORDS_PER_PAGE];
-        int count = specials_copy_page(heap, page, copies);
-        if (count < 0)
-            return false;
-        for (int i = 0; i < count; i++)
-            if (copies[i].kind == SPECIAL_SAMPLE)
-                note_named(orphans, (uint32_t)copies[i].site);
-    }
+    if (special->kind == SPECIAL_SAMPLE)
+        note_named(orphans, (uint32_t)special->site);
     return true;
 }
 
@@ -213,7 +205,7 @@ bool sites_sweep(struct heap *heap)
     bool done = find_orphans(heap, &orphans);
     if (done && orphans.count > 0) {
         note_large_objects(heap, &orphans);
-        done = note_samples(heap, &orphans) && free_unnamed(heap, &orphans);
+        done = specials_each(heap, note_sample, &orphans) && free_unnamed(heap, &orphans);
     }
     free(orphans.list);
     errno = saved;

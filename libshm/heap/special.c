@@ -1,7 +1,11 @@
 /* Specials. */
 #include "heap/special.h"
 
+#include "heap/pagealloc.h"
 #include "heap/undo.h"
+
+/* Looking at this many descriptors holds the lock for a few microseconds. */
+enum { PAGES_PER_TURN = 2048 };
 
 /* The special that `link` leads to, `steps` into a list, or NULL at the list's end. */
 static struct special *follow(const struct heap *heap, const uint32_t *link, unsigned steps)
@@ -89,17 +93,40 @@ bool specials_sweep(struct heap *heap, const struct span_view *view, uint8_t bla
     return true;
 }
 
-int specials_copy_page(struct heap *heap, uint32_t page, struct special copies[RECORDS_PER_PAGE])
+/* Copies the specials of the next page that has any, and moves `page` past what it has looked at.
+ * Even that search needs the lock: an open transaction may have freed a page, and be rolled back.
+ */
+static int copy_next_page(struct heap *heap, uint32_t *page, uint32_t end,
+                          struct special copies[RECORDS_PER_PAGE])
 {
     if (!mheap_lock(heap))
         return -1;
-    const struct record_page *descriptor = &heap->record_pages[page];
     int count = 0;
-    for (uint32_t i = 0; i < RECORDS_PER_PAGE && descriptor->kind == RECORD_SPECIAL; i++) {
-        const struct special *special = record_at(heap, page * RECORDS_PER_PAGE + i, RECORD_UNIT);
-        if (special && descriptor->used[i / 64] >> i % 64 & 1)
-            copies[count++] = *special;
+    for (end = min_u32(end, *page + PAGES_PER_TURN); *page < end && count == 0; ++*page) {
+        const struct record_page *descriptor = &heap->record_pages[*page];
+        for (uint32_t i = 0; i < RECORDS_PER_PAGE && descriptor->kind == RECORD_SPECIAL; i++) {
+            const struct special *special =
+                record_at(heap, *page * RECORDS_PER_PAGE + i, RECORD_UNIT);
+            if (special && descriptor->used[i / 64] >> i % 64 & 1)
+                copies[count++] = *special;
+        }
     }
     mheap_unlock(heap);
     return count;
+}
+
+bool specials_each(struct heap *heap, bool (*visit)(const struct special *special, void *context),
+                   void *context)
+{
+    bool complete = true;
+    uint32_t end = pagealloc_high_water(&heap->records);
+    for (uint32_t page = heap->records.first; page < end;) {
+        struct special copies[RECORDS_PER_PAGE];
+        int count = copy_next_page(heap, &page, end, copies);
+        if (count < 0)
+            return false;
+        for (int i = 0; i < count; i++)
+            complete = visit(&copies[i], context) && complete;
+    }
+    return complete;
 }

@@ -27,8 +27,9 @@ bool special_remove(struct heap *heap, struct mspan *span, uint64_t object, enum
 /* Removes the specials of collected objects that are not `black`. Takes the lock itself. */
 bool specials_sweep(struct heap *heap, const struct span_view *view, uint8_t black);
 
-/* Copies the specials out of one page of kind RECORD_SPECIAL and returns how many there are, or -1
- * if the lock cannot be had. Takes the lock itself. */
-int specials_copy_page(struct heap *heap, uint32_t page, struct special copies[RECORDS_PER_PAGE]);
+/* Calls `visit`, with no lock held, on a copy of each special that exists throughout. False if any
+ * call is, or if the lock cannot be had. Takes the lock itself. */
+bool specials_each(struct heap *heap, bool (*visit)(const struct special *special, void *context),
+                   void *context);
 
 #endif

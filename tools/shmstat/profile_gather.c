@@ -76,7 +76,9 @@ static void add_to(json_object *row, const char *key, uint64_t amount)
 static void add_to_row(json_object *row, const struct share *share)
 {
     add_to(row, "bytes", share->bytes);
-    add_to(row, "objects", share->objects < INT64_MAX / 2 ? (uint64_t)(share->objects + 0.5) : 0);
+    /* Only damage makes a count too large to convert. */
+    bool sane = share->objects < (double)INT64_MAX / 2;
+    add_to(row, "objects", sane ? (uint64_t)(share->objects + 1.0 / 2) : 0);
     add_to(row, "samples", share->samples);
 }
 
