@@ -16,7 +16,7 @@
  *     }
  *     child_join(child);
  */
-#define IN_CHILD(pid) for ((pid) = fork_child(); (pid) == 0; _exit(0))
+#define IN_CHILD(pid) for (; ((pid) = fork_child()) == 0; _exit(0))
 
 /* fork, which must succeed. */
 pid_t fork_child(void);
