@@ -137,6 +137,7 @@ static void collect_between(enum collector_stage from, enum collector_stage to)
         require_ok(shm_root_set(world.heap, "moved", world.ledger->second));
         require_ok(shm_store(world.heap, world.ledger->first, 1, 0));
     }
+    require_ok(shm_detach(world.heap)); /* or it would mark a copy of the survivor's holds too */
     TRACE(stand_in_collect_until(to));
 }
 

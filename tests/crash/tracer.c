@@ -5,6 +5,8 @@
 #include "tests/support/support.h"
 
 #include <elf.h>
+#include <linux/hw_breakpoint.h>
+#include <linux/perf_event.h>
 #include <stddef.h>
 #include <sys/ptrace.h>
 #include <sys/syscall.h>
@@ -12,7 +14,7 @@
 #include <sys/user.h>
 #include <sys/wait.h>
 
-enum { BEGIN_SIGNAL = SIGUSR1, END_SIGNAL = SIGUSR2 };
+enum { BEGIN_SIGNAL = SIGUSR1, END_SIGNAL = SIGUSR2, DEBUG_CONTROL = 7, HITS_WORTH_COUNTING = 16 };
 
 void trace_begin(void)
 {
@@ -102,26 +104,54 @@ void tracer_record(pid_t thread, struct trace *trace, uint32_t most, bool (*has_
     }
 }
 
-static bool set_breakpoint(pid_t thread, uintptr_t address)
-{
 #if defined(__x86_64__)
-    const uintptr_t enable_first = 1;
-    return ptrace(PTRACE_POKEUSER, thread, offsetof(struct user, u_debugreg[0]), address) == 0 &&
-           ptrace(PTRACE_POKEUSER, thread, offsetof(struct user, u_debugreg[7]), enable_first) == 0;
-#else
-    (void)thread;
-    (void)address;
-    return false;
-#endif
+static bool set_debug_register(pid_t thread, size_t number, uintptr_t value)
+{
+    size_t offset = offsetof(struct user, u_debugreg) + number * sizeof value;
+    return ptrace(PTRACE_POKEUSER, thread, offset, value) == 0;
 }
+
+/* The kernel counts the hits, which halves their cost. Not every user may ask for that. */
+static bool run_with_counter(pid_t thread, uintptr_t address, uint32_t hits)
+{
+    struct perf_event_attr event = {
+        .type = PERF_TYPE_BREAKPOINT,
+        .size = sizeof event,
+        .sample_period = hits,
+        .exclude_kernel = 1,
+        .remove_on_exec = 1,
+        .sigtrap = 1,
+        .bp_type = HW_BREAKPOINT_X,
+        .bp_addr = address,
+        .bp_len = sizeof address,
+    };
+    int counter = (int)syscall(SYS_perf_event_open, &event, thread, -1, -1, 0);
+    if (counter < 0)
+        return false;
+    require(set_debug_register(thread, DEBUG_CONTROL, 0));
+    resume(thread, PTRACE_CONT);
+    close(counter);
+    return true;
+}
+
+static bool run_with_breakpoint(pid_t thread, uintptr_t address, uint32_t hits)
+{
+    if (hits >= HITS_WORTH_COUNTING && run_with_counter(thread, address, hits))
+        return true;
+    if (!set_debug_register(thread, 0, address) || !set_debug_register(thread, DEBUG_CONTROL, 1))
+        return false;
+    for (; hits > 0; hits--)
+        resume(thread, PTRACE_CONT);
+    return true;
+}
+#else
+#define run_with_breakpoint(thread, address, hits) false
+#endif
 
 void tracer_run_to(pid_t thread, uintptr_t address, uint32_t hits)
 {
-    if (set_breakpoint(thread, address)) {
-        for (; hits > 0; hits--)
-            resume(thread, PTRACE_CONT);
+    if (run_with_breakpoint(thread, address, hits))
         return;
-    }
     for (uintptr_t at = next_address(thread); hits > 0; hits -= at == address)
         at = step_from(thread, at);
 }
