@@ -1,7 +1,11 @@
 /* A stopped client is alive. Wherever it stopped, it freezes neither the broker nor shmstat. */
 #include "heap/lock.h"
 #include "heap/sizeclasses.h"
+#include "os/clock.h"
+#include "os/futex.h"
 #include "tests/support/objects.h"
+
+#include <sys/time.h>
 
 enum { STOP_MS = 2500, SOAK_STOP_MS = 60000, SIZE = 64 };
 
@@ -129,6 +133,32 @@ START_TEST(killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker)
 }
 END_TEST
 
+static void ignore_tick(int signal)
+{
+    (void)signal;
+}
+
+/* A sampling profiler's timer can end every one of a waiter's naps early. */
+START_TEST(a_waiter_under_a_fast_timer_still_notices_that_the_holder_died)
+{
+    pid_t keeper = shmd_start(NULL, "--limit 64M");
+    shm_heap *heap = heap_attach(NULL, 0);
+    shmd_kill(keeper);
+    pid_t stopped = start_stopped_client(heap, IN_MHEAP);
+    pid_t waiter;
+    IN_CHILD (waiter) {
+        const struct itimerval ticks = {.it_interval.tv_usec = 200, .it_value.tv_usec = 200};
+        require_ok(sigaction(SIGALRM, &(struct sigaction){.sa_handler = ignore_tick}, NULL));
+        require_ok(setitimer(ITIMER_REAL, &ticks, NULL));
+        require(!futex_wait(&(_Atomic uint32_t){0}, 0, SECOND)); /* a signal is no wake-up */
+        require_ref(shm_alloc(heap, MIB));
+    }
+    WAIT_UNTIL(lock_at(heap, IN_MHEAP)->word & LOCK_CONTENDED);
+    child_kill(stopped);
+    child_join(waiter);
+}
+END_TEST
+
 /* With neither a descriptor nor a broker, the waiter cannot ask the kernel who is dead. */
 START_TEST(a_waiter_that_closed_its_descriptors_is_freed_by_any_other_client)
 {
@@ -167,6 +197,7 @@ int main(void)
 {
     return RUN_TESTS("stopped", a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing,
                      killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker,
+                     a_waiter_under_a_fast_timer_still_notices_that_the_holder_died,
                      a_waiter_that_closed_its_descriptors_is_freed_by_any_other_client,
                      the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock);
 }

@@ -21,7 +21,8 @@ static int futex(_Atomic uint32_t *word, int operation, uint32_t value, struct t
 bool futex_wait(_Atomic uint32_t *word, uint32_t expected, uint64_t timeout_ns)
 {
     struct timespec timeout = {(time_t)(timeout_ns / SECOND), (long)(timeout_ns % SECOND)};
-    return futex(word, FUTEX_WAIT, expected, &timeout) != ETIMEDOUT;
+    int error = futex(word, FUTEX_WAIT, expected, &timeout);
+    return error == 0 || error == EAGAIN;
 }
 
 void futex_wake_one(_Atomic uint32_t *word)
