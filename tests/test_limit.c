@@ -147,6 +147,19 @@ START_TEST(the_limit_can_be_raised_and_lowered_but_not_below_what_is_in_use)
 }
 END_TEST
 
+START_TEST(an_object_too_big_to_move_grows_over_a_neighbour_that_is_only_cached)
+{
+    shm_heap *heap = heap_start("64M");
+    shm_ref big = require_ref(shm_calloc(heap, 40, MIB));
+    shm_ref neighbour = require_ref(shm_alloc(heap, MIB));
+    require_eq(neighbour, big + 40 * MIB);
+    require_ok(shm_free(heap, neighbour));
+    require_eq(shm_realloc(heap, big, 41 * MIB), big);
+    require_eq(shm_usable_size(heap, big), 41 * MIB);
+    require_heap_sound();
+}
+END_TEST
+
 START_TEST(the_smallest_heap_is_usable)
 {
     shm_heap *heap = heap_start("1M");
@@ -257,6 +270,7 @@ int main(void)
         freed_neighbours_coalesce_into_one_run,
         resident_memory_stays_within_the_limit_as_sizes_change,
         the_limit_can_be_raised_and_lowered_but_not_below_what_is_in_use,
+        an_object_too_big_to_move_grows_over_a_neighbour_that_is_only_cached,
         the_smallest_heap_is_usable, a_heap_grows_to_8_gib_under_readers_whose_pointers_stay_valid,
         trim_returns_free_pages_and_spares_live_ones, trimming_a_busy_heap_damages_no_object,
         an_idle_heap_returns_its_pages_by_itself);

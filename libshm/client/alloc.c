@@ -212,6 +212,9 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *heap, shm_ref re
 
     shm_ref moved =
         alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS, caller);
+    /* Failing has emptied the caches and swept, which may have freed the pages that follow. */
+    if (!moved && object.view.kind == SPAN_LARGE && resize_large(cache, &object, size, caller))
+        return ref;
     if (unlikely(cache->debug) && (moved || size <= object.size))
         debug_allow_object(heap, ref, object.size);
     if (moved)
