@@ -160,6 +160,19 @@ static void end_marking(struct collector *collector)
     next_phase(collector->heap, GC_SWEEP);
 }
 
+static enum step mark_finalized(struct collector *collector)
+{
+    if (!mark_some(&collector->marker, MARK_STEP_REFS))
+        return STEP_WORKED;
+    if (collector->marker.objects != collector->marked_before) {
+        collector->marked_before = collector->marker.objects;
+        collector->stage = STAGE_ROOT_FINALIZERS;
+        return STEP_WORKED;
+    }
+    end_marking(collector);
+    return next_stage(collector, true);
+}
+
 static enum step sweep(struct collector *collector)
 {
     struct heap *heap = collector->heap;
@@ -200,14 +213,12 @@ enum step collector_step(struct collector *collector)
     case STAGE_MARK:
         return mark_some(marker, MARK_STEP_REFS) ? next_stage(collector, true) : STEP_WORKED;
     case STAGE_FIND_FINALIZERS:
+        collector->marked_before = marker->objects;
         return next_stage(collector, finalizers_find_due(heap));
     case STAGE_ROOT_FINALIZERS:
         return next_stage(collector, finalizers_mark(marker));
     case STAGE_MARK_FINALIZED:
-        if (!mark_some(marker, MARK_STEP_REFS))
-            return STEP_WORKED;
-        end_marking(collector);
-        return next_stage(collector, true);
+        return mark_finalized(collector);
     case STAGE_SWEEP:
         return sweep(collector);
     }

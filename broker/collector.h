@@ -16,8 +16,8 @@ enum collector_stage {
     STAGE_MARK,
     STAGE_FIND_FINALIZERS,
     STAGE_ROOT_FINALIZERS,
-    STAGE_MARK_FINALIZED,
-    STAGE_SWEEP, /* GC_SWEEP */
+    STAGE_MARK_FINALIZED, /* and back one, if those two marked anything */
+    STAGE_SWEEP,          /* GC_SWEEP */
 };
 
 struct collector {
@@ -28,6 +28,7 @@ struct collector {
     uint32_t cursor; /* the next span to rescan or sweep */
     bool must_rescan;
     bool finalizers_waiting;
+    uint64_t marked_before; /* objects, when STAGE_ROOT_FINALIZERS last began */
     uint64_t mark_began;
 };
 

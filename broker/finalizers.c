@@ -25,7 +25,7 @@ static bool each_finalizer(struct heap *heap,
     return specials_each(heap, visit_if_finalizer, &(struct finalizer_visitor){visit, context});
 }
 
-/* Changes the kind of a finalizer, or with SPECIAL_NONE removes it, if it is still there. */
+/* Changes the kind of a finalizer, or with SPECIAL_NONE removes it, if it is still as copied. */
 static bool advance(struct heap *heap, const struct special *copy, enum special_kind to)
 {
     struct object object;
@@ -34,26 +34,13 @@ static bool advance(struct heap *heap, const struct special *copy, enum special_
     if (!mheap_lock(heap))
         return false;
     struct special *special = special_find(heap, object.view.span, copy->object, copy->kind);
-    if (special && to == SPECIAL_NONE)
+    bool unchanged = special && special->value == copy->value;
+    if (unchanged && to == SPECIAL_NONE)
         special_remove(heap, object.view.span, copy->object, copy->kind);
-    else if (special)
+    else if (unchanged)
         undo_store32(heap, &special->kind, to);
     mheap_unlock(heap);
     return true;
-}
-
-static bool mark_finalizer(const struct special *finalizer, void *marker)
-{
-    if (finalizer->kind != SPECIAL_FINALIZER_SENT)
-        mark(marker, finalizer->value);
-    if (finalizer->kind == SPECIAL_FINALIZER_READY)
-        mark(marker, finalizer->object);
-    return true;
-}
-
-bool finalizers_mark(struct marker *marker)
-{
-    return each_finalizer(marker->heap, mark_finalizer, marker);
 }
 
 /* False if the finalizer's channel is gone, damaged or closed, which cancels it. */
@@ -66,8 +53,37 @@ static bool open_channel_of(const struct heap *heap, const struct special *final
            !atomic_load(&view->shared->closed);
 }
 
-static bool make_ready_if_white(const struct special *finalizer, void *heap)
+static bool is_black(const struct heap *heap, shm_ref ref)
 {
+    struct object object;
+    return lifetime_is_collected(object_find(heap, ref, &object)) &&
+           gc_is_black(object.state, gc_state(heap));
+}
+
+static bool mark_finalizer(const struct special *finalizer, void *context)
+{
+    struct marker *marker = context;
+    struct channel_view view;
+    if (finalizer->kind == SPECIAL_FINALIZER_SENT)
+        return true;
+    if (!open_channel_of(marker->heap, finalizer, &view))
+        return advance(marker->heap, finalizer, SPECIAL_NONE);
+
+    if (finalizer->kind == SPECIAL_FINALIZER_ARMED || is_black(marker->heap, finalizer->object))
+        mark(marker, finalizer->value);
+    if (finalizer->kind == SPECIAL_FINALIZER_READY && is_black(marker->heap, finalizer->value))
+        mark(marker, finalizer->object);
+    return true;
+}
+
+bool finalizers_mark(struct marker *marker)
+{
+    return each_finalizer(marker->heap, mark_finalizer, marker);
+}
+
+static bool make_ready_if_white(const struct special *finalizer, void *context)
+{
+    struct heap *heap = context;
     struct object object;
     if (finalizer->kind != SPECIAL_FINALIZER_ARMED ||
         !lifetime_is_collected(object_find(heap, finalizer->object, &object)) ||
@@ -75,6 +91,7 @@ static bool make_ready_if_white(const struct special *finalizer, void *heap)
         return true;
     struct channel_view view;
     bool wanted = open_channel_of(heap, finalizer, &view);
+    store_relaxed(&heap->header->gc.dropped, 1); /* it no longer keeps its channel alive */
     return advance(heap, finalizer, wanted ? SPECIAL_FINALIZER_READY : SPECIAL_NONE);
 }
 

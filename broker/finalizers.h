@@ -5,7 +5,9 @@
 
 #include "broker/mark.h"
 
-/* Marks every finalizer's channel, and the objects that wait to be sent. */
+/* Removes the finalizers of closed channels, and marks the channels of those that are armed. An
+ * object that waits to be sent and its channel are marked only once either is black: no one will
+ * make room in a channel that cannot be reached. So repeat it until it leads to nothing new. */
 bool finalizers_mark(struct marker *marker);
 
 /* Once all that is reachable is black: makes the finalizers of white objects ready. */

@@ -136,6 +136,61 @@ START_TEST(a_finalizer_keeps_its_channel_alive_and_no_longer)
 }
 END_TEST
 
+START_TEST(a_cancelled_finalizer_does_not_keep_its_closed_channel_alive)
+{
+    shm_heap *heap = heap_start("16M");
+    shm_ref chan = require_ref(shm_chan_new(heap, 4));
+    shm_ref ref = require_ref(shm_new(heap, 100, 0));
+    require_ok(shm_set_finalizer(heap, ref, chan));
+    require_ok(shm_chan_close(heap, chan));
+    require_ok(shm_release(heap, chan));
+    require_eq(live_after_collection(heap), 1);
+    require_heap_sound();
+}
+END_TEST
+
+START_TEST(objects_waiting_for_a_full_channel_that_no_one_can_reach_are_freed)
+{
+    shm_heap *heap = heap_start("16M");
+    pid_t worker;
+    IN_CHILD (worker) {
+        shm_ref chan = require_ref(shm_chan_new(heap, 1));
+        for (size_t i = 0; i < 100; i++)
+            doomed(heap, chan, 64, 1);
+    }
+    child_join(worker);
+    WAIT_UNTIL(stats_of(heap).live_objects == 0);
+    require_heap_empty(heap);
+}
+END_TEST
+
+/* Each channel is full, and is reached only through an object that waits for the one before. */
+START_TEST(a_channel_reached_only_through_a_waiting_object_loses_no_finalizer)
+{
+    enum { LINKS = 4 };
+    shm_heap *heap = heap_start("16M");
+    shm_ref filler = require_ref(shm_alloc(heap, 8));
+    shm_ref chan = 0;
+    for (int i = 0; i < LINKS; i++) {
+        shm_ref carrier = require_ref(shm_new(heap, 8, 1));
+        require_ok(shm_store(heap, carrier, 0, chan));
+        require(!chan || shm_release(heap, chan) == 0);
+        chan = require_ref(shm_chan_new(heap, 1));
+        require_ok(shm_chan_send(heap, chan, filler, 0));
+        require_ok(shm_set_finalizer(heap, carrier, chan));
+        require_ok(shm_release(heap, carrier));
+    }
+    for (int cycle = 0; cycle < 3; cycle++)
+        require_eq(live_after_collection(heap), 2 * LINKS + 1);
+    for (int i = 0; i < LINKS; i++) {
+        require_eq(shm_chan_recv(heap, chan, 0), filler);
+        chan = shm_load(heap, require_ref(shm_chan_recv(heap, chan, PATIENCE_MS)), 0);
+    }
+    require_eq(chan, 0);
+    require_heap_sound();
+}
+END_TEST
+
 START_TEST(a_finalizer_needs_a_collected_object_and_a_channel)
 {
     shm_heap *heap = heap_start("16M");
@@ -157,5 +212,8 @@ int main(void)
                      a_finalizer_can_be_replaced_cancelled_and_set_again,
                      closing_the_channel_cancels_its_finalizers,
                      a_finalizer_keeps_its_channel_alive_and_no_longer,
+                     a_cancelled_finalizer_does_not_keep_its_closed_channel_alive,
+                     objects_waiting_for_a_full_channel_that_no_one_can_reach_are_freed,
+                     a_channel_reached_only_through_a_waiting_object_loses_no_finalizer,
                      a_finalizer_needs_a_collected_object_and_a_channel);
 }

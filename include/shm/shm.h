@@ -201,7 +201,8 @@ int shm_store(shm_heap *heap, shm_ref object, size_t index, shm_ref value);
 int shm_cas(shm_heap *heap, shm_ref object, size_t index, shm_ref expected, shm_ref desired);
 
 /* When `object` becomes unreachable, the broker sends it on `chan`, once, instead of freeing it.
- * The finalizer keeps the channel alive. A `chan` of 0 cancels, and so does closing the channel. */
+ * Until then the finalizer keeps the channel alive. A `chan` of 0 cancels, and so does closing the
+ * channel. */
 int shm_set_finalizer(shm_heap *heap, shm_ref object, shm_ref chan);
 
 /* Returns once what was unreachable at the call is free. EDEADLK inside a section. ENOTCONN if no

@@ -227,7 +227,7 @@ enum special_kind {
     SPECIAL_NONE,
     SPECIAL_SAMPLE,
     SPECIAL_FINALIZER_ARMED, /* its object was reachable at the last collection */
-    SPECIAL_FINALIZER_READY, /* it was not; the record keeps it alive until it is sent */
+    SPECIAL_FINALIZER_READY, /* it was not; it lives with its channel until it is sent */
     SPECIAL_FINALIZER_SENT,  /* the receiver removes the record, and so drops a duplicate */
 };
 
