@@ -32,7 +32,8 @@ static bool table_is_current(const struct heap *heap, const struct root_table *t
 
 struct root_table roots_table(const struct heap *heap)
 {
-    struct root_table table = {.word = load_acquire(&heap->header->roots.table)};
+    /* Sequentially consistent, as is gc_state: no root is read before a section is seen open. */
+    struct root_table table = {.word = atomic_load(&heap->header->roots.table)};
     if (table.word == 0)
         return table;
     uint64_t log = table.word % ((uint64_t)1 << ROOT_TABLE_STAMP_SHIFT) >> ROOT_TABLE_SIZE_SHIFT;
@@ -228,7 +229,7 @@ static bool rebuild_table(struct heap *heap)
         return false;
     copy_cells(heap, &old, record_at(heap, record, sizeof(uint64_t) << log), (uint64_t)1 << log);
     racy_store(&roots->in_doubt[1], record_in(old.word));
-    /* Commit point. Pairs with the acquire in roots_table. */
+    /* Commit point. Pairs with the load in roots_table. */
     store_release(&roots->table, next_stamp(roots) << ROOT_TABLE_STAMP_SHIFT |
                                      log << ROOT_TABLE_SIZE_SHIFT | record);
     racy_store(&roots->cells_used, live);
