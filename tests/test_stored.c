@@ -141,7 +141,7 @@ static void require_everything_can_be_freed(void)
 START_TEST(a_stored_heap_holds_its_inventory_through_use_and_reopening)
 {
     const char *path = unpack(_i);
-    run_ok("shmstat --check --file %s", path);
+    run_ok("shmstat --check --file %s %s", path, is_killed(_i) ? "" : "--strict");
     serve(path, is_killed(_i));
     require_kept_items_intact();
     require_only_kept_items_survive();
