@@ -195,13 +195,14 @@ START_TEST(a_heap_grows_to_8_gib_under_readers_whose_pointers_stay_valid)
         }
     }
     for (size_t i = 0; i < GROWTH_STEPS; i++) {
-        shm_ref ref = require_ref(shm_calloc(heap, 32, MIB));
+        shm_ref ref = require_ref(shm_alloc(heap, 32 * MIB));
         *words_of(heap, ref) = i + 1;
         published[i] = ref;
     }
     for (size_t i = 0; i < COUNT_OF(readers); i++)
         child_join(readers[i]);
     require_eq(stats_of(heap).live_bytes, 8 * GIB);
+    require_le(stats_of(heap).resident_bytes, 64 * MIB); /* only the first is backed in vain */
     require_heap_sound();
 }
 END_TEST

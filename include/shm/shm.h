@@ -95,7 +95,8 @@ uint64_t shm_heap_id(shm_heap *heap);
  * a unique object. ENOMEM at the heap's limit. EUSERS: the heap has its maximum of threads. */
 shm_ref shm_alloc(shm_heap *heap, size_t size);
 
-/* Allocates count * size zeroed bytes. Overflow is ENOMEM. */
+/* Allocates count * size zeroed bytes. Overflow is ENOMEM. A large result takes memory only as it
+ * is touched, whereas shm_alloc may back one at once; so use this for a sparse table. */
 shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size);
 
 #define SHM_MAX_ALIGN ((size_t)2 << 20)

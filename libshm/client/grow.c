@@ -11,6 +11,7 @@
 #include "heap/site.h"
 #include "heap/sweep.h"
 #include "os/error.h"
+#include "os/mem.h"
 #include "os/size.h"
 
 /* Looking through the cache costs about as much as faulting in one page. */
@@ -19,6 +20,8 @@
 /* Sweeps that find nothing are cut in half this many times at most. If much of the heap empties,
  * even a short one meets an empty span, and the next is in full again. */
 enum { MAX_SWEEP_HALVINGS = 4 };
+
+enum { CREDIT_PER_PROBED_PAGE = 32 };
 
 static void reuse_before_growth(struct mcache *cache, uint32_t npages)
 {
@@ -31,6 +34,21 @@ static void reuse_before_growth(struct mcache *cache, uint32_t npages)
     cache->sweep_halvings = found ? 0 : min_u32(cache->sweep_halvings + 1, MAX_SWEEP_HALVINGS);
 }
 
+/* A large object may be a reservation that stays mostly untouched. So backing ahead is on credit,
+ * which a thread renews by writing an object that was not. */
+static bool backing_ahead_pays(struct mcache *cache, uint32_t npages)
+{
+    struct habit *habit = &cache->habit;
+    if (habit->probe && mem_is_ready(cache->base + habit->probe))
+        habit->credit = (int64_t)habit->probe_pages * CREDIT_PER_PROBED_PAGE;
+    habit->probe = 0;
+    habit->probe_pages = npages;
+    if (habit->credit < 0)
+        return false;
+    habit->credit -= npages;
+    return true;
+}
+
 bool grow_try(struct mcache *cache, struct span_request *request, struct span_grant *grant)
 {
     struct heap *heap = cache->heap;
@@ -39,8 +57,13 @@ bool grow_try(struct mcache *cache, struct span_request *request, struct span_gr
     enum mheap_result result = mheap_alloc_span(heap, request, grant);
     if (result == MHEAP_WOULD_GROW) {
         reuse_before_growth(cache, grant->growth);
+        bool is_probe = grant->huge && span_class_is_large(request->span_class) &&
+                        !backing_ahead_pays(cache, grant->growth);
+        request->backing = is_probe ? BACK_ON_TOUCH : request->backing;
         request->may_grow = true;
         result = mheap_alloc_span(heap, request, grant);
+        if (is_probe && result == MHEAP_DONE)
+            cache->habit.probe = cache->spans[grant->id].start + request->npages * PAGE_BYTES / 2;
     }
     cache->pages = pagealloc_opened(&heap->objects);
     profile_note_growth(cache);

@@ -84,6 +84,14 @@ struct debugger {
     } frees[DESCRIBED_FREES]; /* the latest that memcheck has been told of */
 };
 
+/* Whether the thread writes the large objects that it allocates, so that backing them ahead pays.
+ */
+struct habit {
+    int64_t credit;       /* pages that may yet be backed ahead; one object may overdraw it */
+    shm_ref probe;        /* the middle of an object that was left to its first touch, or 0 */
+    uint32_t probe_pages; /* that were not backed for its sake */
+};
+
 struct mcache {
     struct bin bins[SPAN_CLASSES]; /* first, which saves the fast paths an addition */
 
@@ -121,6 +129,7 @@ struct mcache {
     uint32_t region_chunk_count;
     uint32_t region_chunks[CACHED_REGION_CHUNKS];
 
+    struct habit habit;
     struct sampler sampler;
     struct recent_site recent_sites[RECENT_SITES];
 

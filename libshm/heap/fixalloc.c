@@ -134,7 +134,7 @@ bool fixalloc_free(struct heap *heap, uint32_t record)
     if (kind == RECORD_NONE || kind >= RECORD_KINDS || detail >= RECORD_SIZES)
         return heap_damaged(heap, "a record that is being freed is in a page of no known kind");
 
-    uint32_t index = record % RECORDS_PER_PAGE >> detail;
+    uint32_t index = (record % (uint32_t)RECORDS_PER_PAGE) >> detail;
     uint64_t *used = &descriptor->used[index / 64];
     uint64_t bit = (uint64_t)1 << index % 64;
     if (!(*used & bit))
@@ -159,7 +159,7 @@ uint32_t record_size(const struct heap *heap, uint32_t record, enum record_kind 
     if (racy_load(&page->kind) != kind || size_index >= RECORD_SIZES ||
         record % (1U << size_index) != 0)
         return 0;
-    uint32_t index = record % RECORDS_PER_PAGE >> size_index;
+    uint32_t index = (record % (uint32_t)RECORDS_PER_PAGE) >> size_index;
     bool used = racy_load(&page->used[index / 64]) >> index % 64 & 1;
     return used ? (uint32_t)RECORD_UNIT << size_index : 0;
 }

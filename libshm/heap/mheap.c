@@ -136,6 +136,7 @@ static enum mheap_result alloc_locked(struct heap *heap, const struct span_reque
         *huge = plan_huge_pages(heap, page, count);
     if (grows && !request->may_grow) {
         grant->growth = max_u32(count, huge->end - huge->page);
+        grant->huge = huge->page < huge->end;
         undo_commit(heap); /* keep any arena that was opened */
         return MHEAP_WOULD_GROW;
     }

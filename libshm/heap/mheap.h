@@ -23,6 +23,7 @@ struct span_grant {
     uint32_t id;
     uint32_t needzero; /* how many leading pages may have been written before */
     uint32_t growth;   /* with MHEAP_WOULD_GROW: about how many pages would become resident */
+    bool huge;         /* and whether they would as huge pages */
 };
 
 enum mheap_result { MHEAP_DONE, MHEAP_WOULD_GROW, MHEAP_FULL };

@@ -57,6 +57,15 @@ bool mem_used_huge(char *address)
     return collapsed;
 }
 
+bool mem_is_ready(char *address)
+{
+    unsigned char resident = 0;
+    int saved = errno;
+    mincore(address - (uintptr_t)address % (size_t)getpagesize(), 1, &resident);
+    errno = saved;
+    return resident & 1;
+}
+
 bool mem_unused(int fd, uint64_t offset, uint64_t bytes)
 {
     int mode = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;

@@ -28,6 +28,9 @@ void mem_dump(void *address, size_t bytes);
  * Contents are kept. False if the kernel would not. */
 bool mem_used_huge(char *address);
 
+/* True if memory backs this address. Asking does not make it so. */
+bool mem_is_ready(char *address);
+
 /* Ready to Prepared, in every process. False, with the contents unchanged, if it cannot be done. */
 bool mem_unused(int fd, uint64_t offset, uint64_t bytes);
 
