@@ -159,8 +159,8 @@ START_TEST(a_waiter_under_a_fast_timer_still_notices_that_the_holder_died)
 }
 END_TEST
 
-/* With neither a descriptor nor a broker, the waiter cannot ask the kernel who is dead. */
-START_TEST(a_waiter_that_closed_its_descriptors_is_freed_by_any_other_client)
+/* It needs a descriptor to ask the kernel who is dead, and there is no broker to give it one. */
+START_TEST(a_waiter_that_closed_its_descriptors_borrows_one_to_take_a_lock_over)
 {
     pid_t keeper = shmd_start(NULL, "--limit 64M");
     shm_heap *heap = heap_attach(NULL, 0);
@@ -173,7 +173,6 @@ START_TEST(a_waiter_that_closed_its_descriptors_is_freed_by_any_other_client)
     }
     WAIT_UNTIL(lock_at(heap, IN_MHEAP)->word & LOCK_CONTENDED);
     child_kill(stopped);
-    require_ref(shm_alloc(heap, MIB));
     child_join(waiter);
 }
 END_TEST
@@ -198,6 +197,6 @@ int main(void)
     return RUN_TESTS("stopped", a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing,
                      killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker,
                      a_waiter_under_a_fast_timer_still_notices_that_the_holder_died,
-                     a_waiter_that_closed_its_descriptors_is_freed_by_any_other_client,
+                     a_waiter_that_closed_its_descriptors_borrows_one_to_take_a_lock_over,
                      the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock);
 }

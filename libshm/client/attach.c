@@ -12,6 +12,7 @@
 #include "os/error.h"
 #include "os/lease.h"
 #include "os/mem.h"
+#include "os/procfd.h"
 
 /* Long enough for a broker that is being restarted, short enough for a waiter's loop. */
 enum { REOPEN_TIMEOUT_MS = 500 };
@@ -51,6 +52,34 @@ static int fetch_fd_from_broker(struct heap *heap)
         return error_set(ESTALE, "its name now belongs to another heap");
     }
     return fd;
+}
+
+static bool is_heap_file(int fd, void *heap)
+{
+    return heap_is_file(heap, fd);
+}
+
+/* A PID only says where to look: whatever is found there is checked to be this heap. */
+static int fetch_fd_from_peer(struct heap *heap)
+{
+    for (uint32_t slot = 0, count = heap_client_count(heap); slot < count; slot++) {
+        pid_t pid = client_in_slot(heap, slot) ? load_relaxed(&heap->clients[slot].pid) : 0;
+        int found = pid > 0 ? procfd_find(pid, PROCFD_MEMFDS, is_heap_file, heap) : -1;
+        if (found >= 0) {
+            int fd = lease_reopen(found);
+            close(found);
+            return fd;
+        }
+    }
+    return error_set(ENOTCONN, "it has closed its descriptor of the heap, and neither a broker "
+                               "nor another client is within reach");
+}
+
+/* For a process that has closed its descriptor. */
+static int fetch_fd(struct heap *heap)
+{
+    int fd = fetch_fd_from_broker(heap);
+    return fd < 0 && heap->writable ? fetch_fd_from_peer(heap) : fd;
 }
 
 int handle_new_description(shm_heap *handle)
@@ -99,7 +128,7 @@ static int open_handle(shm_heap *handle, const char *name, unsigned flags)
         link_close(&handle->link);
         return -1;
     }
-    handle->heap.fetch_fd = fetch_fd_from_broker;
+    handle->heap.fetch_fd = fetch_fd;
     pthread_mutex_init(&handle->mutex, NULL);
 
     const char *dump = secure_getenv("SHM_CORE_DUMP");
