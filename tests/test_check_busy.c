@@ -1,7 +1,9 @@
 /* The verifier raises no false alarm, whatever the clients are doing, and random bytes neither
  * crash nor hang shmstat. */
 #include <sys/ptrace.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
+#include <time.h>
 
 #include "heap/pages.h"
 #include "heap/undo.h"
@@ -120,6 +122,13 @@ START_TEST(damage_is_found_on_a_busy_heap)
     child_kill(worker);
 }
 END_TEST
+
+/* Replaces libc's. The vDSO reads the clock again whenever it ticks meanwhile, so a process that is
+ * stepped slowly would never get out. */
+int clock_gettime(clockid_t clock_id, struct timespec *tp)
+{
+    return (int)syscall(SYS_clock_gettime, clock_id, tp);
+}
 
 /* False once the child has stopped itself. */
 static bool single_step(pid_t child)
