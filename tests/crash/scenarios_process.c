@@ -86,7 +86,6 @@ static void fork_with_a_hold(void)
 {
     warm_up();
     world.ledger->first = require_ref(shm_new(world.heap, SMALL, 0));
-
     require_ok(shm_enter(world.heap));
     trace_begin();
     if (fork() == 0) {

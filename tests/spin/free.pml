@@ -1,8 +1,8 @@
 /* Freeing, announcing and releasing a small span: heap/mcentral.c, heap/sweep.c and heap/reap.c.
  *
  * One span record with two slots is made, filled, emptied, freed and made again by two threads of
- * different clients, while the broker sweeps and reaps. One of the three is killed, at any step.
- * Spin shows that:
+ * different clients, while the broker sweeps and reaps. A thread, the broker or both are killed, at
+ * any step. Spin shows that:
  *   - no slot is given out twice, and no span is freed with an object in it or a live owner;
  *   - if no one dies, no free goes unannounced;
  *   - whoever dies, one reaping and one thorough sweep free the span or make it findable.
