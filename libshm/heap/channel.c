@@ -6,8 +6,6 @@
 
 enum { ASLEEP = 1 };
 
-#define LAP_MASK (UINT64_MAX >> CELL_LAP_SHIFT)
-
 size_t channel_bytes(uint64_t capacity)
 {
     return round_up(sizeof(struct channel) + capacity * sizeof(uint64_t), CACHE_LINE);
@@ -33,10 +31,10 @@ static uint64_t empty_cell(const struct channel_view *view, uint64_t position)
     return position / view->capacity << CELL_LAP_SHIFT;
 }
 
-/* How many laps a cell is ahead of a position; LAP_MASK is one behind. */
+/* How many laps a cell is ahead of a position; CELL_LAP_MASK is one behind. */
 static uint64_t laps_ahead(const struct channel_view *view, uint64_t cell, uint64_t position)
 {
-    return ((cell >> CELL_LAP_SHIFT) - position / view->capacity) & LAP_MASK;
+    return ((cell >> CELL_LAP_SHIFT) - position / view->capacity) & CELL_LAP_MASK;
 }
 
 static void advance(_Atomic uint64_t *counter, uint64_t position)
@@ -78,7 +76,7 @@ enum channel_result channel_send(const struct channel_view *view, shm_ref ref, u
         if (ahead <= 1)
             advance(&channel->tail, position);
         else if (atomic_load(&channel->tail) == position)
-            return ahead == LAP_MASK ? CHANNEL_WOULD_WAIT : CHANNEL_DAMAGED;
+            return ahead == CELL_LAP_MASK ? CHANNEL_WOULD_WAIT : CHANNEL_DAMAGED;
     }
     return CHANNEL_CLOSED;
 }
@@ -125,7 +123,7 @@ bool channel_take(const struct channel_view *view, const struct message *message
 bool channel_may_send(const struct channel_view *view)
 {
     uint64_t position = atomic_load(&view->shared->tail);
-    return laps_ahead(view, atomic_load(cell_at(view, position)), position) != LAP_MASK ||
+    return laps_ahead(view, atomic_load(cell_at(view, position)), position) != CELL_LAP_MASK ||
            atomic_load(&view->shared->closed);
 }
 

@@ -59,11 +59,11 @@ struct lock {
 enum undo_kind { UNDO_NONE, UNDO_WORD32, UNDO_WORD64, UNDO_PAGES_TAKEN, UNDO_PAGES_FREED };
 
 struct undo_entry {
-    uint64_t place; /* offset << 8 | undo_kind; the offset of the word or of the first page */
+    uint64_t place; /* offset << UNDO_KIND_BITS | undo_kind; of the word or of the first page */
     uint64_t value; /* the word's old value, or the number of pages */
 };
 
-enum { UNDO_ENTRIES = 31 };
+enum { UNDO_ENTRIES = 31, UNDO_KIND_BITS = 8, UNDO_KIND_MASK = (1 << UNDO_KIND_BITS) - 1 };
 
 struct undo_log {
     _Atomic uint64_t count; /* the commit point is the store of 0 */
@@ -289,6 +289,7 @@ struct roots {
 #define CELL_FINALIZER ((uint64_t)1 << 39) /* sent by the broker, perhaps twice */
 #define CELL_SEALED ((uint64_t)1 << 40)    /* empty for good: a receiver has seen the close */
 enum { CELL_LAP_SHIFT = 41 };
+#define CELL_LAP_MASK (UINT64_MAX >> CELL_LAP_SHIFT)
 
 struct channel {
     _Alignas(CACHE_LINE) uint64_t capacity;

@@ -4,15 +4,13 @@
 #include "heap/lock.h"
 #include "heap/pagealloc.h"
 
-enum { KIND_BITS = 8, KIND_MASK = (1 << KIND_BITS) - 1 };
-
 static void log_entry(struct heap *heap, enum undo_kind kind, uint64_t offset, uint64_t value)
 {
     struct undo_log *log = &heap->header->mheap.undo;
     /* The longest transaction, a small span that opens an arena in each space, has 23 entries.
      * The bound matters only if the count is overwritten meanwhile. */
     uint64_t count = min_u64(load_relaxed(&log->count), UNDO_ENTRIES - 1);
-    log->entries[count] = (struct undo_entry){offset << KIND_BITS | kind, value};
+    log->entries[count] = (struct undo_entry){offset << UNDO_KIND_BITS | kind, value};
     /* Pairs with the load in undo_rollback. */
     store_release(&log->count, count + 1);
     atomic_signal_fence(memory_order_seq_cst);
@@ -52,8 +50,8 @@ static bool is_record_word(const struct heap *heap, uint64_t offset, uint64_t wi
 
 static bool undo_entry(struct heap *heap, struct undo_entry entry)
 {
-    uint64_t offset = entry.place >> KIND_BITS;
-    uint64_t kind = entry.place & KIND_MASK;
+    uint64_t offset = entry.place >> UNDO_KIND_BITS;
+    uint64_t kind = entry.place & UNDO_KIND_MASK;
     uint32_t page = 0;
     struct pagealloc *space = pagealloc_locate(heap, offset, entry.value, &page);
 

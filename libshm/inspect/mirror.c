@@ -13,7 +13,7 @@
 #include "heap/undo.h"
 #include "os/error.h"
 
-enum { BLOCK_BYTES = 4096, UNDO_KIND_BITS = 8 };
+enum { BLOCK_BYTES = 4096 };
 
 static void *map_private(void *address, uint64_t bytes)
 {
@@ -113,7 +113,7 @@ static void fetch_page_tables(struct mirror *mirror, const struct pagealloc *spa
 static void fetch_for_undo(struct mirror *mirror, struct undo_entry entry)
 {
     uint64_t offset = entry.place >> UNDO_KIND_BITS;
-    uint64_t kind = entry.place % (1U << UNDO_KIND_BITS);
+    uint64_t kind = entry.place & UNDO_KIND_MASK;
     uint32_t page = 0;
     const struct pagealloc *space = pagealloc_locate(&mirror->heap, offset, entry.value, &page);
     if (kind != UNDO_PAGES_TAKEN && kind != UNDO_PAGES_FREED && offset < mirror->heap.bytes)

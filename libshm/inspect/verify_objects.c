@@ -5,8 +5,6 @@
 #include "heap/gc.h"
 #include "inspect/examine.h"
 
-#define LAP_MASK (UINT64_MAX >> CELL_LAP_SHIFT)
-
 static uint64_t word_at(struct verifier *verifier, uint64_t offset)
 {
     struct window *window = &verifier->window;
@@ -52,7 +50,7 @@ static bool check_references(struct verifier *verifier, shm_ref object, uint64_t
 
 static uint64_t laps_ahead(uint64_t cell, uint64_t position, uint64_t capacity)
 {
-    return ((cell >> CELL_LAP_SHIFT) - position / capacity) & LAP_MASK;
+    return ((cell >> CELL_LAP_SHIFT) - position / capacity) & CELL_LAP_MASK;
 }
 
 static uint64_t counter_of(struct verifier *verifier, shm_ref channel, size_t field)
