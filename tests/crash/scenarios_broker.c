@@ -89,7 +89,7 @@ static void settle_a_scavenged_run(void)
 static void make_sites(void)
 {
     sample_next();
-    keep(SMALL);
+    world.ledger->first = keep(SMALL);
     enter(shm_alloc(world.heap, LARGE), LARGE, 0);
     require_ok(shm_free(world.heap, require_ref(shm_alloc(world.heap, LARGE))));
     TRACE((void)0);
@@ -101,6 +101,19 @@ static void sweep_sites(void)
     kill_on_entry(make_sites, (uintptr_t)trace_end, 1);
     clients_retire_dead(&world.view);
     TRACE(sites_sweep(&world.view));
+}
+
+static void free_the_sample(void)
+{
+    warm_up();
+    TRACE(shm_free(world.heap, world.ledger->first));
+}
+
+/* Until that is rolled back, the sample's page looks free. */
+static void die_dropping_the_sample(void)
+{
+    if (!world.view.header->mheap.lock.word)
+        kill_on_entry(free_the_sample, (uintptr_t)undo_commit, 1);
 }
 
 static shm_ref released(shm_ref ref)
@@ -217,7 +230,7 @@ const struct scenario broker_scenarios[] = {
      .race = add_a_tiny_object, .steps = 500 /* the rest of the span is free */},
     {"broker: sweep garbage", sweep_the_garbage, .arrange = build_a_graph},
     {"broker: sweep spans", sweep, .arrange = leave_spans_to_sweep},
-    {"broker: sweep sites", .victim = sweep_sites},
+    {"broker: sweep sites", sweep_sites, .race = die_dropping_the_sample},
     {"broker: scavenge", scavenge, .arrange = leave_dirty_pages},
     {"broker: settle a scavenged run", settle_a_scavenged_run, .arrange = leave_dirty_pages},
     {"broker: take a dead one's place", take_office, .arrange = die_in_office, .needs_quiet = true},
