@@ -1,4 +1,7 @@
 /* Who is dead, who is alive, and what the dead leave behind. */
+#include "client/large.h"
+#include "client/thread.h"
+#include "heap/undo.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
 #include "tests/support/threads.h"
@@ -217,6 +220,24 @@ START_TEST(equal_pids_in_different_namespaces_are_told_apart)
 }
 END_TEST
 
+START_TEST(the_size_of_an_object_omits_what_a_killed_resize_had_not_committed)
+{
+    pid_t keeper = shmd_start(NULL, "--limit 64M");
+    shm_heap *heap = heap_attach(NULL, 0);
+    shmd_kill(keeper);
+    shm_ref ref = require_ref(shm_alloc(heap, MIB));
+    pid_t resizer;
+    IN_CHILD (resizer) {
+        struct mcache *cache = mcache_of(heap);
+        struct mspan *span = mcache_span_of(cache, ref);
+        require(large_own(cache, span, ref) && mheap_lock(cache->heap));
+        undo_store32(cache->heap, &span->npages, 2 * span->npages);
+    }
+    child_join(resizer);
+    require_eq(shm_usable_size(heap, ref), MIB);
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("death", an_exit_is_seen_while_fork_children_live_on,
@@ -225,5 +246,6 @@ int main(void)
                      an_exec_is_seen_while_fork_children_live_on, an_exec_by_another_thread_is_seen,
                      a_client_that_closes_every_descriptor_is_alive,
                      a_client_whose_main_thread_has_exited_is_alive,
-                     equal_pids_in_different_namespaces_are_told_apart);
+                     equal_pids_in_different_namespaces_are_told_apart,
+                     the_size_of_an_object_omits_what_a_killed_resize_had_not_committed);
 }

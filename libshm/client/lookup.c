@@ -6,7 +6,9 @@
 
 #include "client/debug.h"
 #include "client/handle.h"
+#include "client/thread.h"
 #include "heap/object.h"
+#include "heap/undo.h"
 #include "os/error.h"
 
 static const char *describe_non_object(const struct heap *heap, shm_ref ref)
@@ -39,15 +41,29 @@ int lookup_refuse(const struct heap *heap, shm_ref ref, const char *need)
                      lifetime ? descriptions[lifetime] : describe_non_object(heap, ref), need);
 }
 
+/* A large object with an owner may be in a killed thread's resize, which has yet to be undone. A
+ * reader that could write to those pages must not be told of them. */
+static uint64_t committed_size(shm_heap *handle, const struct object *object)
+{
+    struct heap *heap = &handle->heap;
+    if (likely(object->view.kind != SPAN_LARGE || object->view.owner == 0) || !heap->writable ||
+        !mcache_of(handle) || !mheap_lock(heap))
+        return object->size;
+    uint64_t size = object->view.span->npages * PAGE_BYTES;
+    mheap_unlock(heap);
+    return size;
+}
+
 size_t shm_usable_size(shm_heap *heap, shm_ref ref)
 {
     struct object object;
     if (!handle_can_read(heap))
         return 0;
     if (object_find_live(&heap->heap, ref, &object) != SHM_LIFETIME_NONE) {
+        uint64_t size = committed_size(heap, &object);
         if (unlikely(heap->debug))
-            debug_allow_object(heap, ref, object.size);
-        return object.size;
+            debug_allow_object(heap, ref, size);
+        return size;
     }
     lookup_refuse(&heap->heap, ref, "only a live object has a size");
     return 0;

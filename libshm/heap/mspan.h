@@ -86,10 +86,10 @@ static inline bool mspan_snapshot(const struct heap *heap, uint32_t id, struct s
     view->life = load_acquire(&span->life);
     if ((view->life & SPAN_STATE_MASK) == SPAN_DEAD)
         return false;
+    view->owner = load_acquire(&span->owner); /* first: with none, `npages` is committed */
     view->start = racy_load(&span->start);
     view->npages = racy_load(&span->npages);
     view->span_class = racy_load(&span->span_class);
-    view->owner = load_acquire(&span->owner);
     if (likely(mspan_interpret(heap, view, racy_load(&span->slots))))
         return mspan_unchanged(view);
     if (mspan_unchanged(view))
