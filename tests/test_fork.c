@@ -1,6 +1,7 @@
 /* A handle stays valid in a fork child, whatever the child does before its first call. */
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
+#include "tests/support/threads.h"
 
 #include <fcntl.h>
 #include <sys/resource.h>
@@ -287,6 +288,29 @@ static int after_exec(const char *root)
     return shm_detach(heap);
 }
 
+static void *fork_with_cancellation_pending(void *child)
+{
+    require_ok(pthread_cancel(pthread_self()));
+    pid_t pid = fork();
+    if (pid == 0)
+        _exit(0);
+    *(pid_t *)child = pid;
+    pthread_testcancel();
+    return NULL;
+}
+
+/* The fork handlers open and close descriptors, and those calls are cancellation points. */
+START_TEST(a_thread_is_not_cancelled_while_it_holds_the_librarys_locks)
+{
+    shm_heap *heap = heap_start("16M");
+    pid_t child = 0;
+    require(thread_join(thread_start(fork_with_cancellation_pending, &child)) == PTHREAD_CANCELED);
+    require(child > 0);
+    child_join(child);
+    require_ok(shm_detach(heap));
+}
+END_TEST
+
 int main(int argc, char **argv)
 {
     if (argc > 1)
@@ -301,5 +325,6 @@ int main(int argc, char **argv)
         a_fork_with_no_descriptor_to_spare_works_or_says_why,
         grandchildren_work_whether_or_not_their_parents_made_a_call,
         a_childs_detach_leaves_its_parent_untouched, every_attached_heap_works_in_the_child,
-        exec_passes_on_no_descriptor_and_the_new_program_attaches_afresh);
+        exec_passes_on_no_descriptor_and_the_new_program_attaches_afresh,
+        a_thread_is_not_cancelled_while_it_holds_the_librarys_locks);
 }

@@ -141,8 +141,11 @@ void control_offer_heap_if_unserved(shm_heap *handle)
         clock_wall() - load_relaxed(&handle->offered_at) < OFFER_INTERVAL)
         return;
     int saved = errno;
+    int cancel_state; /* the caller may be halfway through changing its mcache */
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     store_relaxed(&handle->offered_at, clock_wall());
     if (heap_is_file(heap, heap->fd) && !broker_is_alive(heap))
         hand_back(handle, 0);
+    pthread_setcancelstate(cancel_state, NULL);
     errno = saved;
 }

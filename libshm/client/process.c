@@ -26,6 +26,9 @@ static struct {
 
 shm_heap *process_handles;
 
+/* The lock's holder cannot be cancelled. This is what to restore when it lets go. */
+static _Thread_local int cancel_state;
+
 static void forget_parent(void)
 {
     for (shm_heap *handle = process_handles; handle; handle = handle->next) {
@@ -40,6 +43,7 @@ static void forget_parent(void)
 
 static void lock(void)
 {
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     pthread_mutex_lock(&wiped->lock);
     if (!wiped->is_current)
         forget_parent();
@@ -48,6 +52,7 @@ static void lock(void)
 void process_unlock(void)
 {
     pthread_mutex_unlock(&wiped->lock);
+    pthread_setcancelstate(cancel_state, NULL);
 }
 
 /* Copies the holds and the forking thread's open section to the child. The copying runs the write
@@ -134,6 +139,7 @@ static void after_fork_in_child(void)
 #ifdef SHM_UNDER_TSAN /* which does not see the wipe */
     pthread_mutex_init(&wiped->lock, NULL);
 #endif
+    pthread_setcancelstate(cancel_state, NULL); /* as the parent's unlock does */
     lock();
     for (shm_heap *handle = process_handles; handle; handle = handle->next)
         inherit(handle);

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <pthread.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/random.h>
@@ -231,16 +232,25 @@ void heap_close(struct heap *heap)
     heap->base = NULL;
 }
 
-int heap_fd(struct heap *heap)
+static int replace_fd(struct heap *heap, int fd)
 {
-    int fd = heap->fd;
-    if (heap_is_file(heap, fd))
-        return fd;
     int fetched = heap->fetch_fd ? heap->fetch_fd(heap) : -1;
     if (fetched < 0 || fetched == fd || atomic_compare_exchange_strong(&heap->fd, &fd, fetched))
         return fetched;
     if (fd != fetched)
         close(fetched); /* another thread was quicker */
+    return fd;
+}
+
+int heap_fd(struct heap *heap)
+{
+    int fd = heap->fd;
+    if (heap_is_file(heap, fd))
+        return fd;
+    int cancel_state; /* the caller may hold a lock */
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    fd = replace_fd(heap, fd);
+    pthread_setcancelstate(cancel_state, NULL);
     return fd;
 }
 
