@@ -150,7 +150,8 @@ START_TEST(a_waiter_under_a_fast_timer_still_notices_that_the_holder_died)
         const struct itimerval ticks = {.it_interval.tv_usec = 200, .it_value.tv_usec = 200};
         require_ok(sigaction(SIGALRM, &(struct sigaction){.sa_handler = ignore_tick}, NULL));
         require_ok(setitimer(ITIMER_REAL, &ticks, NULL));
-        require(!futex_wait(&(_Atomic uint32_t){0}, 0, SECOND)); /* a signal is no wake-up */
+        _Atomic uint32_t word = 0;
+        require(!futex_wait(&word, 0, SECOND)); /* a signal is no wake-up */
         require_ref(shm_alloc(heap, MIB));
     }
     WAIT_UNTIL(lock_at(heap, IN_MHEAP)->word & LOCK_CONTENDED);

@@ -112,7 +112,8 @@ def main() -> None:
     print('#include "heap/sizeclasses.h"\n\n/* clang-format off */')
     print("const struct size_class size_classes[] = {\n    {0, 0, 0, 0, 0},")
     for c in classes:
-        print(f"    {{{c.inverse:#018x}, {c.size:5}, {c.magic:#010x}, {c.objects:4}, {c.pages:2}}},")
+        fields = f"{c.inverse:#018x}, {c.size:5}, {c.magic:#010x}, {c.objects:4}, {c.pages:2}"
+        print(f"    {{{fields}}},")
     print("};\n")
     print(lookup_table("size_class_fine", classes, FINE_LIMIT, FINE_STEP))
     print(lookup_table("size_class_coarse", classes, MAX_SMALL, COARSE_STEP), end="")
