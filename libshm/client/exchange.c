@@ -6,6 +6,7 @@
 
 #include <errno.h>
 #include <poll.h>
+#include <sched.h>
 #include <stdbool.h>
 #include <sys/time.h>
 #include <unistd.h>
@@ -15,6 +16,9 @@
 #include "os/error.h"
 
 enum { RETRY_PAUSE_MS = 1, HAND_BACK_PAUSE_MS = 20, MS_PER_SECOND = 1000, US_PER_MS = 1000 };
+
+/* A reply usually comes sooner than a CPU that has gone idle can wake. */
+#define EAGER_WAIT (MILLISECOND / 4)
 
 static int no_answer(const struct address *address)
 {
@@ -100,6 +104,12 @@ static bool wait_readable(int socket, uint64_t deadline)
 {
     struct pollfd watched = {.fd = socket, .events = POLLIN};
     int ready = 0;
+    for (uint64_t until = clock_now() + EAGER_WAIT; ready == 0 && clock_now() < until;) {
+        sched_yield(); /* the broker may need this CPU */
+        ready = poll(&watched, 1, 0);
+    }
+    if (ready > 0)
+        return true;
     do
         ready = poll(&watched, 1, deadline_left_ms(deadline));
     while (ready < 0 && errno == EINTR);
