@@ -9,7 +9,7 @@
 
 enum {
     BINS_PER_DOUBLING_LOG = 3,
-    BINS_AHEAD = 2, /* how much larger a cached span may be than the one that is wanted */
+    BINS_AHEAD = 3, /* how much larger a cached span may be than the one that is wanted */
 };
 
 static unsigned bin_of(uint32_t npages)
@@ -32,6 +32,7 @@ static struct mspan *reclaim_entry(struct mcache *cache, unsigned number, uint32
     uint32_t npages = bin->spans[index].npages;
     bin->spans[index] = bin->spans[--bin->count];
     cache->large_bins_used &= ~((uint64_t)(bin->count == 0) << number);
+    bin->pages -= npages;
     cache->large_bytes -= npages * PAGE_BYTES;
 
     if (!swap_owner(span, cache->thread | OWNER_IDLE, cache->thread))
@@ -97,13 +98,23 @@ static void give_back(struct mcache *cache, struct mspan *span)
         mheap_free_span(cache->heap, &view);
 }
 
+/* A span is worth less the more room it takes, and the more others could serve in its place. */
+static unsigned least_useful_bin(const struct mcache *cache)
+{
+    uint64_t worst = 0;
+    for (uint64_t used = cache->large_bins_used; used; used &= used - 1) {
+        unsigned number = (unsigned)__builtin_ctzll(used);
+        const struct large_bin *bin = &cache->large_bins[number];
+        worst = max_u64(worst, (uint64_t)bin->pages * bin->count * LARGE_BINS + number);
+    }
+    return (unsigned)(worst % LARGE_BINS);
+}
+
 bool large_evict(struct mcache *cache)
 {
     if (!cache->large_bins_used)
         return false;
-    /* The largest, since that makes room for the most others. */
-    unsigned number = 63 - (unsigned)__builtin_clzll(cache->large_bins_used);
-    struct mspan *span = reclaim_entry(cache, number, 0);
+    struct mspan *span = reclaim_entry(cache, least_useful_bin(cache), 0);
     if (span)
         give_back(cache, span);
     return true;
@@ -123,6 +134,7 @@ static void keep_or_give_back(struct mcache *cache, struct mspan *span)
     bin->spans[bin->count].id = (uint32_t)(span - cache->spans);
     bin->spans[bin->count++].npages = npages;
     cache->large_bins_used |= (uint64_t)1 << bin_of(npages);
+    bin->pages += npages;
     cache->large_bytes += bytes;
     /* Pairs with the compare-and-swap of whoever takes it. */
     store_release(&span->owner, cache->thread | OWNER_IDLE);

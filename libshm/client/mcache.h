@@ -53,7 +53,7 @@ struct bin_spans {
 };
 
 struct large_bin {
-    uint32_t count;
+    uint32_t count, pages;
     struct {
         uint32_t id, npages;
     } spans[LARGE_BIN_DEPTH];
