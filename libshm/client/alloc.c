@@ -174,13 +174,13 @@ static inline bool fits_its_slot(size_t size, size_t slot_size)
                                  size_classes[size_class_of(size)].size == slot_size);
 }
 
-/* What has outgrown its place once will likely do so again, so a large object moves to one with an
- * eighth to spare, unless the heap is nearly full. That keeps repeated growth linear. */
+/* What has outgrown its place once will likely do so again, so a large object moves to one with a
+ * quarter to spare, unless the heap is nearly full. That keeps repeated growth linear. */
 static size_t with_room_to_grow(const struct heap *heap, const struct object *object, size_t size)
 {
     uint64_t limit = load_relaxed(&heap->header->mheap.limit);
-    size_t roomy = object->size + object->size / 8;
-    bool worthwhile = size > MAX_SMALL_SIZE && size > object->size && size < roomy;
+    size_t roomy = size + size / 4;
+    bool worthwhile = size > MAX_SMALL_SIZE && size - object->size < object->size / 4;
     return worthwhile && heap_bytes_in_use(heap) + 2 * roomy < limit ? roomy : size;
 }
 

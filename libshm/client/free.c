@@ -93,6 +93,7 @@ static __attribute__((noinline)) int free_anywhere(shm_heap *heap, shm_ref ref,
 
     uint64_t scaled = offset * span->div_magic;
     _Atomic uint8_t *slot = (_Atomic uint8_t *)(cache->base + span->slots + (scaled >> 32));
+    prefetch_for_write((const void *)slot); /* its allocator may have just written it */
     if (unlikely((uint32_t)scaled >= span->div_magic || load_once(uint8_t, slot) != SLOT_MANUAL))
         return free_slow(heap, ref);
     return free_small(cache, span, (struct free_slot){ref, slot});

@@ -51,6 +51,17 @@ static inline void full_fence(void)
 #endif
 }
 
+/* Asks for a cache line that is about to be read and then written, in one transfer instead of two.
+ * The builtin would ask for it read-only on baseline x86-64. */
+static inline void prefetch_for_write(const void *place)
+{
+#if defined(__x86_64__)
+    __asm__ volatile("prefetchw (%0)" : : "r"(place));
+#else
+    __builtin_prefetch(place, 1);
+#endif
+}
+
 static inline void cpu_relax(void)
 {
 #if defined(__x86_64__)
