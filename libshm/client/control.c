@@ -38,12 +38,13 @@ static uint64_t broker_silence(const struct heap *heap)
     return now > seen_at ? now - seen_at : seen_at - now; /* the clock may have been set back */
 }
 
-static int explain_holdup(const struct heap *heap)
+/* The broker's note counts only if it has taken a turn during the wait. */
+static int explain_holdup(const struct heap *heap, uint64_t waited)
 {
     const struct broker_mailbox *mailbox = &heap->header->mailbox;
     uint32_t holdup = load_relaxed(&mailbox->holdup);
     const struct client *client = client_record(heap, load_relaxed(&mailbox->holdup_client));
-    if (holdup == HOLDUP_NONE || broker_silence(heap) > SECOND)
+    if (holdup == HOLDUP_NONE || broker_silence(heap) >= waited)
         return error_set(ETIMEDOUT, "the broker makes no progress; if it is stopped, continue it");
     return error_set(ETIMEDOUT,
                      holdup == HOLDUP_SECTION
@@ -72,7 +73,7 @@ static int await(shm_heap *handle, enum request request, uint64_t number, int pa
             return error_set(ENOTCONN, "no broker serves the heap; start `shmd --heap %s`",
                              handle->link.path);
         if (expired)
-            return explain_holdup(heap);
+            return explain_holdup(heap, (uint64_t)patience_ms * MILLISECOND);
         futex_wait(&mailbox->answers, answers, NAP);
     }
 }
