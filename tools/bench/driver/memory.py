@@ -20,13 +20,15 @@ def fill(bench: Bench, found: Findings) -> None:
     kib = GIB // KIB // bench.shrink
     for row, size in FILLS.items():
         for allocator in bench.in_turn(allocators, min(bench.rounds, FILL_ROUNDS)):
-            found.record(f"{row}/{allocator}",
-                         bench.worker(allocator, f"fill kib={kib} least={size} most={size}"))
+            for key in (f"{row}/{allocator}", f"{row}, at once again/{allocator}"):
+                found.record(key, bench.worker(allocator,
+                                               f"fill kib={kib} least={size} most={size}"))
         if bench.shrink == 1 and {"libshm", "glibc"} <= set(allocators):
             found.target(f"Filling 1 GiB with {row}, over glibc's time",
                          found.ratio(f"{row}/libshm/ns", f"{row}/glibc/ns"), "at most", 1, "×")
     title = f"ms to fill {number(kib / KIB)} MiB"
-    found.tables.append(comparison(found, title, list(FILLS), allocators, "ns", NS_PER_MS))
+    rows = [*FILLS, *(f"{row}, at once again" for row in FILLS)]
+    found.tables.append(comparison(found, title, rows, allocators, "ns", NS_PER_MS))
 
 
 def small_heaps(bench: Bench, found: Findings) -> None:
