@@ -10,6 +10,8 @@ FILLS = {"64 B objects": 64, "4 KiB objects": 4 * KIB, "1 MiB objects": MIB}
 SMALL_HEAPS = {"64 KiB": 64, "1 MiB": 1024, "16 MiB": 16 * 1024}  # in KiB
 FILL_ROUNDS = 5
 ATTACHES_PER_ROUND = 15
+ATTACH_FIGURES = {"attach_ns": "to a handle", "ns": "to a written object",
+                  "again_ns": "the same, a second time"}
 IDLE_SECONDS = 30
 POLL_SECONDS = 0.5
 RETURNED_PERCENT = 3
@@ -50,8 +52,8 @@ def attach(bench: Bench, found: Findings) -> None:
             found.record("first", heap.probe("attach"))
             for _ in range(ATTACHES_PER_ROUND):
                 found.record("later", heap.probe("attach"))
-    found.tables.append([["µs from the call", "to a handle", "to a written object"]] + [
-        [label] + [found.cell(f"{key}/{figure}", NS_PER_US) for figure in ("attach_ns", "ns")]
+    found.tables.append([["µs from the call", *ATTACH_FIGURES.values()]] + [
+        [label] + [found.cell(f"{key}/{figure}", NS_PER_US) for figure in ATTACH_FIGURES]
         for key, label in [("first", "A heap's first client"), ("later", "Later clients")]])
     every = sorted(found.samples["first/ns"] + found.samples["later/ns"])
     found.target("Attach and first allocation, median of all clients",

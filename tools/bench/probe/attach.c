@@ -1,4 +1,4 @@
-/* How long a new process waits for its first object. Each run is one sample, so nothing is warm. */
+/* How long a new process waits for its first object. Each run is one sample. */
 #include "probe.h"
 
 #include <errno.h>
@@ -20,6 +20,13 @@ static void attach_and_allocate(uint64_t start)
 void run_attach(void)
 {
     attach_and_allocate(now_ns());
+
+    /* What is left once the process has faulted in its libraries and set up its malloc. */
+    must(shm_detach(heap));
+    uint64_t start = now_ns();
+    attach_heap();
+    words_of(must_get(shm_alloc(heap, FIRST_OBJECT_SIZE)))[0] = 1;
+    answer("again_ns", ns_since(start));
 }
 
 /* The clock starts as the broker is killed, so its exit and its successor's start both count. */
