@@ -3,6 +3,7 @@
 
 #include <sys/stat.h>
 
+#include "broker/consolidate.h"
 #include "heap/clients.h"
 #include "heap/mailbox.h"
 #include "heap/pagealloc.h"
@@ -100,8 +101,11 @@ static enum step do_chore(struct janitor *janitor)
         return sweep(janitor);
     case CHORE_SCAVENGE_OBJECTS:
         return scavenge(janitor, &janitor->heap->objects);
-    default:
+    case CHORE_SCAVENGE_RECORDS:
         return scavenge(janitor, &janitor->heap->records);
+    default:
+        janitor->cursor = consolidate_next(janitor->heap, janitor->cursor);
+        return janitor->cursor ? STEP_WORKED : STEP_IDLE;
     }
 }
 
@@ -118,7 +122,7 @@ enum step janitor_step(struct janitor *janitor)
     if (step != STEP_IDLE)
         return step;
     janitor->cursor = 0;
-    if (janitor->chore++ == CHORE_SCAVENGE_RECORDS)
+    if (janitor->chore++ == CHORE_CONSOLIDATE)
         end_round(janitor);
     return STEP_WORKED;
 }

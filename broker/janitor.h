@@ -6,12 +6,19 @@
 #include "broker/step.h"
 #include "heap/heap.h"
 
-enum chore { CHORE_NONE, CHORE_REAP, CHORE_SWEEP, CHORE_SCAVENGE_OBJECTS, CHORE_SCAVENGE_RECORDS };
+enum chore {
+    CHORE_NONE,
+    CHORE_REAP,
+    CHORE_SWEEP,
+    CHORE_SCAVENGE_OBJECTS,
+    CHORE_SCAVENGE_RECORDS,
+    CHORE_CONSOLIDATE,
+};
 
 struct janitor {
     struct heap *heap;
     enum chore chore;
-    uint32_t cursor;     /* the next span or page */
+    uint32_t cursor;     /* the next span, page or huge page */
     uint32_t idle_ticks; /* how long a chunk must have been left alone */
     uint64_t trim;       /* the request that this round answers, or 0 */
     uint64_t busy_ns;    /* spent on this round */

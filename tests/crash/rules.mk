@@ -3,7 +3,8 @@
 HARNESS_TESTS := kill_points planted_bugs
 CRASH_TESTS := $(patsubst tests/crash/test_%.c,%,$(wildcard tests/crash/test_*.c))
 
-STEWARD_SOURCES := $(addprefix broker/,steward.c collector.c mark.c finalizers.c janitor.c pacer.c)
+STEWARD_SOURCES := $(addprefix broker/,steward.c collector.c mark.c finalizers.c janitor.c \
+	consolidate.c pacer.c)
 HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \
 	$(addprefix tests/crash/,census.c harness.c stand_in.c survivor.c tracer.c watch.c world.c)
 
