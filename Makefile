@@ -41,7 +41,8 @@ PYTHON ?= /usr/bin/python3
 VERSION := $(shell sed -n 's/^.define SHM_VERSION "\(.*\)"/\1/p' include/shm/shm.h)
 
 ifdef SANITIZE
-SANITIZE_FLAGS := -fsanitize=$(SANITIZE) -fno-sanitize-recover=all -fno-omit-frame-pointer
+SANITIZE_FLAGS := -fsanitize=$(SANITIZE) -fno-sanitize-recover=all -fno-omit-frame-pointer \
+	-DSHM_CHECK_LOCK_ORDER
 endif
 
 CXX_WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wvla

@@ -5,7 +5,7 @@
  * may have left: the mheap rolls back its log, the roots settle their records in doubt, and the
  * mcentrals and the reaper have nothing to do, since each of their steps is one store.
  *
- * Locks are taken in the order of lock_rank. Builds with SHM_CHECK_LOCK_ORDER check that. */
+ * Locks are taken in the order of lock_rank. Sanitizer builds check that. */
 #ifndef SHM_HEAP_LOCK_H
 #define SHM_HEAP_LOCK_H
 
