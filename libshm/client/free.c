@@ -1,6 +1,10 @@
 /* Freeing manual objects. A free is checked against the span's record and the slot's byte, and
  * never reads or writes the object. It takes no lock and no atomic instruction, whoever owns the
- * span, except to announce the first free since the span was last scanned. */
+ * span, except to announce the first free since the span was last scanned.
+ *
+ * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
+ * large one, and free_slow whatever is unusual or wrong. Each is a tail call from the one before,
+ * so none needs a stack frame for the next one's sake. */
 #include "client/debug.h"
 #include "client/large.h"
 #include "client/lookup.h"
