@@ -5,6 +5,7 @@ recorded fact has stopped being true.
 """
 
 import argparse
+import ast
 import contextlib
 import json
 import os
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 HEADER = Path(__file__).resolve().parents[2] / "include/shm/shm.h"
+PACKAGE = Path(__file__).resolve().parents[2] / "libshm/python/libshm"
 COMMANDS = ("shmd", "shmstat", "shmctl")
 UNPROMISED_MACROS = {"SHM_SHM_H", "SHM_VERSION"}
 JSON_TYPES = {bool: "boolean", int: "number", float: "number", str: "string", list: "array",
@@ -68,6 +70,34 @@ def header_facts() -> Iterator[str]:
         else:
             yield f"{kind.removesuffix('Decl').lower()} {name}: {node['type']['qualType']}"
     yield from evaluate(constants)
+
+
+def definition_facts(owner: str, node: ast.stmt) -> Iterator[str]:
+    """A fact for each parameter, so that a new optional one is only an addition."""
+    if isinstance(node, ast.AnnAssign) and not ast.unparse(node.target).startswith("_"):
+        yield f"python {owner}.{ast.unparse(node.target)}"
+    if not isinstance(node, (ast.ClassDef, ast.FunctionDef)) or node.name.startswith("_"):
+        return
+    name = f"{owner}.{node.name}"
+    if isinstance(node, ast.ClassDef):
+        yield f"python {name}"
+        for member in node.body:
+            yield from definition_facts(name, member)
+        return
+    positional = node.args.posonlyargs + node.args.args
+    yield f"python {name}: requires {len(positional) - len(node.args.defaults)}"
+    for position, parameter in enumerate(positional):
+        yield f"python {name}: parameter {position} is {parameter.arg}"
+    for parameter in node.args.kwonlyargs:
+        yield f"python {name}: keyword {parameter.arg}"
+
+
+def python_facts() -> Iterator[str]:
+    exported = re.findall(r'"(\w+)"', (PACKAGE / "__init__.py").read_text().partition("__all__")[2])
+    for source in PACKAGE.glob("_[a-z]*.py*"):
+        for node in ast.parse(source.read_text()).body:
+            if getattr(node, "name", None) in exported:
+                yield from definition_facts("libshm", node)
 
 
 def section_of(help_text: str, title: str) -> list[tuple[str, str]]:
@@ -129,7 +159,8 @@ def main() -> int:
     arguments = parser.parse_args()
     build = arguments.build.resolve()
 
-    facts = {*library_facts(build), *header_facts(), *command_facts(build), *shmstat_facts(build)}
+    facts = {*library_facts(build), *header_facts(), *python_facts(), *command_facts(build),
+             *shmstat_facts(build)}
     recorded = set(arguments.record.read_text().splitlines())
     if arguments.action == "record":
         recorded |= facts
