@@ -8,7 +8,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "heap/layout.h"
+#include "heap/heap.h"
 #include "os/deadline.h"
 #include "os/error.h"
 
@@ -132,21 +132,16 @@ static void received(struct connection *connection)
     TAILQ_INSERT_HEAD(&server.spare, connection, link);
 }
 
-static uint64_t earlier(uint64_t one, uint64_t other)
-{
-    return one < other ? one : other;
-}
-
 struct operation *server_step(int timeout_ms)
 {
     uint64_t now = clock_now();
-    uint64_t wake_at = earlier(deadline_after(timeout_ms), cut_the_overdue(now));
+    uint64_t wake_at = min_u64(deadline_after(timeout_ms), cut_the_overdue(now));
     if (!TAILQ_EMPTY(&server.spare)) {
         if (server.accept_at <= now) {
             server.loop->submit(server.loop, &server.accept);
             server.accept_at = NEVER;
         }
-        wake_at = earlier(wake_at, server.accept_at);
+        wake_at = min_u64(wake_at, server.accept_at);
     }
     struct operation *done = server.loop->next(server.loop, deadline_left_ms(wake_at));
     if (!done || done->kind == OPERATION_WAIT)

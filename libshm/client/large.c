@@ -93,9 +93,7 @@ struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum s
 /* Frees a span that this thread owns and whose slot is free. */
 static void give_back(struct mcache *cache, struct mspan *span)
 {
-    struct span_view view;
-    if (mspan_snapshot(cache->heap, (uint32_t)(span - cache->spans), &view))
-        mheap_free_span(cache->heap, &view);
+    mheap_free_own_span(cache->heap, (uint32_t)(span - cache->spans));
 }
 
 /* A span is worth less the more room it takes, and the more others could serve in its place. */

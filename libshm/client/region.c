@@ -25,17 +25,10 @@ struct shm_region {
     size_t count, room;
 };
 
-static void free_span(struct heap *heap, uint32_t id)
-{
-    struct span_view view;
-    if (mspan_snapshot(heap, id, &view))
-        mheap_free_span(heap, &view);
-}
-
 void region_flush_chunks(struct mcache *cache)
 {
     while (cache->region_chunk_count > 0)
-        free_span(cache->heap, cache->region_chunks[--cache->region_chunk_count]);
+        mheap_free_own_span(cache->heap, cache->region_chunks[--cache->region_chunk_count]);
 }
 
 static bool keep_chunk(struct mcache *cache, uint32_t id)
@@ -61,7 +54,7 @@ static void destroy(shm_region *region, struct mcache *cache)
         if (cache && unlikely(cache->debug))
             debug_poison(cache, span->start, load_relaxed(&span->extent));
         if (!cache || !keep_chunk(cache, region->spans[i]))
-            free_span(heap, region->spans[i]);
+            mheap_free_own_span(heap, region->spans[i]);
     }
     free(region->spans);
     free(region);

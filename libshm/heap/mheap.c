@@ -195,6 +195,13 @@ bool mheap_free_span(struct heap *heap, const struct span_view *view)
     return freed;
 }
 
+void mheap_free_own_span(struct heap *heap, uint32_t id)
+{
+    struct span_view view;
+    if (mspan_snapshot(heap, id, &view))
+        mheap_free_span(heap, &view);
+}
+
 static bool resize_locked(struct heap *heap, const struct span_view *view, uint32_t npages,
                           struct huge_range *huge)
 {

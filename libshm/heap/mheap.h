@@ -36,6 +36,9 @@ enum mheap_result mheap_alloc_span(struct heap *heap, const struct span_request 
  * replaced since the snapshot. False if it was not freed. */
 bool mheap_free_span(struct heap *heap, const struct span_view *view);
 
+/* The same, for a span that the caller owns. */
+void mheap_free_own_span(struct heap *heap, uint32_t id);
+
 /* Changes the length of a live large span without moving it. False if there is no room. */
 bool mheap_resize_span(struct heap *heap, const struct span_view *view, uint32_t npages);
 
