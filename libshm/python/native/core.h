@@ -57,6 +57,9 @@ PyObject *none_or_error(int status);
 /* True if `status` is 0, False if errno is `refusal`, else the call's exception. */
 PyObject *bool_or_error(int status, int refusal);
 
+/* Must be called before any object is made or wrapped. */
+void object_set_subtypes(PyTypeObject *buffer, PyTypeObject *message, PyTypeObject *queue);
+
 /* Wraps a live object as a Buffer, a Message or a Queue. If it is collected, this takes over one
  * hold, also on failure. */
 PyObject *object_adopt(struct attachment *attachment, shm_ref ref);

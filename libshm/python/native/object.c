@@ -21,6 +21,21 @@ enum {
     LONG_COPY_BYTES = 1 << 18,      /* about where a copy costs more than a thread switch */
 };
 
+/* The types that this file makes instances of. Their files call this one, so it is given them and
+ * does not name them. They are fixed once the module is imported. */
+static struct {
+    PyTypeObject *buffer;
+    PyTypeObject *message;
+    PyTypeObject *queue;
+} subtypes;
+
+void object_set_subtypes(PyTypeObject *buffer, PyTypeObject *message, PyTypeObject *queue)
+{
+    subtypes.buffer = buffer;
+    subtypes.message = message;
+    subtypes.queue = queue;
+}
+
 /* Depends on the place and the heap, so that no data that was merely copied passes for a tag. */
 static uint64_t trailer_tag(shm_heap *heap, shm_ref ref, enum content content)
 {
@@ -46,7 +61,7 @@ static struct object *wrap(PyTypeObject *type, struct attachment *attachment, sh
 static struct object *wrap_content(struct attachment *attachment, shm_ref ref, enum content content,
                                    size_t start, size_t size)
 {
-    PyTypeObject *type = content == CONTENT_PICKLE ? &message_type : &buffer_type;
+    PyTypeObject *type = content == CONTENT_PICKLE ? subtypes.message : subtypes.buffer;
     struct object *self = wrap(type, attachment, ref, true);
     if (self) {
         self->data = shm_ptr(attachment->heap, ref + start);
@@ -101,7 +116,7 @@ void object_write(struct object *object, Py_ssize_t offset, const void *bytes, P
 
 static struct object *wrap_slot(struct attachment *attachment, shm_ref ref, bool held)
 {
-    struct object *self = wrap(&buffer_type, attachment, ref, held);
+    struct object *self = wrap(subtypes.buffer, attachment, ref, held);
     if (self) {
         self->data = shm_ptr(attachment->heap, ref);
         self->size = (Py_ssize_t)shm_usable_size(attachment->heap, ref);
@@ -135,7 +150,7 @@ PyObject *object_adopt(struct attachment *attachment, shm_ref ref)
     case SHM_LIFETIME_COLLECTED:
         return (PyObject *)wrap_collected(attachment, ref);
     case SHM_LIFETIME_CHANNEL:
-        return (PyObject *)wrap(&queue_type, attachment, ref, true);
+        return (PyObject *)wrap(subtypes.queue, attachment, ref, true);
     case SHM_LIFETIME_MANUAL:
     case SHM_LIFETIME_REGION:
         return (PyObject *)wrap_slot(attachment, ref, false);

@@ -1,0 +1,39 @@
+/* The translation of errno into exceptions. */
+#include "core.h"
+
+#include <errno.h>
+
+PyObject *raise_last_error(void)
+{
+    int code = errno;
+    PyObject *text = PyUnicode_DecodeFSDefault(shm_last_error());
+    if (!text)
+        return NULL;
+    if (code == ENOMEM) {
+        PyErr_SetObject(PyExc_MemoryError, text);
+    } else if (code == EINVAL || code == ERANGE || code == ENAMETOOLONG) {
+        PyErr_SetObject(PyExc_ValueError, text);
+    } else {
+        /* OSError picks the subclass: PermissionError, TimeoutError and so on. */
+        PyObject *error = PyObject_CallFunction(PyExc_OSError, "iO", code, text);
+        if (error)
+            PyErr_SetObject((PyObject *)Py_TYPE(error), error);
+        Py_XDECREF(error);
+    }
+    Py_DECREF(text);
+    return NULL;
+}
+
+PyObject *none_or_error(int status)
+{
+    if (status != 0)
+        return raise_last_error();
+    Py_RETURN_NONE;
+}
+
+PyObject *bool_or_error(int status, int refusal)
+{
+    if (status != 0 && errno != refusal)
+        return raise_last_error();
+    return PyBool_FromLong(status == 0);
+}
