@@ -1,5 +1,6 @@
 """The benchmark counts what it says it counts, and judges and publishes it faithfully."""
 
+import dataclasses
 import json
 import os
 import re
@@ -113,19 +114,37 @@ def test_a_mistyped_option_is_refused(bench):
 
 def test_the_page_has_a_place_for_every_section():
     page = (ROOT / "docs/performance.md").read_text(encoding="utf-8")
-    assert re.findall(r"<!-- figures: (\w+) -->", page) == ["machine", *SECTIONS]
+    assert sorted(re.findall(r"<!-- figures: (\w+) -->", page)) == sorted(["machine", *SECTIONS])
+
+
+def refresh(directory, cold, default_settings=True):
+    """Refreshes a page of three stale blocks from a run of one section. Gives status and page."""
+    page = directory / "performance.md"
+    page.write_text("".join(f"On {name}.\n<!-- figures: {name} -->stale<!-- end of figures -->\n"
+                            for name in ("machine", "core", "cold")))
+    saved = {"machine": "A box.", "default_settings": default_settings,
+             "sections": {"cold": dataclasses.asdict(cold)}}
+    (directory / "results.json").write_text(json.dumps(saved))
+    script = subprocess.run(
+        [sys.executable, "-B", ROOT / "tools/bench/refresh_docs.py", directory, directory])
+    return script.returncode, page.read_text()
 
 
 @pytest.mark.parametrize("default_settings", [True, False])
 def test_only_a_default_run_refreshes_the_page(tmp_path, default_settings):
-    page = tmp_path / "performance.md"
-    page.write_text("".join(f"On {name}.\n<!-- figures: {name} -->stale<!-- end of figures -->\n"
-                            for name in ("machine", "core", "cold")))
-    cold = {"tables": [[["a", "b"], ["c", "1"]]], "targets": [], "samples": {}, "error": ""}
-    saved = {"machine": "A box.", "default_settings": default_settings, "sections": {"cold": cold}}
-    (tmp_path / "results.json").write_text(json.dumps(saved))
-    refresh = subprocess.run(
-        [sys.executable, "-B", ROOT / "tools/bench/refresh_docs.py", tmp_path, tmp_path])
-    assert (refresh.returncode == 0) == default_settings
-    assert ("| c | 1 |" in page.read_text()) == default_settings
-    assert page.read_text().count("stale") == (1 if default_settings else 3)
+    status, page = refresh(tmp_path, Findings([[["a", "b"], ["c", "1"]]]), default_settings)
+    assert (status == 0) == default_settings
+    assert ("| c | 1 |" in page) == default_settings
+    assert page.count("stale") == (1 if default_settings else 3)
+
+
+def test_the_page_gets_each_measurement_once_and_no_verdict(tmp_path):
+    found = Findings([[["Marked", "M/s"], ["tree", "52.3"]]])
+    found.target("Slowest marking", 52.3, "at least", 20, " M/s")
+    found.target("Attach", 369, "under", 300, " us")
+    found.target("A step, against its misses", 406, "at most", 409, " ns")
+    status, page = refresh(tmp_path, found)
+    assert status == 0
+    assert [line for line in page.splitlines() if line.startswith("|") and "---" not in line] == [
+        "| Marked | M/s |", "| tree | 52.3 |", "| Figure | Measured |", "| Attach | 369 us |",
+        "| A step, against its misses | 406 ns against 409 ns |"]

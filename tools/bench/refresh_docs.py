@@ -1,7 +1,8 @@
 """Copies the last run's figures, machine and chart into docs/performance.md.
 
 The page has a pair of comments for each section, and only what lies between them is replaced.
-Sections that the run left out keep their figures.
+Sections that the run left out keep their figures. The page gets what was measured for each target;
+the bounds and verdicts stay in the benchmark's own report.
 """
 
 import argparse
@@ -11,7 +12,22 @@ import shutil
 import sys
 from pathlib import Path
 
-from driver.results import Findings, as_markdown
+from driver.results import Findings, Table, Target, as_markdown, number
+
+# Targets on a figure that the section's tables show already.
+REPEATED = re.compile("Geometric mean over|Handoff over|Slowest marking|worst workload", re.I)
+
+
+def measurement(target: Target) -> str:
+    """A target named "X, against Y" has a second measurement, that of Y, for its bound."""
+    compared = [target.bound] if ", against " in target.what else []
+    return " against ".join(number(value) + target.unit for value in [target.measured, *compared])
+
+
+def tables_for_page(found: Findings) -> list[Table]:
+    rows = [[target.what, measurement(target)] for target in found.targets
+            if not REPEATED.search(target.what)]
+    return found.tables + ([[["Figure", "Measured"], *rows]] if rows else [])
 
 
 def replace_block(page: str, name: str, contents: str) -> str:
@@ -19,7 +35,7 @@ def replace_block(page: str, name: str, contents: str) -> str:
     block = re.search(f"{opening}.*?{closing}", page, re.DOTALL)
     if not block:
         sys.exit(f"the page has no place for {name}; add {opening} and {closing}")
-    return f"{page[:block.start()]}{opening}\n\n{contents}\n\n{closing}{page[block.end():]}"
+    return f"{page[:block.start()]}{opening}\n{contents}\n{closing}{page[block.end():]}"
 
 
 def main() -> None:
@@ -40,7 +56,7 @@ def main() -> None:
         found = Findings.from_json(section)
         if found.error:
             sys.exit(f"the section {name} was not measured: {found.error}")
-        page = replace_block(page, name, "\n\n".join(map(as_markdown, found.all_tables())))
+        page = replace_block(page, name, "\n\n".join(map(as_markdown, tables_for_page(found))))
     path.write_text(page, encoding="utf-8")
     if "core" in saved["sections"]:
         shutil.copyfile(arguments.results / "chart.svg", arguments.docs / "performance.svg")
