@@ -1,6 +1,6 @@
 /* Who is dead, who is alive, and what the dead leave behind. */
+#include "client/current.h"
 #include "client/large.h"
-#include "client/thread.h"
 #include "heap/undo.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"

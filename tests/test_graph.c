@@ -3,6 +3,7 @@
  *
  * This file is linked twice. In the second program the linker sends every call of gc_shade to a
  * function that does nothing, and the first program requires that the second one fails. */
+#include "heap/barrier.h"
 #include "heap/gc.h"
 #include "heap/object.h"
 #include "tests/support/graph.h"

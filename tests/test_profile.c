@@ -4,6 +4,7 @@
 
 #include "client/exponential.h"
 #include "client/handle.h"
+#include "heap/object.h"
 #include "heap/site.h"
 #include "heap/special.h"
 #include "heap/undo.h"

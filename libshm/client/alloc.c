@@ -4,10 +4,11 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client/current.h"
 #include "client/debug.h"
 #include "client/grow.h"
 #include "client/profile.h"
-#include "client/thread.h"
+#include "client/refill.h"
 #include "os/error.h"
 
 /* Returns 0 at the limit, with no error set. So does alloc_large. */

@@ -4,8 +4,9 @@
 #include <inttypes.h>
 
 #include "client/collected.h"
+#include "client/current.h"
 #include "client/lookup.h"
-#include "client/thread.h"
+#include "heap/barrier.h"
 #include "heap/channel.h"
 #include "heap/object.h"
 #include "heap/special.h"

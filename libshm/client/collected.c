@@ -5,11 +5,12 @@
 #include <errno.h>
 
 #include "client/control.h"
+#include "client/current.h"
 #include "client/grow.h"
 #include "client/handle.h"
 #include "client/large.h"
 #include "client/profile.h"
-#include "client/thread.h"
+#include "client/refill.h"
 #include "heap/mailbox.h"
 #include "os/clock.h"
 #include "os/error.h"
@@ -40,7 +41,7 @@ static bool begin_holding(struct mcache *cache)
 {
     shm_heap *handle = mcache_handle(cache);
     pthread_mutex_lock(&handle->mutex);
-    if (!holds_reserve(handle)) {
+    if (!holds_reserve(&handle->holds, cache->heap)) {
         pthread_mutex_unlock(&handle->mutex);
         return false;
     }
@@ -58,7 +59,7 @@ int collected_hold(struct mcache *cache, shm_ref ref)
 {
     if (!begin_holding(cache))
         return -1;
-    int result = holds_add(mcache_handle(cache), ref);
+    int result = holds_add(&mcache_handle(cache)->holds, cache->heap, ref);
     end_holding(cache);
     return result;
 }
@@ -88,7 +89,7 @@ static shm_ref add_to_tiny_block(struct mcache *cache, size_t size, uint32_t gra
     if (gc_cycle(gc_state(cache->heap)) == cache->tiny_cycle) {
         ref = cache->tiny.ref + used * TINY_GRANULE;
         atomic_fetch_or(cache->tiny.slot, tiny_end_bit(used + granules));
-        holds_add(mcache_handle(cache), ref);
+        holds_add(&mcache_handle(cache)->holds, cache->heap, ref);
     }
     end_holding(cache);
     cache->tiny_room = ref ? cache->tiny_room - granules : 0;
@@ -146,7 +147,7 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
         uint64_t state = gc_state(cache->heap);
         /* Commit point. Killed after it, the object is garbage. Pairs with object_find. */
         store_release(taken.slot, kind | gc_black(state));
-        holds_add(mcache_handle(cache), taken.ref);
+        holds_add(&mcache_handle(cache)->holds, cache->heap, taken.ref);
         end_holding(cache);
         if (granules && TINY_GRANULES - granules > cache->tiny_room) {
             cache->tiny = taken;

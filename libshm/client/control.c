@@ -3,9 +3,10 @@
 
 #include <errno.h>
 
+#include "client/current.h"
 #include "client/grow.h"
 #include "client/handle.h"
-#include "client/thread.h"
+#include "client/reconnect.h"
 #include "heap/clients.h"
 #include "heap/gc.h"
 #include "heap/mailbox.h"
@@ -20,8 +21,6 @@ enum { PATIENCE_MS = 10000, HAND_BACK_TIMEOUT_MS = 5000 };
 /* A keeper restarts its broker well within this, unless it keeps failing. */
 #define BROKER_GRACE (2 * SECOND)
 
-#define OFFER_INTERVAL SECOND
-
 enum request { COLLECTION, TRIM };
 
 static bool is_done(const struct heap *heap, enum request request, uint64_t number)
@@ -29,13 +28,6 @@ static bool is_done(const struct heap *heap, enum request request, uint64_t numb
     if (request == TRIM)
         return atomic_load(&heap->header->mailbox.trims_done) >= number;
     return gc_cycles_completed(gc_state(heap)) >= number;
-}
-
-static uint64_t broker_silence(const struct heap *heap)
-{
-    uint64_t seen_at = load_relaxed(&heap->header->mailbox.seen_at);
-    uint64_t now = clock_wall();
-    return now > seen_at ? now - seen_at : seen_at - now; /* the clock may have been set back */
 }
 
 /* The broker's note counts only if it has taken a turn during the wait. */
@@ -67,7 +59,7 @@ static int await(shm_heap *handle, enum request request, uint64_t number, int pa
             progress = load_relaxed(&mailbox->progress);
             deadline = deadline_after(patience_ms);
         }
-        control_offer_heap_if_unserved(handle);
+        reconnect_if_unserved(handle);
         bool expired = clock_now() >= deadline;
         if ((expired || broker_silence(heap) > BROKER_GRACE) && !broker_is_alive(heap))
             return error_set(ENOTCONN, "no broker serves the heap; start `shmd --heap %s`",
@@ -121,32 +113,7 @@ int shm_set_gc_percent(shm_heap *heap, int percent)
     return 0;
 }
 
-static int hand_back(shm_heap *handle, int timeout_ms)
-{
-    int fd = heap_fd(&handle->heap);
-    if (fd < 0)
-        return error_set(EBADF, "this process has closed its descriptor of the heap, so another "
-                                "client must hand it back");
-    return link_hand_back(&handle->link, fd, timeout_ms);
-}
-
 int shm_reconnect(shm_heap *heap)
 {
-    return handle_can_write(heap) ? hand_back(heap, HAND_BACK_TIMEOUT_MS) : -1;
-}
-
-void control_offer_heap_if_unserved(shm_heap *handle)
-{
-    struct heap *heap = &handle->heap;
-    if (likely(broker_silence(heap) < OFFER_INTERVAL) ||
-        clock_wall() - load_relaxed(&handle->offered_at) < OFFER_INTERVAL)
-        return;
-    int saved = errno;
-    int cancel_state; /* the caller may be halfway through changing its mcache */
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-    store_relaxed(&handle->offered_at, clock_wall());
-    if (heap_is_file(heap, heap->fd) && !broker_is_alive(heap))
-        hand_back(handle, 0);
-    pthread_setcancelstate(cancel_state, NULL);
-    errno = saved;
+    return handle_can_write(heap) ? reconnect_offer(heap, HAND_BACK_TIMEOUT_MS) : -1;
 }

@@ -7,7 +7,6 @@
 #include <unistd.h>
 
 #include "client/handle.h"
-#include "client/large.h"
 #include "heap/mheap.h"
 #include "os/error.h"
 #include "os/mem.h"
@@ -55,7 +54,7 @@ static void allow(struct mcache *cache, shm_ref start, uint64_t bytes)
 
 /* Memcheck's own records of blocks are no use here: it would call a block that another process
  * frees or keeps a leak. A description gives a report the stack of the free, and nothing else. */
-static void forbid_freed(struct mcache *cache, shm_ref ref, uint64_t bytes)
+void debug_forbid_freed(struct mcache *cache, shm_ref ref, uint64_t bytes)
 {
     if (!(cache->debug & DEBUG_MEMCHECK))
         return;
@@ -155,8 +154,7 @@ void debug_flush(struct mcache *cache)
         release_oldest(cache);
 }
 
-/* Keeps the span, or as much of its start as is half the thread's budget. */
-static void quarantine(struct mcache *cache, struct span_view *view)
+void debug_quarantine(struct mcache *cache, struct span_view *view)
 {
     struct debugger *debugger = &cache->debugger;
     uint32_t most_pages = (uint32_t)(cache->budget / 2 / PAGE_BYTES);
@@ -171,49 +169,5 @@ static void quarantine(struct mcache *cache, struct span_view *view)
     debugger->quarantine[debugger->quarantine_count++] = view->id;
     debugger->quarantine_bytes += view->elemsize;
     protect(cache, view, mem_fault);
-    forbid_freed(cache, view->start, view->elemsize);
-}
-
-/* ---- Freeing ----
- *
- * Poison is written first, since afterwards the memory may be another's. Killed between the two,
- * the process leaves live an object that it was freeing. */
-
-static bool free_large(struct mcache *cache, const struct object *object, shm_ref ref)
-{
-    struct span_view view; /* afresh: owning it may have rolled back a killed thread's resize */
-    if (!large_own(cache, object->view.span, ref) ||
-        !mspan_snapshot(cache->heap, object->view.id, &view))
-        return false;
-    debug_poison(cache, ref, view.elemsize);
-    /* Commit point, as in large_free. */
-    store_release(view.slots, SLOT_FREE);
-    quarantine(cache, &view);
-    return true;
-}
-
-/* The slot does not go on the bin's stack, so it is reused only when the scan comes round to it. */
-static void free_small(struct mcache *cache, const struct object *object, shm_ref ref)
-{
-    debug_poison(cache, ref, object->size);
-    /* Commit point. Pairs with the acquire in slots_free_word. */
-    store_release(object->slot, SLOT_FREE);
-    if (object->view.owner == cache->thread) {
-        store_relaxed(&object->view.span->announced, 1);
-        forbid_freed(cache, ref, object->size);
-    } else {
-        mcache_announce(cache, object->view.span);
-    }
-}
-
-bool debug_free(struct mcache *cache, const struct object *object, shm_ref ref)
-{
-    if (object->view.kind == SPAN_SMALL) {
-        free_small(cache, object, ref);
-        return true;
-    }
-    int saved = errno;
-    bool freed = free_large(cache, object, ref);
-    errno = saved;
-    return freed;
+    debug_forbid_freed(cache, view->start, view->elemsize);
 }

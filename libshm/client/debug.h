@@ -37,11 +37,15 @@ void debug_release_span(struct mcache *cache, const struct span_view *view);
 /* Allows the first `size` bytes of a slot that has been taken, and forbids the rest. */
 void debug_open_slot(struct mcache *cache, shm_ref ref, size_t size);
 
-/* Frees a manual object, in place of free_small or large_free. Fails as the latter does. */
-bool debug_free(struct mcache *cache, const struct object *object, shm_ref ref);
-
 /* Poisons memory that is about to be freed. */
 void debug_poison(const struct mcache *cache, shm_ref ref, uint64_t bytes);
+
+/* Tells memcheck that an object in a span that the thread owns has been freed. */
+void debug_forbid_freed(struct mcache *cache, shm_ref ref, uint64_t bytes);
+
+/* Keeps a freed large span out of use, and protected, for a while. A span that is longer than half
+ * the thread's budget is first cut to that length. */
+void debug_quarantine(struct mcache *cache, struct span_view *view);
 
 /* Gives back the spans in quarantine. */
 void debug_flush(struct mcache *cache);

@@ -5,11 +5,12 @@
  * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
  * large one, and free_slow whatever is unusual or wrong. Each is a tail call from the one before,
  * so none needs a stack frame for the next one's sake. */
-#include "client/debug.h"
+#include "client/current.h"
+#include "client/debug_free.h"
 #include "client/large.h"
 #include "client/lookup.h"
 #include "client/profile.h"
-#include "client/thread.h"
+#include "client/release.h"
 
 static __attribute__((noinline)) int announce(struct mspan *span)
 {

@@ -3,8 +3,9 @@
 
 #include <errno.h>
 
-#include "client/control.h"
 #include "client/profile.h"
+#include "client/reconnect.h"
+#include "client/release.h"
 #include "heap/clients.h"
 #include "heap/mailbox.h"
 #include "heap/reap.h"
@@ -52,7 +53,7 @@ static bool backing_ahead_pays(struct mcache *cache, uint32_t npages)
 bool grow_try(struct mcache *cache, struct span_request *request, struct span_grant *grant)
 {
     struct heap *heap = cache->heap;
-    control_offer_heap_if_unserved(mcache_handle(cache));
+    reconnect_if_unserved(mcache_handle(cache));
     request->may_grow = false;
     enum mheap_result result = mheap_alloc_span(heap, request, grant);
     if (result == MHEAP_WOULD_GROW) {

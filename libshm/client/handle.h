@@ -1,7 +1,4 @@
-/* A handle: this process's attachment to one heap, and the process-wide list of them.
- *
- * Private locks are taken in this order, and before any shared one: the process's lock, then a
- * handle's mutex. Nothing here is in shared memory. */
+/* A handle: this process's attachment to one heap. Nothing here is in shared memory. */
 #ifndef SHM_CLIENT_HANDLE_H
 #define SHM_CLIENT_HANDLE_H
 
@@ -10,8 +7,17 @@
 
 #include "client/holds.h"
 #include "client/link.h"
-#include "client/profile.h"
 #include "heap/heap.h"
+
+enum profile_mode { PROFILE_OFF, PROFILE_CALLERS, PROFILE_STACKS };
+
+/* The profiler's settings and its table of call sites. */
+struct profiler {
+    enum profile_mode mode;
+    uint64_t interval; /* the mean that the user has fixed, or 0 */
+    struct callers *callers;
+    uint32_t caches_opened; /* under the process's lock */
+};
 
 /* What a parent makes ready for the child of a fork in progress. */
 struct inheritance {
@@ -39,19 +45,15 @@ struct shm_heap {
     struct shm_region *regions;
 };
 
-/* Takes the process's lock. In a fork child it first forgets what belonged to the parent. False,
- * with the error set, if the library cannot be set up. */
-bool process_lock(void);
-void process_unlock(void);
-
-/* The first handle. Under the process's lock. */
-extern shm_heap *process_handles;
-
 /* Makes this process a client of the heap, unless it is one. Under the process's lock. */
 int handle_join(shm_heap *handle);
 
 /* A writable description of the heap's file that nothing else uses, or -1 with the error set. */
 int handle_new_description(shm_heap *handle);
+
+/* The `fetch_fd` of a handle's heap. It asks the broker for a descriptor, and then other clients.
+ */
+int handle_fetch_fd(struct heap *heap);
 
 /* Each sets the error and returns false if the handle cannot be used so. */
 bool handle_can_read(const shm_heap *handle);

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "client/handle.h"
+#include "heap/barrier.h"
 #include "heap/clients.h"
 #include "heap/object.h"
 #include "heap/undo.h"
@@ -19,10 +19,9 @@ static _Atomic uint64_t *cells_of(const struct heap *heap, uint32_t page)
     return (_Atomic uint64_t *)(heap->base + record_offset(heap, page));
 }
 
-static _Atomic uint64_t *cell_at(const shm_heap *handle, uint32_t cell)
+static _Atomic uint64_t *cell_at(const struct holds *holds, const struct heap *heap, uint32_t cell)
 {
-    return cells_of(&handle->heap, handle->holds.pages[cell / HOLDS_PER_PAGE]) +
-           cell % HOLDS_PER_PAGE;
+    return cells_of(heap, holds->pages[cell / HOLDS_PER_PAGE]) + cell % HOLDS_PER_PAGE;
 }
 
 static size_t free_count(const struct holds *holds)
@@ -95,9 +94,8 @@ static uint32_t allocate_page(struct heap *heap, uint32_t client)
 }
 
 /* Called when no cell is free. */
-static bool add_page(shm_heap *handle)
+static bool add_page(struct holds *holds, struct heap *heap)
 {
-    struct holds *holds = &handle->holds;
     if (holds->page_count == holds->page_room) {
         size_t room = max_u64(2 * holds->page_room, 1);
         if (room * HOLDS_PER_PAGE > UINT32_MAX || !grow_array(&holds->pages, room) ||
@@ -105,7 +103,7 @@ static bool add_page(shm_heap *handle)
             return false;
         holds->page_room = room;
     }
-    uint32_t page = allocate_page(&handle->heap, handle->heap.client);
+    uint32_t page = allocate_page(heap, heap->client);
     if (!page)
         return false;
     holds->pages[holds->page_count++] = page;
@@ -114,20 +112,18 @@ static bool add_page(shm_heap *handle)
     return true;
 }
 
-bool holds_reserve(shm_heap *handle)
+bool holds_reserve(struct holds *holds, struct heap *heap)
 {
-    struct holds *holds = &handle->holds;
     if ((2 * holds->count < holds->index_size || grow_index(holds)) &&
-        (free_count(holds) > 0 || add_page(handle)))
+        (free_count(holds) > 0 || add_page(holds, heap)))
         return true;
     error_set(ENOMEM, "no memory is left to record a hold beyond the %zu taken; release some",
               holds->count);
     return false;
 }
 
-int holds_add(shm_heap *handle, shm_ref ref)
+int holds_add(struct holds *holds, struct heap *heap, shm_ref ref)
 {
-    struct holds *holds = &handle->holds;
     struct hold *entry = find(holds, ref);
     if (entry->ref && entry->count == UINT32_MAX)
         return error_set(EOVERFLOW, "ref %#" PRIx64 " is held 2^32 times; release it", ref);
@@ -137,15 +133,14 @@ int holds_add(shm_heap *handle, shm_ref ref)
     }
     *entry = (struct hold){ref, holds->free_cells[free_count(holds) - 1], 1};
     holds->count++;
-    gc_write_barrier(&handle->heap, 0, ref);
+    gc_write_barrier(heap, 0, ref);
     /* Commit point. Pairs with the collector's acquire. */
-    store_release(cell_at(handle, entry->cell), ref);
+    store_release(cell_at(holds, heap, entry->cell), ref);
     return 0;
 }
 
-int holds_drop(shm_heap *handle, shm_ref ref)
+int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref)
 {
-    struct holds *holds = &handle->holds;
     struct hold *entry = holds->count && ref ? find(holds, ref) : NULL;
     if (!entry || !entry->ref)
         return error_set(EINVAL,
@@ -154,13 +149,13 @@ int holds_drop(shm_heap *handle, shm_ref ref)
                          ref);
     if (--entry->count > 0)
         return 0;
-    gc_write_barrier(&handle->heap, ref, 0);
-    store_release(cell_at(handle, entry->cell), 0);
+    gc_write_barrier(heap, ref, 0);
+    store_release(cell_at(holds, heap, entry->cell), 0);
     holds->free_cells[free_count(holds)] = entry->cell;
     holds->count--;
     erase(holds, entry);
     if (holds->count == 0 && holds->page_count > 1)
-        holds_discard(handle);
+        holds_discard(holds, heap);
     return 0;
 }
 
@@ -171,13 +166,11 @@ static void free_private(struct holds *holds)
     free(holds->free_cells);
 }
 
-void holds_discard(shm_heap *handle)
+void holds_discard(struct holds *holds, struct heap *heap)
 {
-    struct heap *heap = &handle->heap;
-    struct holds *holds = &handle->holds;
     /* As at a death, no barrier is needed: whoever else has these objects took them through one.
-     * With no lease, the pages are a parent's. */
-    for (size_t i = 0; handle->lease && i < holds->page_count && mheap_lock(heap); i++) {
+     * In a fork child that has not joined, the pages are its parent's. */
+    for (size_t i = 0; heap->client && i < holds->page_count && mheap_lock(heap); i++) {
         if (!fixalloc_free(heap, holds->pages[i]))
             undo_rollback(heap);
         mheap_unlock(heap);
@@ -188,10 +181,8 @@ void holds_discard(shm_heap *handle)
     *holds = (struct holds){0};
 }
 
-bool holds_copy_for(shm_heap *handle, uint32_t client, uint32_t **pages)
+bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t client, uint32_t **pages)
 {
-    struct heap *heap = &handle->heap;
-    const struct holds *holds = &handle->holds;
     *pages = NULL;
     if (holds->page_count > 0 && !grow_array(pages, holds->page_count))
         return false;
@@ -212,17 +203,16 @@ bool holds_copy_for(shm_heap *handle, uint32_t client, uint32_t **pages)
     return true;
 }
 
-void holds_move_to(shm_heap *handle, const uint32_t *pages)
+void holds_move_to(struct holds *holds, const uint32_t *pages)
 {
-    if (handle->holds.page_count > 0)
-        memcpy(handle->holds.pages, pages, handle->holds.page_count * sizeof *pages);
+    if (holds->page_count > 0)
+        memcpy(holds->pages, pages, holds->page_count * sizeof *pages);
 }
 
-void holds_republish(shm_heap *handle)
+void holds_republish(struct holds *holds, struct heap *heap)
 {
-    struct heap *heap = &handle->heap;
-    struct holds inherited = handle->holds;
-    handle->holds = (struct holds){0};
+    struct holds inherited = *holds;
+    *holds = (struct holds){0};
     uint32_t thread = inherited.count > 0 ? thread_claim(heap, heap->client) : 0;
     if (thread) {
         atomic_store(&heap->threads[thread].section, atomic_load(&heap->header->gc.epoch));
@@ -230,8 +220,8 @@ void holds_republish(shm_heap *handle)
             const struct hold *hold = &inherited.index[at];
             struct object object;
             if (lifetime_is_collected(object_find_live(heap, hold->ref, &object)) &&
-                holds_reserve(handle) && holds_add(handle, hold->ref) == 0)
-                find(&handle->holds, hold->ref)->count = hold->count;
+                holds_reserve(holds, heap) && holds_add(holds, heap, hold->ref) == 0)
+                find(holds, hold->ref)->count = hold->count;
         }
         thread_leave(heap, thread);
     }

@@ -7,7 +7,8 @@
 #define SHM_CLIENT_HOLDS_H
 
 #include <shm/shm.h>
-#include <stdbool.h>
+
+#include "heap/heap.h"
 
 struct hold {
     shm_ref ref; /* 0 in an empty entry */
@@ -26,22 +27,23 @@ struct holds {
 };
 
 /* Makes sure that holds_add will find room for a new object. False with the error set. */
-bool holds_reserve(shm_heap *handle);
+bool holds_reserve(struct holds *holds, struct heap *heap);
 
 /* These two run the write barrier, so they are called inside a section. They fail, with the error
  * set, only for a count that would overflow and for an object that is not held. */
-int holds_add(shm_heap *handle, shm_ref ref);
-int holds_drop(shm_heap *handle, shm_ref ref);
+int holds_add(struct holds *holds, struct heap *heap, shm_ref ref);
+int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref);
 
 /* Drops every hold, and frees all memory. */
-void holds_discard(shm_heap *handle);
+void holds_discard(struct holds *holds, struct heap *heap);
 
 /* Copies the cells to new pages of a child that is about to be forked; inside a section. *pages is
  * for holds_move_to in the child, and then for free. */
-bool holds_copy_for(shm_heap *handle, uint32_t client, uint32_t **pages);
-void holds_move_to(shm_heap *handle, const uint32_t *pages);
+bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t client,
+                    uint32_t **pages);
+void holds_move_to(struct holds *holds, const uint32_t *pages);
 
 /* In a fork child for which no copy was made: holds again whatever has not been collected yet. */
-void holds_republish(shm_heap *handle);
+void holds_republish(struct holds *holds, struct heap *heap);
 
 #endif

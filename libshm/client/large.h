@@ -1,8 +1,8 @@
-/* Large objects: one span each, with a per-thread cache of freed ones.
+/* Large objects: one span each.
  *
  * A large span has an owner only while a thread is allocating, resizing, freeing or caching it. So
  * a live object belongs to no one, and whatever a killed thread was in the middle of is found by
- * its owner. A cached span is marked OWNER_IDLE, and a sweeper may take it away at any time. */
+ * its owner. */
 #ifndef SHM_CLIENT_LARGE_H
 #define SHM_CLIENT_LARGE_H
 
@@ -27,8 +27,5 @@ bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref);
 
 /* Frees that object. Fails as large_own does. */
 bool large_free(struct mcache *cache, struct mspan *span, shm_ref ref);
-
-/* Gives back one cached span. False if there is none. */
-bool large_evict(struct mcache *cache);
 
 #endif

@@ -4,9 +4,9 @@
 #include <errno.h>
 #include <inttypes.h>
 
+#include "client/current.h"
 #include "client/debug.h"
 #include "client/handle.h"
-#include "client/thread.h"
 #include "heap/object.h"
 #include "heap/undo.h"
 #include "os/error.h"

@@ -9,6 +9,7 @@
 #define SHM_CLIENT_MCACHE_H
 
 #include <shm/shm.h>
+#include <string.h>
 
 #include "client/owned.h"
 #include "heap/mspan.h"
@@ -168,6 +169,20 @@ static inline struct bin *bin_for(struct mcache *cache, size_t size)
     return &cache->bins[span_class_of(size_class_of(size), NOSCAN)];
 }
 
+/* A bin that was never used has size 0. Its bin_spans are not read, so they take no memory. */
+static inline bool bin_is_used(const struct mcache *cache, unsigned span_class)
+{
+    return cache->bins[span_class].size != 0;
+}
+
+static inline uint32_t bin_remove_kept(struct bin_spans *spans, uint32_t index)
+{
+    uint32_t id = spans->kept[index];
+    spans->count--;
+    memmove(&spans->kept[index], &spans->kept[index + 1], (spans->count - index) * sizeof id);
+    return id;
+}
+
 static inline bool bin_is_empty(const struct bin *bin)
 {
     return bin->top == bin->bottom && bin->alloc_cache == 0;
@@ -203,28 +218,5 @@ static inline struct mspan *mcache_span_of(const struct mcache *cache, shm_ref r
 {
     return &cache->spans[load_relaxed(&cache->page_map[ref >> PAGE_SHIFT])];
 }
-
-void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_state *state);
-
-/* Flushes the mcache and leaves it as if it had never been opened. */
-void mcache_close(struct mcache *cache);
-
-/* Gives an empty bin a slot. False at the limit, with no error set. */
-bool mcache_refill(struct mcache *cache, unsigned span_class);
-
-/* Follows a free that the stack could not take, in a span with no announcement yet. */
-void mcache_announce(struct mcache *cache, struct mspan *span);
-
-/* Evicts until `bytes` more fit the budget, or nothing is left to evict. */
-void mcache_make_room(struct mcache *cache, uint64_t bytes);
-
-/* Gives back what is cached and empty. */
-void mcache_shed(struct mcache *cache);
-
-/* Gives back everything. */
-void mcache_flush(struct mcache *cache);
-
-/* Takes a slot for an object of `size` bytes and zeroes them. A ref of 0 at the limit. */
-struct free_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size);
 
 #endif

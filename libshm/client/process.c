@@ -6,12 +6,13 @@
  *
  * A fork that runs no handlers is noticed because the kernel wipes the mcaches and `wiped`. That
  * child joins at its first call. */
+#include "client/process.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "client/debug.h"
-#include "client/handle.h"
 #include "client/thread.h"
 #include "heap/clients.h"
 #include "os/error.h"
@@ -72,7 +73,7 @@ static bool copy_references(shm_heap *handle, struct inheritance *child)
     /* The broker may have looked at the copy too early, and may look at the original too late.
      * This makes it look again. */
     atomic_fetch_add(&heap->header->gc.epoch, 1);
-    bool copied = holds_copy_for(handle, child->client, &child->hold_pages);
+    bool copied = holds_copy_for(&handle->holds, heap, child->client, &child->hold_pages);
     if (section)
         child->thread = thread;
     else
@@ -127,7 +128,7 @@ static void inherit(shm_heap *handle)
     if (handle->lease) {
         handle->heap.client = inheritance->client;
         client_describe(&handle->heap, inheritance->client);
-        holds_move_to(handle, inheritance->hold_pages);
+        holds_move_to(&handle->holds, inheritance->hold_pages);
         thread_inherit_slot(handle, inheritance->thread);
     }
     free(inheritance->hold_pages);
@@ -147,10 +148,18 @@ static void after_fork_in_child(void)
     errno = saved;
 }
 
+static void on_thread_exit(void *unused)
+{
+    (void)unused;
+    lock();
+    thread_retire_all();
+    process_unlock();
+}
+
 static void set_up(void)
 {
     wiped = mem_private_wiped_on_fork(sizeof *wiped);
-    if (wiped && (!threads_set_up() ||
+    if (wiped && (!threads_set_up(on_thread_exit) ||
                   pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0))
         wiped = NULL;
 }

@@ -8,18 +8,9 @@
 #ifndef SHM_CLIENT_PROFILE_H
 #define SHM_CLIENT_PROFILE_H
 
+#include "client/handle.h"
 #include "client/mcache.h"
 #include "heap/object.h"
-
-enum profile_mode { PROFILE_OFF, PROFILE_CALLERS, PROFILE_STACKS };
-
-/* A handle's part. */
-struct profiler {
-    enum profile_mode mode;
-    uint64_t interval; /* the mean that the user has fixed, or 0 */
-    struct callers *callers;
-    uint32_t caches_opened; /* under the process's lock */
-};
 
 /* Follows SHM_PROFILE and SHM_PROFILE_INTERVAL. EINVAL if one makes no sense. */
 int profiler_open(struct profiler *profiler);

@@ -2,11 +2,11 @@
 #include <string.h>
 
 #include "client/alloc.h"
+#include "client/current.h"
 #include "client/debug.h"
 #include "client/grow.h"
 #include "client/lookup.h"
 #include "client/profile.h"
-#include "client/thread.h"
 
 enum { MALLOC_ALIGN = 16 };
 

@@ -3,10 +3,11 @@
 #include <inttypes.h>
 
 #include "client/collected.h"
+#include "client/current.h"
 #include "client/grow.h"
 #include "client/handle.h"
 #include "client/lookup.h"
-#include "client/thread.h"
+#include "heap/barrier.h"
 #include "heap/object.h"
 #include "heap/special.h"
 #include "heap/undo.h"
@@ -53,7 +54,7 @@ int shm_release(shm_heap *heap, shm_ref ref)
         return -1;
     pthread_mutex_lock(&heap->mutex);
     section_enter(cache);
-    int result = holds_drop(heap, ref);
+    int result = holds_drop(&heap->holds, cache->heap, ref);
     section_leave(cache);
     pthread_mutex_unlock(&heap->mutex);
     return result;

@@ -4,11 +4,12 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "client/current.h"
 #include "client/debug.h"
 #include "client/grow.h"
 #include "client/handle.h"
 #include "client/profile.h"
-#include "client/thread.h"
+#include "client/release.h"
 #include "os/error.h"
 
 #define REGION_CHUNK_BYTES (REGION_CHUNK_PAGES * PAGE_BYTES)
@@ -24,12 +25,6 @@ struct shm_region {
     uint32_t *spans;
     size_t count, room;
 };
-
-void region_flush_chunks(struct mcache *cache)
-{
-    while (cache->region_chunk_count > 0)
-        mheap_free_own_span(cache->heap, cache->region_chunks[--cache->region_chunk_count]);
-}
 
 static bool keep_chunk(struct mcache *cache, uint32_t id)
 {

@@ -4,9 +4,6 @@
 
 #include "client/mcache.h"
 
-/* Frees the empty chunks that the thread has kept. */
-void region_flush_chunks(struct mcache *cache);
-
 /* Frees every region of a handle that is being detached. */
 void regions_discard(shm_heap *handle);
 

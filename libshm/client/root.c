@@ -4,10 +4,10 @@
 #include <string.h>
 
 #include "client/collected.h"
+#include "client/current.h"
 #include "client/grow.h"
 #include "client/handle.h"
 #include "client/lookup.h"
-#include "client/thread.h"
 #include "heap/object.h"
 #include "heap/roots.h"
 #include "os/clock.h"

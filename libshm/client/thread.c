@@ -5,6 +5,8 @@
 #include <stdlib.h>
 
 #include "client/handle.h"
+#include "client/profile.h"
+#include "client/release.h"
 #include "heap/clients.h"
 #include "heap/reap.h"
 #include "os/error.h"
@@ -20,12 +22,40 @@ static _Thread_local struct thread_state *own_states;
 /* Its only use is its destructor. */
 static pthread_key_t exit_key;
 
-static struct thread_state *own_state(const shm_heap *handle)
+struct thread_state *thread_own_state(const shm_heap *handle)
 {
     struct thread_state *state = own_states;
     while (state && state->handle != handle)
         state = state->next_in_thread;
     return state;
+}
+
+static void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_state *state)
+{
+    struct heap *heap = (struct heap *)handle;
+    cache->heap = heap;
+    cache->state = state;
+    cache->thread = state->slot;
+    cache->section = &heap->threads[state->slot].section;
+    cache->base = heap->base;
+    cache->spans = heap->spans;
+    cache->page_map = heap->page_map;
+    cache->pages = pagealloc_opened(&heap->objects);
+    for (size_t i = 0; i <= FINE_LIMIT / FINE_STEP; i++)
+        cache->fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
+    mcache_set_budget(cache);
+    profile_open(cache);
+    cache->debug = handle->debug;
+    /* Not NULL, which a caller may pass for a heap. */
+    cache->fast_handle = cache->debug ? (shm_heap *)cache : handle;
+}
+
+static void mcache_close(struct mcache *cache)
+{
+    mcache_flush(cache); /* which also empties the bins and the index of owned pages */
+    cache->fast_handle = NULL;
+    cache->pages = 0;
+    cache->heap = NULL;
 }
 
 static void destroy(struct thread_state *state)
@@ -64,19 +94,15 @@ static void destroy_retired(void)
     }
 }
 
-static void on_thread_exit(void *unused)
+void thread_retire_all(void)
 {
-    (void)unused;
-    if (!process_lock())
-        return;
     for (struct thread_state *state = own_states; state; state = state->next_in_thread)
         if (state->handle)
             retire(state);
     destroy_retired();
-    process_unlock();
 }
 
-bool threads_set_up(void)
+bool threads_set_up(void (*on_thread_exit)(void *unused))
 {
     return pthread_key_create(&exit_key, on_thread_exit) == 0;
 }
@@ -90,7 +116,7 @@ void threads_detach(shm_heap *handle)
 
 void threads_forget_parent(shm_heap *handle)
 {
-    struct thread_state *own = own_state(handle);
+    struct thread_state *own = thread_own_state(handle);
     for (struct thread_state *state = handle->threads, *next; state; state = next) {
         next = state->next_in_heap;
         if (state != own)
@@ -105,13 +131,13 @@ void threads_forget_parent(shm_heap *handle)
 
 uint64_t thread_open_section(shm_heap *handle)
 {
-    const struct thread_state *state = own_state(handle);
+    const struct thread_state *state = thread_own_state(handle);
     return state && state->slot ? load_relaxed(&handle->heap.threads[state->slot].section) : 0;
 }
 
 void thread_inherit_slot(shm_heap *handle, uint32_t slot)
 {
-    struct thread_state *state = own_state(handle);
+    struct thread_state *state = thread_own_state(handle);
     if (state)
         state->slot = slot;
 }
@@ -152,33 +178,16 @@ static bool claim_slot(struct heap *heap, struct thread_state *state)
     return true;
 }
 
-static struct thread_state *open_cache(shm_heap *handle)
+struct thread_state *thread_open_cache(shm_heap *handle)
 {
     destroy_retired();
     if (handle_join(handle) != 0)
         return NULL;
-    struct thread_state *state = own_state(handle);
+    struct thread_state *state = thread_own_state(handle);
     if (!state)
         state = create(handle);
     if (!state || (!state->slot && !claim_slot(&handle->heap, state)))
         return NULL;
     mcache_open(state->cache, handle, state);
     return state;
-}
-
-struct mcache *thread_find_cache(shm_heap *handle)
-{
-    if (!handle_can_write(handle))
-        return NULL;
-    struct thread_state *state = own_state(handle);
-    if (!state || !state->cache->heap) {
-        if (!process_lock())
-            return NULL;
-        state = open_cache(handle);
-        process_unlock();
-        if (!state)
-            return NULL;
-    }
-    thread_cache = state->cache;
-    return state->cache;
 }

@@ -1,4 +1,4 @@
-/* A thread's state in each heap that it uses: how its mcache is found, made and given up. */
+/* A thread's state in each heap that it uses: how its mcache is made and given up. */
 #ifndef SHM_CLIENT_THREAD_H
 #define SHM_CLIENT_THREAD_H
 
@@ -20,15 +20,6 @@ struct thread_state {
 extern _Thread_local struct mcache *thread_cache
     __attribute__((tls_model("initial-exec"), visibility("hidden")));
 
-struct mcache *thread_find_cache(shm_heap *handle);
-
-/* This thread's mcache for a writable heap, or NULL with the error set. */
-static inline struct mcache *mcache_of(shm_heap *handle)
-{
-    struct mcache *cache = thread_cache;
-    return likely(handle && cache->fast_handle == handle) ? cache : thread_find_cache(handle);
-}
-
 static inline void section_enter(struct mcache *cache)
 {
     /* Sequentially consistent, as is gc_state: either the broker sees the section, or the section
@@ -44,9 +35,19 @@ static inline void section_leave(struct mcache *cache)
         store_release(cache->section, 0);
 }
 
-bool threads_set_up(void);
+/* This thread's state in a heap, or NULL if it has not used the heap. */
+struct thread_state *thread_own_state(const shm_heap *handle);
+
+/* Has `on_thread_exit` called when a thread that has used a heap exits. */
+bool threads_set_up(void (*on_thread_exit)(void *unused));
 
 /* The rest are called under the process's lock. */
+
+/* Gives this thread a slot and an open mcache in the heap. NULL with the error set. */
+struct thread_state *thread_open_cache(shm_heap *handle);
+
+/* Gives back all that this thread has, in every heap. */
+void thread_retire_all(void);
 
 /* Flushes the caches of all this process's threads and frees their slots. */
 void threads_detach(shm_heap *handle);

@@ -1,5 +1,6 @@
 /* The slow half of the write barrier. */
-#include "heap/gc.h"
+#include "heap/barrier.h"
+
 #include "heap/object.h"
 #include "heap/spanset.h"
 

@@ -53,20 +53,4 @@ static inline uint64_t gc_cycles_completed(uint64_t state)
     return gc_cycle(state) - (gc_phase(state) != GC_IDLE);
 }
 
-/* Makes sure that the collector visits `ref`, if it is a collected object. */
-void gc_shade(struct heap *heap, uint64_t ref);
-
-/* The hybrid write barrier. Call it inside a section, before the store that replaces `removed` by
- * `added`; then a kill between the two only keeps an object for one more cycle. */
-static inline void gc_write_barrier(struct heap *heap, uint64_t removed, uint64_t added)
-{
-    _Atomic uint32_t *dropped = &heap->header->gc.dropped;
-    if (unlikely(gc_is_marking(gc_state(heap)))) {
-        gc_shade(heap, removed);
-        gc_shade(heap, added);
-    }
-    if (removed && unlikely(!load_relaxed(dropped)))
-        store_relaxed(dropped, 1);
-}
-
 #endif

@@ -3,6 +3,7 @@
 
 #include <string.h>
 
+#include "heap/barrier.h"
 #include "heap/fixalloc.h"
 #include "heap/gc.h"
 #include "heap/hash.h"

@@ -57,4 +57,9 @@ static inline const struct size_class *span_class_info(unsigned span_class)
     return &size_classes[span_class >> 1];
 }
 
+static inline uint64_t span_class_bytes(unsigned span_class)
+{
+    return span_class_info(span_class)->npages * PAGE_BYTES;
+}
+
 #endif

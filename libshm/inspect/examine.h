@@ -98,10 +98,4 @@ void claim_records_of_roots(struct verifier *verifier);
 /* Runs `verify_owners`, whose checks claim records, and then looks for records with no owner. */
 int verify_records(struct verifier *verifier, void (*verify_owners)(struct verifier *verifier));
 
-/* The record, fetched; or NULL unless it is allocated, of this kind, and has room for `bytes`. */
-void *allocated_record(struct verifier *verifier, uint32_t record, enum record_kind kind,
-                       uint64_t bytes);
-
-#define CLAIMED UINT32_MAX /* by something other than a span */
-
 #endif

@@ -5,6 +5,7 @@
 #include "heap/lock.h"
 #include "heap/roots.h"
 #include "inspect/examine.h"
+#include "inspect/records.h"
 
 static bool is_table_record(struct verifier *verifier, uint32_t record, uint64_t bytes)
 {

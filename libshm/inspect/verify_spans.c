@@ -4,6 +4,7 @@
 #include "heap/spanset.h"
 #include "heap/special.h"
 #include "inspect/examine.h"
+#include "inspect/records.h"
 
 static bool is_dead(struct verifier *verifier, uint32_t id)
 {

@@ -1,8 +1,8 @@
 /* A heap with one of everything. */
 #include "tests/crash/specimen.h"
 
+#include "client/current.h"
 #include "client/handle.h"
-#include "client/thread.h"
 #include "tests/support/support.h"
 
 enum { NODES = 8, LARGE = 40 << 10, AN_HOUR_MS = 3600000 };

@@ -2,8 +2,8 @@
  * heap's descriptor, and its clocks, are wrapped by the linker. */
 #include "tests/crash/world.h"
 
+#include "client/current.h"
 #include "client/link.h"
-#include "client/thread.h"
 #include "os/clock.h"
 #include "os/lease.h"
 

@@ -1,4 +1,5 @@
 /* Stands in for the write barrier in a program linked with --wrap=gc_shade. */
+#include "heap/barrier.h"
 #include "heap/gc.h"
 
 void __wrap_gc_shade(struct heap *heap, uint64_t ref);

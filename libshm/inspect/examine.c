@@ -1,0 +1,99 @@
+/* How the verifier tells damage from change. */
+#include "inspect/examine.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "heap/gc.h"
+#include "os/clock.h"
+
+/* A fault is damage once it has read the same in this many still moments. One would do for what
+ * the mheap's lock guards. The rest changes by single stores, one of which may fall between two
+ * reads of a check, but not the same one each time. */
+enum { STILL_SIGHTINGS = 4 };
+
+/* A heap may never be still. Then the same fault must be seen this often, and nothing else. */
+enum { BUSY_SIGHTINGS = 5000 };
+
+#define PATIENCE_PER_ITEM (250 * MILLISECOND)
+
+/* If this is the same before and after a check, the check saw no transaction begin or advance, no
+ * root come or go, and no change of the collector's phase. */
+struct moment {
+    uint64_t holder, turns, gc_state, root_table, in_doubt[2], undo_count;
+    struct undo_entry undo[UNDO_ENTRIES];
+};
+
+static struct moment read_moment(const struct heap *live)
+{
+    struct heap_header *header = live->header;
+    struct moment moment = {0};
+    atomic_thread_fence(memory_order_seq_cst);
+    moment.holder = load_acquire(&header->mheap.lock.word) & ~LOCK_CONTENDED;
+    moment.turns = load_acquire(&header->mheap.lock.turns);
+    moment.gc_state = gc_state(live);
+    moment.root_table = load_acquire(&header->roots.table);
+    moment.in_doubt[0] = racy_load(&header->roots.in_doubt[0]);
+    moment.in_doubt[1] = racy_load(&header->roots.in_doubt[1]);
+    moment.undo_count = load_acquire(&header->mheap.undo.count);
+    for (unsigned i = 0; moment.holder && i < UNDO_ENTRIES; i++) {
+        moment.undo[i].place = racy_load(&header->mheap.undo.entries[i].place);
+        moment.undo[i].value = racy_load(&header->mheap.undo.entries[i].value);
+    }
+    return moment;
+}
+
+static bool same_moment(const struct moment *a, const struct moment *b)
+{
+    return memcmp(a, b, sizeof *a) == 0;
+}
+
+bool fault(struct verifier *verifier, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(verifier->fault, sizeof verifier->fault, format, arguments);
+    va_end(arguments);
+    return false;
+}
+
+/* Repeats a check that has failed. Returns the list that its fault belongs on, or NULL. */
+static struct findings *judge(struct verifier *verifier, check_function check, uint64_t item)
+{
+    uint64_t deadline = clock_now() + min_u64(verifier->patience, PATIENCE_PER_ITEM);
+    char seen[VERIFY_TEXT_BYTES] = "";
+    unsigned sightings = 0, still_sightings = 0;
+    struct moment previous = read_moment(verifier->live);
+    for (unsigned attempt = 0; attempt < STILL_SIGHTINGS || clock_now() < deadline; attempt++) {
+        struct moment before = read_moment(verifier->live);
+        mirror_forget(&verifier->mirror);
+        if (check(verifier, item))
+            return NULL;
+        struct moment after = read_moment(verifier->live);
+        if (strcmp(seen, verifier->fault) != 0) {
+            memcpy(seen, verifier->fault, sizeof seen);
+            sightings = still_sightings = 0;
+        }
+        /* A running holder can finish a whole transaction unseen. One that has not moved since the
+         * previous attempt is stopped or dead, and the mirror has rolled it back. */
+        still_sightings +=
+            same_moment(&before, &after) && (!before.holder || same_moment(&previous, &after));
+        if (still_sightings == STILL_SIGHTINGS || ++sightings == BUSY_SIGHTINGS)
+            return &verifier->verdict->damage;
+        previous = before;
+    }
+    return &verifier->verdict->unchecked;
+}
+
+void examine(struct verifier *verifier, check_function check, uint64_t item)
+{
+    if (verifier_has_had_enough(verifier) || check(verifier, item))
+        return;
+    uint64_t began = clock_now();
+    struct findings *list = judge(verifier, check, item);
+    if (list)
+        verifier->patience -= min_u64(clock_now() - began, verifier->patience);
+    if (list && list->count < VERIFY_MAX_FINDINGS)
+        memcpy(list->texts[list->count++], verifier->fault, VERIFY_TEXT_BYTES);
+}
