@@ -77,7 +77,7 @@ $(BUILD)/obj/%.o: %.c | $(PACKAGES_FOUND)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c $< -o $@
 
-include libshm/rules.mk libshm/inspect/rules.mk
+include libshm/rules.mk libshm/inspect/rules.mk libshm/command/rules.mk
 include $(wildcard broker/rules.mk libshm/python/rules.mk tools/*/rules.mk tests/rules.mk)
 include tools/lint/lint.mk
 

@@ -1,6 +1,6 @@
 # The library: shared, static, and an archive with the internals visible for commands and tests.
 
-LIB_OBJECTS := $(call objects,$(wildcard libshm/os/*.c libshm/heap/*.c libshm/client/*.c))
+LIB_OBJECTS := $(call objects,$(wildcard $(addprefix libshm/,os/*.c heap/*.c wire/*.c client/*/*.c)))
 SONAME := libshm.so.1
 LIB_SHARED := $(BUILD)/lib/libshm.so
 LIB_STATIC := $(BUILD)/lib/libshm.a

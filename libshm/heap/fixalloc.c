@@ -60,8 +60,8 @@ static bool unlink_page(struct heap *heap, uint32_t *list, uint32_t page)
     return true;
 }
 
-static uint32_t take_pages(struct heap *heap, enum record_kind kind, uint32_t count,
-                           uint32_t detail)
+/* `label` goes into the descriptor's union: a client, a number of pages or a size index. */
+static uint32_t take_pages(struct heap *heap, enum record_kind kind, uint32_t count, uint32_t label)
 {
     if (kind != RECORD_HOLDS && !pages_within_limit(heap, count))
         return 0;
@@ -71,7 +71,7 @@ static uint32_t take_pages(struct heap *heap, enum record_kind kind, uint32_t co
     pages_take(heap, &heap->records, page, count);
     if (kind == RECORD_HOLDS) /* before the collector can see it */
         record_clear(heap->base + pagealloc_offset(&heap->records, page), PAGE_BYTES);
-    undo_store32(heap, &heap->record_pages[page].detail, detail);
+    undo_store32(heap, &heap->record_pages[page].client, label);
     undo_store32(heap, &heap->record_pages[page].kind, kind);
     return page;
 }
@@ -95,7 +95,7 @@ uint32_t fixalloc_alloc(struct heap *heap, enum record_kind kind, size_t bytes)
     if (!is_open(heap, page))
         return 0;
     struct record_page *descriptor = &heap->record_pages[page];
-    if (descriptor->kind != kind || descriptor->detail != size_index ||
+    if (descriptor->kind != kind || descriptor->size_index != size_index ||
         is_full(descriptor, size_index)) {
         heap_damaged(heap, "a record page is on the wrong list");
         return 0;
@@ -128,20 +128,20 @@ bool fixalloc_free(struct heap *heap, uint32_t record)
         return heap_damaged(heap, "a record that is being freed is out of bounds");
     struct record_page *descriptor = &heap->record_pages[page];
     uint32_t kind = descriptor->kind;
-    uint32_t detail = descriptor->detail;
+    uint32_t size_index = descriptor->size_index;
     if (kind == RECORD_HOLDS || kind == RECORD_ROOT_TABLE)
-        return free_pages(heap, page, kind == RECORD_HOLDS ? 1 : detail);
-    if (kind == RECORD_NONE || kind >= RECORD_KINDS || detail >= RECORD_SIZES)
+        return free_pages(heap, page, kind == RECORD_HOLDS ? 1 : descriptor->pages);
+    if (kind == RECORD_NONE || kind >= RECORD_KINDS || size_index >= RECORD_SIZES)
         return heap_damaged(heap, "a record that is being freed is in a page of no known kind");
 
-    uint32_t index = (record % (uint32_t)RECORDS_PER_PAGE) >> detail;
+    uint32_t index = (record % (uint32_t)RECORDS_PER_PAGE) >> size_index;
     uint64_t *used = &descriptor->used[index / 64];
     uint64_t bit = (uint64_t)1 << index % 64;
     if (!(*used & bit))
         return heap_damaged(heap, "a record that is being freed is not allocated");
 
-    uint32_t *list = &heap->header->mheap.pages_with_room[kind][detail];
-    bool was_full = is_full(descriptor, detail);
+    uint32_t *list = &heap->header->mheap.pages_with_room[kind][size_index];
+    bool was_full = is_full(descriptor, size_index);
     undo_store64(heap, used, *used & ~bit);
     if (was_full) /* and is not empty now, since a page has at least two records */
         return link_page(heap, list, page);
@@ -155,7 +155,7 @@ uint32_t record_size(const struct heap *heap, uint32_t record, enum record_kind 
     if (!record_at(heap, record, RECORD_UNIT))
         return 0;
     const struct record_page *page = record_page_of(heap, record);
-    uint32_t size_index = racy_load(&page->detail);
+    uint32_t size_index = racy_load(&page->size_index);
     if (racy_load(&page->kind) != kind || size_index >= RECORD_SIZES ||
         record % (1U << size_index) != 0)
         return 0;

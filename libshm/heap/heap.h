@@ -12,6 +12,7 @@
 #include <sys/types.h>
 
 #include "heap/layout.h"
+#include "os/arithmetic.h"
 #include "os/atomics.h"
 
 /* A page space and its tables. Page p is at `offset` + p * PAGE_BYTES. */
@@ -91,31 +92,6 @@ __attribute__((cold)) bool heap_damaged(const struct heap *heap, const char *wha
 static inline uint64_t heap_offset_of(const struct heap *heap, const volatile void *place)
 {
     return (uint64_t)((const volatile char *)place - heap->base);
-}
-
-static inline uint32_t min_u32(uint32_t a, uint32_t b)
-{
-    return a < b ? a : b;
-}
-
-static inline uint32_t max_u32(uint32_t a, uint32_t b)
-{
-    return a > b ? a : b;
-}
-
-static inline uint64_t min_u64(uint64_t a, uint64_t b)
-{
-    return a < b ? a : b;
-}
-
-static inline uint64_t max_u64(uint64_t a, uint64_t b)
-{
-    return a > b ? a : b;
-}
-
-static inline uint64_t round_up(uint64_t value, uint64_t unit)
-{
-    return (value + unit - 1) / unit * unit;
 }
 
 /* The counts in the header, kept within their tables. Reading past them would fill holes. */

@@ -117,8 +117,8 @@ struct page_space {
 
 enum span_state {
     SPAN_DEAD,
-    SPAN_IN_USE, /* slots of one size class, or one large object */
-    SPAN_MANUAL, /* part of a region */
+    SPAN_IN_USE,     /* slots of one size class, or one large object */
+    SPAN_FOR_REGION, /* part of a region */
 };
 
 enum { SPAN_STATE_MASK = 3, SPAN_INCARNATION = 4 };
@@ -170,9 +170,13 @@ struct mspan {
     uint32_t npages;           /* under the mheap's lock; realloc changes it in a large span */
     _Atomic uint32_t sweepgen; /* the cycle it was last swept for; under the mcentral's lock */
     uint32_t specials;         /* first special record; under the mheap's lock */
-    /* Large scan span: its references. Region span: bytes used. Small span: a hint, 1 while its
-     * owner runs under memcheck, and its objects must not grow in place. */
-    _Atomic uint64_t extent;
+    union {
+        _Atomic uint64_t nrefs;       /* large scan span: how many of its words are references */
+        _Atomic uint64_t region_used; /* region span: the bytes that have been handed out */
+        /* Small span: a hint. It is 1 while the owner runs under memcheck, and then the span's
+         * objects must not grow in place. */
+        _Atomic uint64_t has_red_zones;
+    };
     _Atomic uint32_t site; /* large or region span: its site record, or 0; set before use */
     uint32_t next_dead;    /* the free list of span records; under the mheap's lock */
 };
@@ -220,7 +224,11 @@ struct record_page {
     uint64_t used[RECORDS_PER_PAGE / 64]; /* one bit per record */
     uint32_t next, previous;              /* pages of this kind and size that have room */
     uint32_t kind;                        /* a record_kind */
-    uint32_t detail; /* holds: the client id. Root table: its pages. Else: records' size index. */
+    union {
+        uint32_t client;     /* RECORD_HOLDS: the id of the client whose holds these are */
+        uint32_t pages;      /* RECORD_ROOT_TABLE: the length of the run */
+        uint32_t size_index; /* any other kind: each record has RECORD_UNIT << size_index bytes */
+    };
 };
 
 enum special_kind {

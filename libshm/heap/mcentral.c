@@ -55,7 +55,7 @@ static void leave_sets(struct heap *heap, const struct span_view *view)
 }
 
 /* Puts an unowned small span where its slots say it belongs. */
-static void file(struct heap *heap, const struct span_view *view)
+static void put_in_set(struct heap *heap, const struct span_view *view)
 {
     struct mspan *span = view->span;
     leave_sets(heap, view);
@@ -81,7 +81,7 @@ static void uncache_locked(struct heap *heap, const struct span_view *view)
      * broker's sweep finds it in no set. Pairs with the acquire in mspan_snapshot. */
     store_release(&view->span->owner, 0);
     sweep(heap, view);
-    file(heap, view);
+    put_in_set(heap, view);
 }
 
 bool mcentral_uncache_span(struct heap *heap, const struct span_view *view, uint32_t thread)
@@ -102,7 +102,7 @@ static bool try_to_own(struct heap *heap, unsigned span_class, uint32_t id, uint
         return false;
     sweep(heap, &view);
     if (mspan_occupancy(&view) == SLOTS_FULL) {
-        file(heap, &view);
+        put_in_set(heap, &view);
         return false;
     }
     /* Commit point. Killed after it, the reaper finds the span by its owner. */
@@ -168,7 +168,7 @@ static bool tidy_locked(struct heap *heap, const struct span_view *view)
     if (view->kind == SPAN_LARGE && mspan_is_abandoned(view->span))
         mheap_free_span(heap, view);
     else if (view->kind == SPAN_SMALL && load_acquire(&view->span->owner) == 0)
-        file(heap, view);
+        put_in_set(heap, view);
     return true;
 }
 

@@ -11,8 +11,6 @@
 #include "os/error.h"
 #include "os/mem.h"
 
-enum { HUGE_PAGES = HUGE_PAGE_BYTES >> PAGE_SHIFT };
-
 /* A huge page can add 2 MiB that no one asked for. Below this size that would show. */
 #define HUGE_PAGE_THRESHOLD ((uint64_t)32 << 20)
 
@@ -29,12 +27,13 @@ static struct huge_range plan_huge_pages(const struct heap *heap, uint32_t page,
     if (bytes < HUGE_PAGE_THRESHOLD || bytes > load_relaxed(&heap->header->huge_page_limit))
         return (struct huge_range){0};
 
-    struct huge_range range = {page - page % HUGE_PAGES,
-                               (uint32_t)round_up(page + count, HUGE_PAGES)};
-    while (range.page < range.end && pagealloc_any_dirty(space, range.page, HUGE_PAGES))
-        range.page += HUGE_PAGES;
-    while (range.page < range.end && pagealloc_any_dirty(space, range.end - HUGE_PAGES, HUGE_PAGES))
-        range.end -= HUGE_PAGES;
+    struct huge_range range = {page - page % PAGES_PER_HUGE_PAGE,
+                               (uint32_t)round_up(page + count, PAGES_PER_HUGE_PAGE)};
+    while (range.page < range.end && pagealloc_any_dirty(space, range.page, PAGES_PER_HUGE_PAGE))
+        range.page += PAGES_PER_HUGE_PAGE;
+    while (range.page < range.end &&
+           pagealloc_any_dirty(space, range.end - PAGES_PER_HUGE_PAGE, PAGES_PER_HUGE_PAGE))
+        range.end -= PAGES_PER_HUGE_PAGE;
     return range;
 }
 
@@ -49,7 +48,7 @@ static void take_pages(struct heap *heap, uint32_t page, uint32_t count, struct 
 static void make_huge_pages(struct heap *heap, struct huge_range range)
 {
     while (range.page < range.end && mem_used_huge(heap->base + range.page * PAGE_BYTES))
-        range.page += HUGE_PAGES;
+        range.page += PAGES_PER_HUGE_PAGE;
 }
 
 static uint32_t take_span_record(struct heap *heap)
@@ -106,12 +105,12 @@ static void publish_span(struct heap *heap, const struct span_request *request, 
     store_release(&span->has_collected, 0);
     store_release(&span->large_slot, SLOT_FREE);
     store_release(&span->sweepgen, gc_sweepgen(gc_state(heap)));
-    store_release(&span->extent, 0);
+    store_release(&span->nrefs, 0); /* and the other members of its union */
     store_release(&span->site, 0);
 
     /* Only pages where an object can start are mapped, so a large span takes constant time. */
     uint32_t mapped = is_small(request) ? request->npages : 1;
-    if (request->state == SPAN_MANUAL)
+    if (request->state == SPAN_FOR_REGION)
         mapped = min_u32(request->npages, REGION_CHUNK_PAGES);
     for (uint32_t i = 0; i < mapped; i++)
         store_release(&heap->page_map[page + i], id);
@@ -132,7 +131,7 @@ static enum mheap_result alloc_locked(struct heap *heap, const struct span_reque
     if (!page)
         return MHEAP_FULL;
     bool grows = !pagealloc_all_dirty(space, page, count);
-    if (grows && request->backing == BACK_AHEAD)
+    if (grows && request->prefault == PREFAULT)
         *huge = plan_huge_pages(heap, page, count);
     if (grows && !request->may_grow) {
         grant->growth = max_u32(count, huge->end - huge->page);

@@ -4,9 +4,9 @@
 
 #include "heap/mspan.h"
 
-enum backing {
-    BACK_ON_TOUCH, /* the memory may stay mostly untouched */
-    BACK_AHEAD,    /* it is about to be written, so huge pages pay */
+enum prefault {
+    FAULT_ON_TOUCH, /* the memory may stay mostly untouched */
+    PREFAULT,       /* it is about to be written, so huge pages pay */
 };
 
 struct span_request {
@@ -15,7 +15,7 @@ struct span_request {
     uint32_t npages;
     uint32_t align; /* in pages; a power of two */
     uint32_t owner;
-    enum backing backing;
+    enum prefault prefault;
     bool may_grow; /* may use pages that take no memory yet */
 };
 

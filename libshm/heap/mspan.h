@@ -48,13 +48,13 @@ static inline bool mspan_interpret(const struct heap *heap, struct span_view *vi
 {
     uint32_t state = view->life & SPAN_STATE_MASK;
     uint64_t page = view->start / PAGE_BYTES;
-    if (state > SPAN_MANUAL || view->span_class >= SPAN_CLASSES || view->start % PAGE_BYTES ||
+    if (state > SPAN_FOR_REGION || view->span_class >= SPAN_CLASSES || view->start % PAGE_BYTES ||
         page < heap->objects.first || page + view->npages > heap->objects.end || !view->npages)
         return false;
 
     view->nelems = 1;
     view->elemsize = view->npages * PAGE_BYTES;
-    if (state == SPAN_MANUAL) {
+    if (state == SPAN_FOR_REGION) {
         view->kind = SPAN_REGION;
         if (!record_in_bounds(heap, slots, REGION_BITMAP_BYTES))
             return false;
@@ -128,7 +128,7 @@ static inline uint64_t mspan_nrefs(const struct span_view *view, uint32_t index)
     const _Atomic uint8_t *counts =
         view->slots + mspan_nrefs_offset(span_class_info(view->span_class));
     if (view->kind != SPAN_SMALL)
-        nrefs = load_acquire(&view->span->extent);
+        nrefs = load_acquire(&view->span->nrefs);
     else if (view->elemsize < WIDE_NREFS_SIZE)
         nrefs = load_acquire(&counts[index]);
     else

@@ -101,7 +101,8 @@ static void tally_slots(const struct span_view *view, struct tally *tally)
 static void tally_region(const struct span_view *view, struct tally *tally)
 {
     const _Atomic uint64_t *starts = (const void *)view->slots;
-    struct object_count count = {0, min_u64(load_acquire(&view->span->extent), view->elemsize)};
+    struct object_count count = {0,
+                                 min_u64(load_acquire(&view->span->region_used), view->elemsize)};
     uint32_t bits = (uint32_t)min_u64(count.bytes / REGION_ALIGN, REGION_BITMAP_BYTES * 8);
     for (uint32_t bit = 0; bit < bits; bit += 64)
         count.objects += count_bits(load_relaxed(&starts[bit / 64]) & slots_word_mask(bit, bits));
@@ -314,7 +315,7 @@ static void count_holds(const struct client_census *census, uint32_t page)
 {
     const struct heap *heap = census->heap;
     struct client_stats *client =
-        stats_of_client(census, racy_load(&heap->record_pages[page].detail));
+        stats_of_client(census, racy_load(&heap->record_pages[page].client));
     const uint64_t *cells = record_at(heap, page * RECORDS_PER_PAGE, PAGE_BYTES);
     for (unsigned i = 0; client && cells && i < HOLDS_PER_PAGE; i++)
         client->holds += racy_load(&cells[i]) != 0;

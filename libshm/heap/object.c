@@ -16,7 +16,7 @@ uint64_t object_size_in_tiny_block(uint8_t state, uint64_t offset)
 uint64_t object_size_in_region(const struct span_view *view, uint64_t offset)
 {
     const _Atomic uint64_t *starts = (const void *)view->slots;
-    uint64_t used = min_u64(load_acquire(&view->span->extent), view->elemsize);
+    uint64_t used = min_u64(load_acquire(&view->span->region_used), view->elemsize);
     uint64_t bit = offset / REGION_ALIGN;
     if (offset % REGION_ALIGN != 0 || offset >= used || bit >= REGION_BITMAP_BYTES * 8 ||
         !(load_acquire(&starts[bit / 64]) >> bit % 64 & 1))

@@ -7,8 +7,12 @@
 #define SHM_HEAP_PAGEALLOC_H
 
 #include "heap/heap.h"
+#include "os/mem.h"
 
-enum { GROUP_PAGES = GROUP_ARENAS * ARENA_PAGES };
+enum {
+    GROUP_PAGES = GROUP_ARENAS * ARENA_PAGES,
+    PAGES_PER_HUGE_PAGE = HUGE_PAGE_BYTES >> PAGE_SHIFT,
+};
 
 static inline uint64_t pagealloc_offset(const struct pagealloc *space, uint32_t page)
 {

@@ -75,11 +75,11 @@ static bool reap_holds(struct heap *heap)
 {
     for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));) {
         struct record_page *descriptor = &heap->record_pages[page];
-        if (client_is_attached(heap, racy_load(&descriptor->detail)))
+        if (client_is_attached(heap, racy_load(&descriptor->client)))
             continue;
         if (!mheap_lock(heap))
             return false;
-        if (descriptor->kind == RECORD_HOLDS && !client_is_attached(heap, descriptor->detail) &&
+        if (descriptor->kind == RECORD_HOLDS && !client_is_attached(heap, descriptor->client) &&
             !fixalloc_free(heap, page * RECORDS_PER_PAGE))
             undo_rollback(heap);
         mheap_unlock(heap);

@@ -11,7 +11,7 @@ bool is_whole_pages(uint32_t kind)
 bool is_divided(const struct record_page *page)
 {
     return page->kind != RECORD_NONE && page->kind < RECORD_KINDS && !is_whole_pages(page->kind) &&
-           page->detail < RECORD_SIZES;
+           page->size_index < RECORD_SIZES;
 }
 
 const struct record_page *descriptor_of(struct verifier *verifier, uint32_t page)
@@ -26,8 +26,8 @@ bool starts_record(const struct record_page *page, uint32_t unit)
 {
     if (!is_divided(page))
         return is_whole_pages(page->kind) && unit == 0;
-    uint32_t index = unit >> page->detail;
-    return index << page->detail == unit && page->used[index / 64] >> index % 64 & 1;
+    uint32_t index = unit >> page->size_index;
+    return index << page->size_index == unit && page->used[index / 64] >> index % 64 & 1;
 }
 
 void *allocated_record(struct verifier *verifier, uint32_t record, enum record_kind kind,
@@ -35,7 +35,7 @@ void *allocated_record(struct verifier *verifier, uint32_t record, enum record_k
 {
     const struct record_page *page = descriptor_of(verifier, record / RECORDS_PER_PAGE);
     if (page->kind != kind || !starts_record(page, record % RECORDS_PER_PAGE) ||
-        (is_divided(page) && bytes > (uint64_t)RECORD_UNIT << page->detail))
+        (is_divided(page) && bytes > (uint64_t)RECORD_UNIT << page->size_index))
         return NULL;
     void *place = record_at(verifier->heap, record, bytes);
     return place ? mirror_fetch(&verifier->mirror, place, bytes) : NULL;

@@ -117,7 +117,7 @@ static uint64_t stored_nrefs(const struct span_view *view, uint32_t index)
     if (!span_class_is_scan(view->span_class))
         return 0;
     if (view->kind == SPAN_LARGE)
-        return view->span->extent;
+        return view->span->nrefs;
     return view->elemsize < WIDE_NREFS_SIZE ? counts[index]
                                             : ((const _Atomic uint16_t *)counts)[index];
 }
@@ -186,7 +186,7 @@ static bool check_small(struct verifier *verifier, const struct span_view *view)
 
 static bool check_region(struct verifier *verifier, const struct span_view *view)
 {
-    uint64_t used = view->span->extent;
+    uint64_t used = view->span->region_used;
     if (used > view->elemsize || used % REGION_ALIGN != 0)
         return fault(verifier, "span %u: its region cannot have used %" PRIu64 " bytes of it",
                      view->id, used);

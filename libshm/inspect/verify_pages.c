@@ -204,7 +204,7 @@ static uint32_t run_at(struct verifier *verifier, uint32_t page)
     if (verifier->space == &verifier->heap->objects)
         return mirror_span_at(&verifier->mirror, page, &view) ? view.npages : 0;
     const struct record_page *descriptor = LOOK(verifier, &verifier->heap->record_pages[page]);
-    return descriptor->kind == RECORD_ROOT_TABLE ? descriptor->detail
+    return descriptor->kind == RECORD_ROOT_TABLE ? descriptor->pages
                                                  : descriptor->kind != RECORD_NONE;
 }
 

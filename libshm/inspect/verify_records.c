@@ -29,25 +29,26 @@ static uint32_t used_count(const struct record_page *page)
 
 static bool has_room(const struct record_page *page)
 {
-    return is_divided(page) && used_count(page) < (uint32_t)RECORDS_PER_PAGE >> page->detail;
+    return is_divided(page) && used_count(page) < (uint32_t)RECORDS_PER_PAGE >> page->size_index;
 }
 
 /* ---- Pages ---- */
 
 static bool is_like(const struct record_page *page, uint32_t kind, uint32_t size_index)
 {
-    return page->kind == kind && page->detail == size_index && has_room(page);
+    return page->kind == kind && page->size_index == size_index && has_room(page);
 }
 
 static bool check_links(struct verifier *verifier, uint32_t number, const struct record_page *page)
 {
-    uint32_t head = verifier->heap->header->mheap.pages_with_room[page->kind][page->detail];
+    uint32_t head = verifier->heap->header->mheap.pages_with_room[page->kind][page->size_index];
     const struct record_page *previous = descriptor_of(verifier, page->previous);
     const struct record_page *next = descriptor_of(verifier, page->next);
-    if (page->previous ? !is_like(previous, page->kind, page->detail) || previous->next != number
-                       : head != number)
+    if (page->previous
+            ? !is_like(previous, page->kind, page->size_index) || previous->next != number
+            : head != number)
         return fault(verifier, "record page %u: it has room, but is not on its list", number);
-    if (page->next && (!is_like(next, page->kind, page->detail) || next->previous != number))
+    if (page->next && (!is_like(next, page->kind, page->size_index) || next->previous != number))
         return fault(verifier, "record page %u: its list leads astray, to page %u", number,
                      page->next);
     return true;
@@ -56,11 +57,11 @@ static bool check_links(struct verifier *verifier, uint32_t number, const struct
 static bool check_divided(struct verifier *verifier, uint32_t number,
                           const struct record_page *page)
 {
-    if (page->detail >= RECORD_SIZES)
+    if (page->size_index >= RECORD_SIZES)
         return fault(verifier, "record page %u: its records have no known size", number);
     if (used_count(page) == 0)
         return fault(verifier, "record page %u: it is empty, but is kept", number);
-    for (uint32_t index = (uint32_t)RECORDS_PER_PAGE >> page->detail; index < RECORDS_PER_PAGE;
+    for (uint32_t index = (uint32_t)RECORDS_PER_PAGE >> page->size_index; index < RECORDS_PER_PAGE;
          index++)
         if (page->used[index / 64] >> index % 64 & 1)
             return fault(verifier, "record page %u: record %u is past its last, but is in use",
@@ -119,12 +120,12 @@ static bool check_page(struct verifier *verifier, uint64_t item)
     if (page->kind == RECORD_NONE)
         return true;
 
-    uint32_t pages = page->kind == RECORD_ROOT_TABLE ? page->detail : 1;
+    uint32_t pages = page->kind == RECORD_ROOT_TABLE ? page->pages : 1;
     if (!check_run_is_taken(verifier, &verifier->heap->records, number, pages, "record page",
                             number))
         return false;
     if (page->kind == RECORD_HOLDS)
-        return check_holds(verifier, number, page->detail);
+        return check_holds(verifier, number, page->client);
     return undivided ? check_root_table_run(verifier, number, pages)
                      : check_divided(verifier, number, page);
 }

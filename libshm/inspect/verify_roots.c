@@ -18,8 +18,7 @@ static struct root_table sound_table(struct verifier *verifier)
     struct root_table table = roots_table(verifier->heap);
     uint32_t record = (uint32_t)table.word;
     if (!table.cells || !is_table_record(verifier, record, 0) ||
-        record_page_of(verifier->heap, record)->detail * PAGE_BYTES !=
-            table.size * sizeof(uint64_t))
+        record_page_of(verifier->heap, record)->pages * PAGE_BYTES != table.size * sizeof(uint64_t))
         table.size = 0;
     return table;
 }

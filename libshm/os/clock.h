@@ -2,6 +2,7 @@
 #ifndef SHM_OS_CLOCK_H
 #define SHM_OS_CLOCK_H
 
+#include <limits.h>
 #include <stdint.h>
 #include <time.h>
 
@@ -41,6 +42,15 @@ static inline uint64_t deadline_left(uint64_t deadline, uint64_t most)
     if (now >= deadline)
         return 0;
     return deadline - now < most ? deadline - now : most;
+}
+
+/* The time left as poll's kind of timeout. It is rounded up, so that 0 means the deadline has
+ * passed. It is -1 for NEVER. */
+static inline int deadline_left_ms(uint64_t deadline)
+{
+    if (deadline == NEVER)
+        return -1;
+    return (int)((deadline_left(deadline, INT_MAX * MILLISECOND) + MILLISECOND - 1) / MILLISECOND);
 }
 
 #endif

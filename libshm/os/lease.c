@@ -2,21 +2,12 @@
 #include "os/lease.h"
 
 #include <fcntl.h>
-#include <stdio.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 static struct flock one_byte(short type, uint32_t byte)
 {
     return (struct flock){.l_type = type, .l_whence = SEEK_SET, .l_start = byte, .l_len = 1};
-}
-
-int lease_reopen(int fd)
-{
-    /* Not /proc/self, whose descriptors vanish when the main thread exits. */
-    char path[48];
-    (void)snprintf(path, sizeof path, "/proc/thread-self/fd/%d", fd);
-    return open(path, O_RDWR | O_CLOEXEC);
 }
 
 bool lease_take(int fd, uint32_t byte)

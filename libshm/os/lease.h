@@ -10,9 +10,6 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-/* A new, writable, close-on-exec description of the file behind `fd`, or -1. Needs /proc. */
-int lease_reopen(int fd);
-
 /* False, with errno set, if the byte is taken. */
 bool lease_take(int fd, uint32_t byte);
 void lease_drop(int fd, uint32_t byte);

@@ -24,7 +24,8 @@ struct search {
 struct procfd_path procfd_path(int fd)
 {
     struct procfd_path path;
-    (void)snprintf(path.text, sizeof path.text, "/proc/self/fd/%d", fd);
+    /* Not /proc/self, whose descriptors vanish when the main thread exits. */
+    (void)snprintf(path.text, sizeof path.text, "/proc/thread-self/fd/%d", fd);
     return path;
 }
 

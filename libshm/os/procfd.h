@@ -2,16 +2,17 @@
 #ifndef SHM_OS_PROCFD_H
 #define SHM_OS_PROCFD_H
 
+#include <fcntl.h>
 #include <stdbool.h>
 #include <sys/types.h>
 
 #define PROCFD_MEMFD_PREFIX "libshm:" /* a heap's memfd is named by this and its socket's path */
 
 struct procfd_path {
-    char text[32];
+    char text[48];
 };
 
-/* The link in /proc/self/fd that stands for `fd`. */
+/* The link in /proc that stands for `fd`. */
 struct procfd_path procfd_path(int fd);
 
 /* Opens the file behind `fd` on a new, close-on-exec description. `mode` is O_RDONLY or O_RDWR. */

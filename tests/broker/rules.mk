@@ -2,5 +2,5 @@
 
 BROKER_TESTS := $(filter $(BUILD)/tests/test_shmd% $(BUILD)/tests/test_shmctl,$(TEST_PROGRAMS))
 
-$(BROKER_TESTS): $(call objects,tests/broker/scene.c broker/backoff.c broker/cgroup.c) $(CLI_OBJECTS)
+$(BROKER_TESTS): $(call objects,tests/broker/helpers.c broker/keeper/backoff.c)
 $(BUILD)/tests/test_shmd_connections: TEST_LDLIBS += $(call pkg_libs,libseccomp)

@@ -3,10 +3,9 @@
 HARNESS_TESTS := kill_points planted_bugs
 CRASH_TESTS := $(patsubst tests/crash/test_%.c,%,$(wildcard tests/crash/test_*.c))
 
-STEWARD_SOURCES := $(addprefix broker/,steward.c collector.c mark.c finalizers.c janitor.c \
-	consolidate.c pacer.c)
+UPKEEP_SOURCES := $(wildcard broker/upkeep/*.c broker/gc/*.c)
 HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \
-	$(addprefix tests/crash/,census.c harness.c stand_in.c survivor.c tracer.c watch.c world.c)
+	$(addprefix tests/crash/,accounting.c harness.c inline_broker.c survivor.c tracer.c watch.c world.c)
 
 wrap = $(foreach name,$(1),-Wl,--wrap=$(name))
 WORLD_LDFLAGS := $(call wrap,link_open clock_gettime)
@@ -17,12 +16,12 @@ $(CRASH_TESTS:%=$(BUILD)/tests/test_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/cra
 	$(link_test)
 
 # With -z now, no victim strays into the dynamic linker.
-$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): $(call objects,$(HARNESS_SOURCES) $(STEWARD_SOURCES))
+$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): $(call objects,$(HARNESS_SOURCES) $(UPKEEP_SOURCES))
 $(HARNESS_TESTS:%=$(BUILD)/tests/test_%): TEST_LDLIBS += -Wl,-z,now $(WORLD_LDFLAGS)
 $(BUILD)/tests/test_planted_bugs: TEST_LDLIBS += \
 	$(call wrap,mheap_lock undo_take_pages channel_send scavenge_settle mark_span_again gc_shade)
-$(BUILD)/tests/test_random_kills: $(call objects,tests/crash/census.c tests/crash/load.c)
-$(BUILD)/tests/test_scribbles: $(call objects,tests/crash/specimen.c)
+$(BUILD)/tests/test_random_kills: $(call objects,tests/crash/accounting.c tests/crash/load.c)
+$(BUILD)/tests/test_scribbles: $(call objects,tests/crash/damage_targets.c)
 
 .PHONY: $(CRASH_TESTS:%=check-%)
 $(CRASH_TESTS:%=check-%): check-%: $(BUILD)/tests/test_% all

@@ -7,12 +7,12 @@
 #include "heap/sizeclasses.h"
 #include "heap/sweep.h"
 #include "heap/undo.h"
+#include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
-#include "tests/crash/stand_in.h"
 
 static void take_office(void)
 {
-    TRACE(stand_in_begin(&world.view));
+    TRACE(inline_broker_begin(&world.view));
 }
 
 static void die_in_office(void)
@@ -34,7 +34,7 @@ static void own_one_of_everything(void)
 
 static void reap(void)
 {
-    stand_in_begin(&world.view);
+    inline_broker_begin(&world.view);
     kill_on_entry(own_one_of_everything, (uintptr_t)mheap_unlock, 1);
     TRACE(clients_retire_dead(&world.view); reap_orphans(&world.view));
 }
@@ -55,7 +55,7 @@ static void leave_spans_to_sweep(void)
 
 static void sweep(void)
 {
-    stand_in_begin(&world.view);
+    inline_broker_begin(&world.view);
     TRACE(sweep_spans(&world.view, 1, heap_span_count(&world.view), SWEEP_THOROUGH));
 }
 
@@ -72,7 +72,7 @@ static void leave_dirty_pages(void)
 static void scavenge(void)
 {
     struct heap *heap = &world.view;
-    stand_in_begin(heap);
+    inline_broker_begin(heap);
     TRACE(scavenge_chunk(heap, &heap->objects, heap->objects.first, 0);
           scavenge_chunk(heap, &heap->records, 0, 0));
 }
@@ -80,7 +80,7 @@ static void scavenge(void)
 static void settle_a_scavenged_run(void)
 {
     kill_on_entry(scavenge, (uintptr_t)mheap_lock, 2);
-    stand_in_begin(&world.view);
+    inline_broker_begin(&world.view);
     TRACE(scavenge_settle(&world.view));
 }
 
@@ -97,7 +97,7 @@ static void make_sites(void)
 
 static void sweep_sites(void)
 {
-    stand_in_begin(&world.view);
+    inline_broker_begin(&world.view);
     kill_on_entry(make_sites, (uintptr_t)trace_end, 1);
     clients_retire_dead(&world.view);
     TRACE(sites_sweep(&world.view));
@@ -144,14 +144,14 @@ static void build_a_graph(void)
 
 static void collect_between(enum collector_stage from, enum collector_stage to)
 {
-    stand_in_begin(&world.view);
-    stand_in_collect_until(from);
+    inline_broker_begin(&world.view);
+    inline_broker_collect_until(from);
     if (from == STAGE_MARK) { /* a mutator gives the grey set a member */
         require_ok(shm_root_set(world.heap, "moved", world.ledger->second));
         require_ok(shm_store(world.heap, world.ledger->first, 1, 0));
     }
     require_ok(shm_detach(world.heap)); /* or it would mark a copy of the survivor's holds too */
-    TRACE(stand_in_collect_until(to));
+    TRACE(inline_broker_collect_until(to));
 }
 
 static void prepare(void)
@@ -182,9 +182,9 @@ static void mark_again(void)
 
 static void mark_under_a_mutator(void)
 {
-    stand_in_begin(&world.view);
-    stand_in_collect_until(STAGE_MARK);
-    TRACE(stand_in_collect_until(STAGE_FIND_FINALIZERS));
+    inline_broker_begin(&world.view);
+    inline_broker_collect_until(STAGE_MARK);
+    TRACE(inline_broker_collect_until(STAGE_FIND_FINALIZERS));
 }
 
 /* Moves the tail from the wide object, which may be unscanned, to a new one, which stays so. */
@@ -214,7 +214,7 @@ static void begin_a_tiny_block_while_marking(void)
 static void mark_a_tiny_block_again(void)
 {
     struct marker marker;
-    stand_in_begin(&world.view);
+    inline_broker_begin(&world.view);
     marker_begin(&marker, &world.view);
     TRACE(mark_span_again(&marker, world.view.page_map[world.ledger->first / PAGE_BYTES]));
 }

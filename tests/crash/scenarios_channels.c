@@ -1,8 +1,8 @@
 /* Kills in the calls on channels and finalizers. No message is doubled, torn, reordered or lost,
  * except the one that the victim was sending or had taken. */
 #include "heap/layout.h"
+#include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
-#include "tests/crash/stand_in.h"
 
 #include <pthread.h>
 
@@ -68,8 +68,8 @@ static void send_one(void)
 static void send_one_and_mark(void)
 {
     send_one();
-    stand_in_begin(&world.view);
-    stand_in_collect_until(STAGE_MARK);
+    inline_broker_begin(&world.view);
+    inline_broker_collect_until(STAGE_MARK);
 }
 
 static void send_two(void)
@@ -222,15 +222,15 @@ static void drop_an_object_with_a_finalizer(void)
 static void deliver_a_finalizer(void)
 {
     drop_an_object_with_a_finalizer();
-    stand_in_begin(&world.view);
-    stand_in_collect_until(STAGE_IDLE);
+    inline_broker_begin(&world.view);
+    inline_broker_collect_until(STAGE_IDLE);
 }
 
 static void find_and_deliver_finalizers(void)
 {
-    stand_in_begin(&world.view);
-    stand_in_collect_until(STAGE_FIND_FINALIZERS);
-    TRACE(stand_in_collect_until(STAGE_IDLE));
+    inline_broker_begin(&world.view);
+    inline_broker_collect_until(STAGE_FIND_FINALIZERS);
+    TRACE(inline_broker_collect_until(STAGE_IDLE));
 }
 
 static void require_finalized_once(void)

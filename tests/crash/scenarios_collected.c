@@ -1,12 +1,12 @@
 /* Kills in the calls on collected objects. Most happen while a collection is marking, so the
  * barrier runs, and that same collection goes on afterwards. */
+#include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
-#include "tests/crash/stand_in.h"
 
 static void start_marking(void)
 {
-    stand_in_begin(&world.view);
-    stand_in_collect_until(STAGE_MARK);
+    inline_broker_begin(&world.view);
+    inline_broker_collect_until(STAGE_MARK);
 }
 
 /* A root leads to `first`, and that to `second`, which leads to a leaf. No one holds them. */
@@ -64,8 +64,8 @@ static void leave_a_span_unswept(void)
     require_ok(shm_release(world.heap, live));
     require_ok(shm_release(world.heap, shm_new(world.heap, MEDIUM, 1)));
     require_ok(shm_flush(world.heap));
-    stand_in_begin(&world.view);
-    stand_in_collect_until(STAGE_SWEEP);
+    inline_broker_begin(&world.view);
+    inline_broker_collect_until(STAGE_SWEEP);
 }
 
 static void new_after_sweeping(void)

@@ -1,8 +1,8 @@
 /* Kills while roots change. A root has its old value or its new one, and the others stay. */
 #include "heap/roots.h"
 #include "heap/undo.h"
+#include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
-#include "tests/crash/stand_in.h"
 
 enum { LIFETIME_MS = 10 };
 
@@ -96,7 +96,7 @@ static void set_expiring_roots(void)
 
 static void expire(void)
 {
-    stand_in_begin(&world.view);
+    inline_broker_begin(&world.view);
     TRACE(roots_expire(&world.view));
 }
 

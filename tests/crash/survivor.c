@@ -2,10 +2,10 @@
  * ledger is intact, and once all of them are dropped no page is in use. */
 #include "tests/crash/survivor.h"
 
-#include "broker/steward.h"
+#include "broker/upkeep/upkeep.h"
 #include "inspect/verify.h"
-#include "tests/crash/census.h"
-#include "tests/crash/stand_in.h"
+#include "tests/crash/accounting.h"
+#include "tests/crash/inline_broker.h"
 
 /* The entry after `entry`, or after NULL the first, that is not struck out. NULL at the end. */
 static struct entry *next_entry(struct entry *entry)
@@ -115,7 +115,7 @@ void survivor_overtake(void)
     bool client_may_wait = a_lock_is_held();
     if (!client_may_wait)
         free_bystanders();
-    stand_in_do_chores(&world.view);
+    inline_broker_do_upkeep(&world.view);
     if (!client_may_wait)
         allocate_everything();
     require_verified(VERIFY_USUAL);
@@ -129,7 +129,7 @@ void survivor_check_finished(void)
         if (entry->doomed)
             entry->ref = 0;
     }
-    stand_in_do_chores(&world.view);
+    inline_broker_do_upkeep(&world.view);
     enum shm_lifetime lifetime = shm_lifetime_of(world.heap, made);
     require_msg(!made || lifetime != SHM_LIFETIME_NONE, "the victim's new object is lost");
     if (lifetime == SHM_LIFETIME_MANUAL)
@@ -141,13 +141,13 @@ static void on_damage(const char *line)
     fail_test("the broker says: %s", line);
 }
 
-static struct steward *start_broker(void)
+static struct upkeep *start_broker(void)
 {
-    stand_in_end();
-    struct steward *steward = steward_start(&world.view, on_damage);
-    require_msg(steward, "no new broker can start: %s", shm_last_error());
+    inline_broker_end();
+    struct upkeep *upkeep = upkeep_start(&world.view, on_damage);
+    require_msg(upkeep, "no new broker can start: %s", shm_last_error());
     require_ok(shm_collect(world.heap));
-    return steward;
+    return upkeep;
 }
 
 static void free_manual_objects(const struct scenario *scenario)
@@ -166,7 +166,7 @@ void survivor_check(const struct scenario *scenario, enum first_comer first_come
     require_verified(VERIFY_USUAL);
     if (first_comer == SURVIVOR_FIRST)
         make_progress(scenario);
-    struct steward *steward = start_broker();
+    struct upkeep *upkeep = start_broker();
     if (first_comer == BROKER_FIRST)
         make_progress(scenario);
     if (scenario->conclude)
@@ -175,7 +175,7 @@ void survivor_check(const struct scenario *scenario, enum first_comer first_come
 
     free_manual_objects(scenario);
     require_no_page_lost(world.heap);
-    steward_stop(steward);
+    upkeep_stop(upkeep);
     require_verified(VERIFY_STRICT);
     require_eq(stats_of(world.heap).clients, 1);
 }

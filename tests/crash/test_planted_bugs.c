@@ -1,6 +1,6 @@
 /* The harness catches recovery bugs. The linker puts each one between two of the library's files,
  * in this program only, and none of them does harm unless a process is killed. */
-#include "broker/mark.h"
+#include "broker/gc/mark.h"
 #include "heap/barrier.h"
 #include "heap/channel.h"
 #include "heap/lock.h"

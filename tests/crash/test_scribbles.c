@@ -1,18 +1,18 @@
 /* Random bytes over the allocator's records: a real broker and shmstat report the damage, and
  * neither crashes or hangs. A client trusts the records, so this one makes no call once it has
  * scribbled. */
-#include "client/handle.h"
+#include "client/handle/handle.h"
 #include "heap/mailbox.h"
-#include "tests/crash/specimen.h"
+#include "tests/crash/damage_targets.h"
 #include "tests/support/support.h"
 
 enum { SAMPLE_HEAPS = 6, SOAK_HEAPS = 300, ROUNDS = 5, BROKER_TURNS = 20, POLL_US = 100 };
 
 /* Small numbers make plausible indices, which get further than wild ones. */
-static void scribble(const struct heap *heap, const struct specimen *specimen,
+static void scribble(const struct heap *heap, const struct damage_targets *targets,
                      struct random *random)
 {
-    uint64_t offset = specimen->lines[random_below(random, specimen->count)] +
+    uint64_t offset = targets->lines[random_below(random, targets->count)] +
                       random_below(random, CACHE_LINE / sizeof(uint32_t)) * sizeof(uint32_t);
     uint32_t value = (uint32_t)random_next(random) >> random_below(random, 32);
     if (offset >= sizeof(struct identity))
@@ -52,14 +52,14 @@ static void overwrite_the_spans(const struct heap *heap, uint32_t count, struct 
 
 START_TEST(scattered_damage_neither_crashes_nor_hangs_the_broker_or_shmstat)
 {
-    static struct specimen specimen;
+    static struct damage_targets targets;
     struct random random = random_stream((uint64_t)_i);
     pid_t broker = broker_pid(shmd_start(NULL, "--limit 16M"));
     shm_heap *heap = heap_attach(NULL, 0);
-    specimen_build(heap, &specimen);
+    damage_targets_build(heap, &targets);
     for (int round = 0; round < ROUNDS; round++) {
         for (int i = 0; i < 4 << 2 * round; i++)
-            scribble(&heap->heap, &specimen, &random);
+            scribble(&heap->heap, &targets, &random);
         require_broker_turns(&heap->heap, broker);
         shmstat_status("--check");
         shmstat_status("--json");
@@ -70,11 +70,11 @@ END_TEST
 
 START_TEST(overwritten_spans_are_reported_by_the_broker_and_by_shmstat)
 {
-    static struct specimen specimen;
+    static struct damage_targets targets;
     struct random random = random_stream(0);
     pid_t broker = broker_pid(shmd_start(NULL, "--limit 16M"));
     shm_heap *heap = heap_attach(NULL, 0);
-    specimen_build(heap, &specimen);
+    damage_targets_build(heap, &targets);
     overwrite_the_spans(&heap->heap, heap_span_count(&heap->heap), &random);
     require_broker_turns(&heap->heap, broker);
     WAIT_UNTIL(strstr(shmd_log(), "the heap is damaged"));

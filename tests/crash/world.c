@@ -2,11 +2,12 @@
  * heap's descriptor, and its clocks, are wrapped by the linker. */
 #include "tests/crash/world.h"
 
-#include "client/current.h"
-#include "client/link.h"
+#include "client/handle/link.h"
+#include "client/process/current.h"
 #include "os/clock.h"
-#include "os/lease.h"
+#include "os/procfd.h"
 
+#include <fcntl.h>
 #include <sys/mman.h>
 
 enum { STAMP_STRIDE = 4096, MAX_STAMPED = 256 << 10 };
@@ -29,7 +30,7 @@ int __wrap_link_open(struct link *link, const char *name, unsigned flags)
         return __real_link_open(link, name, flags);
     if (world.ask_shmd)
         require_ok(close(__real_link_open(link, name, flags)));
-    return lease_reopen(world.view.fd);
+    return procfd_reopen(world.view.fd, O_RDWR);
 }
 
 int __wrap_clock_gettime(clockid_t clock, struct timespec *now)

@@ -1,21 +1,22 @@
 /* Fuzzes whatever reads a heap that it cannot trust: the opener, the verifier, the statistics and
  * the broker's jobs. Random bytes would never get past the header, so an input is a list of changes
  * to a real heap. */
-#include "broker/collector.h"
-#include "broker/janitor.h"
+#include "broker/gc/collector.h"
+#include "broker/upkeep/reclaim.h"
 #include "heap/clients.h"
 #include "heap/hash.h"
 #include "heap/mailbox.h"
 #include "heap/mstats.h"
 #include "heap/roots.h"
 #include "inspect/verify.h"
-#include "os/lease.h"
-#include "tests/crash/specimen.h"
+#include "os/procfd.h"
+#include "tests/crash/damage_targets.h"
 #include "tests/crash/world.h"
 
+#include <fcntl.h>
 #include <sys/mman.h>
 
-/* Several times what the whole of a cycle or a round takes on the specimen. */
+/* Several times what the whole of a cycle or a round takes on the targets. */
 enum { MOST_STEPS = 1000, MOST_HOLDUPS = 2 };
 
 enum change_kind { SET_BYTE, SET_WORD32, SET_WORD64, FIX_CHECKSUM, TRUNCATE, CHANGE_KINDS };
@@ -27,7 +28,7 @@ struct __attribute__((packed)) change {
     uint64_t value;
 };
 
-static struct specimen specimen;
+static struct damage_targets targets;
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length);
 
@@ -36,7 +37,7 @@ static void write_at(int fd, const void *bytes, size_t length, uint64_t offset)
     require_eq(pwrite(fd, bytes, length, (off_t)offset), length);
 }
 
-static int copy_specimen(void)
+static int copy_heap(void)
 {
     const struct heap *original = &world.view;
     int fd = memfd_create("fuzz", MFD_CLOEXEC);
@@ -63,7 +64,7 @@ static void fix_checksum(int fd)
 static void apply(int fd, struct change change)
 {
     static const size_t widths[] = {[SET_BYTE] = 1, [SET_WORD32] = 4, [SET_WORD64] = 8};
-    uint64_t line = specimen.lines[change.line % specimen.count];
+    uint64_t line = targets.lines[change.line % targets.count];
     uint64_t value = change.value;
     enum change_kind kind = change.kind % CHANGE_KINDS;
     if (kind == FIX_CHECKSUM)
@@ -100,16 +101,16 @@ static void collect(struct heap *heap)
 
 static void trim(struct heap *heap)
 {
-    struct janitor janitor = {.heap = heap};
+    struct reclaimer reclaimer = {.heap = heap};
     mailbox_request_trim(heap);
-    for (int steps = 0; janitor_step(&janitor) == STEP_WORKED;)
+    for (int steps = 0; reclaim_step(&reclaimer) == STEP_WORKED;)
         if (++steps == MOST_STEPS)
             abort();
 }
 
 static void serve(struct heap *heap)
 {
-    int lease_fd = lease_reopen(heap->fd);
+    int lease_fd = procfd_reopen(heap->fd, O_RDWR);
     heap->patience_ms = 0;
     heap->client = client_claim_broker(heap, lease_fd);
     if (heap->client) {
@@ -123,11 +124,11 @@ static void serve(struct heap *heap)
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 {
-    if (specimen.count == 0) {
+    if (targets.count == 0) {
         world_create(16 * MIB);
-        specimen_build(world.heap, &specimen);
+        damage_targets_build(world.heap, &targets);
     }
-    int fd = copy_specimen();
+    int fd = copy_heap();
     for (struct change change; length >= sizeof change; length -= sizeof change) {
         memcpy(&change, bytes + length - sizeof change, sizeof change);
         apply(fd, change);

@@ -2,7 +2,7 @@
  * error, or give a message that is safe to use. */
 #include "heap/layout.h"
 #include "os/error.h"
-#include "os/protocol.h"
+#include "wire/protocol.h"
 
 #include <errno.h>
 #include <stdbool.h>

@@ -15,7 +15,7 @@ $(FUZZ_NAMES:%=$(BUILD)/tests/fuzz_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/fuzz
 	$(link_test) -fsanitize=fuzzer
 
 $(BUILD)/tests/fuzz_heap: $(TEST_SUPPORT) $(LIB_INSPECT) \
-	$(call objects,tests/crash/specimen.c tests/crash/world.c $(STEWARD_SOURCES))
+	$(call objects,tests/crash/damage_targets.c tests/crash/world.c $(UPKEEP_SOURCES))
 $(BUILD)/tests/fuzz_heap: TEST_LDLIBS += $(WORLD_LDFLAGS)
 
 $(FUZZ_NAMES:%=run-fuzzer-%): run-fuzzer-%: $(BUILD)/tests/fuzz_%

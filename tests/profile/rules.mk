@@ -1,6 +1,6 @@
 # The tests of the profiler and of debug mode compile the programs here as a user would.
 
-$(call objects,tests/test_profile_output.c tests/test_memcheck.c): ALL_CPPFLAGS += \
+$(call objects,tests/profile/test_profile_output.c tests/debug/test_memcheck.c): ALL_CPPFLAGS += \
 	-DUSER_CC='"$(CC) $(SANITIZE_FLAGS)"' -DUSER_CXX='"$(CXX) $(SANITIZE_FLAGS)"'
 
 PROFILE_TESTS := $(addprefix $(BUILD)/tests/test_,profile profile_output)

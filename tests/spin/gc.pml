@@ -1,4 +1,4 @@
-/* The collector: heap/barrier.c, heap/gc.h, broker/collector.c and broker/mark.c.
+/* The collector: heap/barrier.c, heap/gc.h, broker/gc/collector.c and broker/gc/mark.c.
  *
  * Two threads of different clients follow a scenario while the broker runs cycles. One of the
  * three is killed, at any step; a killed broker has a successor. Spin shows that:

@@ -1,4 +1,4 @@
-# `make stored-heaps` stores heaps of a new format version, for tests/test_stored.c to open.
+# `make stored-heaps` stores heaps of a new format version, for test_stored.c to open.
 
 STORED_MAKER := $(BUILD)/tests/stored-maker
 

@@ -9,8 +9,8 @@ MANDIR ?= $(DATADIR)/man
 UNITDIR ?= $(PREFIX)/lib/systemd/system
 
 # The library knows where shmd will be installed, so it is rebuilt when BINDIR changes.
-$(call objects,libshm/client/spawn.c): ALL_CPPFLAGS += -DSHM_BINDIR='"$(BINDIR)"'
-$(call objects,libshm/client/spawn.c): $(BUILD)/obj/bindir
+$(call objects,libshm/client/handle/spawn.c): ALL_CPPFLAGS += -DSHM_BINDIR='"$(BINDIR)"'
+$(call objects,libshm/client/handle/spawn.c): $(BUILD)/obj/bindir
 $(BUILD)/obj/bindir: always
 	@mkdir -p $(@D)
 	@echo '$(BINDIR)' | cmp -s - $@ || echo '$(BINDIR)' >$@

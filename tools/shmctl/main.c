@@ -5,11 +5,11 @@
 
 #include <shm/shm.h>
 
-#include "broker/cgroup.h"
-#include "broker/cli.h"
-#include "client/exchange.h"
+#include "command/cgroup.h"
+#include "command/cli.h"
 #include "os/error.h"
 #include "os/size.h"
+#include "wire/exchange.h"
 
 static const char help[] =
     "Usage: shmctl [--heap NAME] COMMAND\n"

@@ -2,7 +2,6 @@
 
 all: $(BUILD)/bin/shmctl
 
-$(BUILD)/bin/shmctl: $(call objects,tools/shmctl/main.c broker/cgroup.c) $(CLI_OBJECTS) \
-		$(LIB_INTERNAL)
+$(BUILD)/bin/shmctl: $(call objects,tools/shmctl/main.c) $(LIB_COMMAND) $(LIB_INTERNAL)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ -o $@

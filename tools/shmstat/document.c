@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "broker/cli.h"
+#include "command/cli.h"
 #include "os/utf8.h"
 
 enum {

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "broker/sidecar.h"
+#include "command/socket_files.h"
 #include "os/error.h"
 #include "tools/shmstat/view.h"
 
@@ -21,7 +21,7 @@ static bool strip(char *name, const char *suffix)
 /* A heap whose broker has left has no socket, but still has its clients file. */
 static bool to_heap_name(char *file_name)
 {
-    return strip(file_name, ADDRESS_SUFFIX) || strip(file_name, ADDRESS_SUFFIX SIDECAR_CLIENTS);
+    return strip(file_name, ADDRESS_SUFFIX) || strip(file_name, ADDRESS_SUFFIX CLIENTS_FILE);
 }
 
 static void add_heap(json_object *heaps, const char *name)

@@ -1,7 +1,7 @@
 /* shmstat: shows what is in a heap, and checks it. */
 #include <stdlib.h>
 
-#include "broker/cli.h"
+#include "command/cli.h"
 #include "os/error.h"
 #include "tools/shmstat/view.h"
 

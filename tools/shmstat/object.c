@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "broker/cli.h"
+#include "command/cli.h"
 #include "heap/clients.h"
 #include "heap/roots.h"
 #include "inspect/mirror.h"
@@ -98,7 +98,7 @@ static void put_keepers(json_object *document, const struct heap *heap, shm_ref 
         add_holder(holders, heap, view->owner);
     for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));)
         if (page_holds(heap, page, start))
-            add_holder(holders, heap, racy_load(&heap->record_pages[page].detail));
+            add_holder(holders, heap, racy_load(&heap->record_pages[page].client));
 }
 
 static void put_contents(json_object *document, struct mirror *mirror, shm_ref from, size_t count)

@@ -7,12 +7,12 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "broker/presence.h"
-#include "broker/sidecar.h"
-#include "client/exchange.h"
+#include "command/clients_file.h"
+#include "command/socket_files.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/procfd.h"
+#include "wire/exchange.h"
 
 /* A broker that runs answers well within this. One that does not is worked round. */
 enum { PROMPT_ANSWER_MS = 300 };
@@ -33,17 +33,9 @@ static int ask_broker(const struct address *address, int timeout_ms)
     if (exchange_run(address, &exchange) < 0)
         return -1;
     int fd = packet_take_fd(&exchange.reply, 0);
-    packet_close_fds(&exchange.reply); /* with the presence lock: an onlooker is not a client */
+    packet_close_fds(
+        &exchange.reply); /* with the lock on the clients file: an onlooker is not a client */
     return fd < 0 ? error_set(EBADMSG, "the broker sent no heap; restart shmd") : fd;
-}
-
-static bool is_recorded_file(int fd, void *context)
-{
-    const struct presence_record *record = context;
-    struct stat file;
-    struct identity identity;
-    return fstat(fd, &file) == 0 && file.st_dev == record->device && file.st_ino == record->inode &&
-           (heap_identify(fd, &identity) != 0 || identity.id == record->heap_id);
 }
 
 static int open_without_blocking(const char *path)
@@ -55,19 +47,19 @@ static int open_without_blocking(const char *path)
 static int find_without_broker(const struct address *address)
 {
     struct stat directory;
-    struct presence_record record;
+    struct recorded_heap record;
     if (address_stat_directory(address, &directory) < 0)
         return -1;
-    int clients = open_without_blocking(sidecar_path(address, SIDECAR_CLIENTS).text);
+    int clients = open_without_blocking(socket_file_path(address, CLIENTS_FILE).text);
     if (clients < 0)
         return -1;
-    presence_read(clients, &record);
+    clients_file_read(clients, &record);
     close(clients);
     if (!record.backing[0])
-        return procfd_find_anywhere(is_recorded_file, &record);
+        return procfd_find_anywhere(is_recorded_heap, &record);
 
     int fd = open_without_blocking(record.backing);
-    if (fd < 0 || is_recorded_file(fd, &record))
+    if (fd < 0 || is_recorded_heap(fd, &record))
         return fd;
     close(fd);
     return -1;

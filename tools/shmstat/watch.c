@@ -9,7 +9,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "os/deadline.h"
+#include "os/clock.h"
 #include "os/error.h"
 #include "os/utf8.h"
 #include "tools/shmstat/view.h"

@@ -1,5 +1,5 @@
 /* insider: the measurements that need the library's internals, with which it is linked. */
-#include "client/handle.h"
+#include "client/handle/handle.h"
 #include "heap/lock.h"
 #include "tools/bench/harness/child.h"
 #include "tools/bench/harness/harness.h"

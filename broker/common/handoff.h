@@ -1,0 +1,52 @@
+/* What passes between the keeper and its broker.
+ *
+ * The broker is always a fresh exec of shmd, and after `shmctl restart` it may be a later release
+ * than its keeper. Releases must therefore agree on the variable and the messages here. */
+#ifndef SHM_BROKER_COMMON_HANDOFF_H
+#define SHM_BROKER_COMMON_HANDOFF_H
+
+#include <limits.h>
+#include <stdbool.h>
+
+#include "broker/common/listener.h"
+
+/* Why a broker is being started. */
+enum start_reason {
+    START_FIRST,       /* this shmd has not served yet; if the broker fails, so does shmd */
+    START_REPLACEMENT, /* its predecessor died */
+    START_UPGRADE      /* `shmctl restart`; if it fails, the previous program is run again */
+};
+
+/* All that must outlive a broker. */
+struct handoff {
+    struct listener listener;
+    int heap;    /* -1 until there is one */
+    int control; /* this side's end of the socket between keeper and broker */
+    enum start_reason reason;
+    bool has_command;       /* the heap is private to `shmd -- COMMAND` */
+    char program[PATH_MAX]; /* where shmd was started from */
+};
+
+/* Before an exec: lets the descriptors through, and describes the handoff in the environment. */
+int handoff_export(const struct handoff *handoff);
+
+/* After an exec: whether this process is a broker, and if so its handoff. */
+bool handoff_import(struct handoff *handoff);
+
+/* From the broker to the keeper. Each message but KEEPER_READY carries a descriptor. */
+enum keeper_message {
+    KEEPER_CLOSED = -1,
+    KEEPER_NONE,
+    KEEPER_HEAP,    /* the heap, before any client gets it */
+    KEEPER_READY,   /* clients can attach */
+    KEEPER_STOP,    /* the connection to answer once shmd has stopped */
+    KEEPER_RESTART, /* the connection to answer once the next broker is ready */
+    KEEPER_RELIEVE, /* never sent: the connection of a new shmd, to a broker with no keeper */
+};
+
+int keeper_message_send(int control, enum keeper_message message, int fd);
+
+/* Never blocks. `*fd` is -1 if none came. */
+enum keeper_message keeper_message_receive(int control, int *fd);
+
+#endif

@@ -1,0 +1,215 @@
+/* Claims a name. Only the holder of the lock touches the socket and the files beside it. */
+#include "broker/common/listener.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#include "broker/common/reply.h"
+#include "command/cli.h"
+#include "command/clients_file.h"
+#include "command/socket_files.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "wire/exchange.h"
+
+enum {
+    /* A killed shmd lets go of its lock, and io_uring of its socket, some milliseconds late. */
+    PREDECESSOR_PATIENCE_MS = 2000,
+    RETRY_PAUSE_MS = 2,
+    STATUS_TIMEOUT_MS = 200,
+    OTHERS_MAY_ENTER = S_IXGRP | S_IXOTH,
+};
+
+enum { HANDED_LOCK, HANDED_LISTENER, HANDED_HEAP };
+
+static int prepare_directory(const struct address *address, bool shared)
+{
+    bool made = mkdir(address->directory, S_IRWXU) == 0;
+    if (!made && errno != EEXIST)
+        return error_from_errno("cannot make the runtime directory %s", address->directory);
+    struct stat status;
+    if (address_stat_directory(address, &status) < 0)
+        return -1;
+    if (status.st_uid != geteuid() && status.st_uid != 0)
+        return error_set(EACCES,
+                         "the runtime directory %s belongs to user %u, who could replace the "
+                         "socket; use a directory of your own",
+                         address->directory, (unsigned)status.st_uid);
+    if (!shared || (status.st_mode & OTHERS_MAY_ENTER))
+        return 0;
+    if (!made && !address->implied)
+        cli_say("warning: the allowed users cannot enter %s; give it mode 711", address->directory);
+    else if (chmod(address->directory, S_IRWXU | OTHERS_MAY_ENTER) < 0)
+        return error_from_errno("cannot let other users enter %s", address->directory);
+    return 0;
+}
+
+static bool has_name(int fd)
+{
+    struct stat status;
+    return fstat(fd, &status) == 0 && status.st_nlink > 0;
+}
+
+/* A holder removes the file before it lets go, so a lock on a removed file is worth nothing. */
+static int try_lock(const struct address *address)
+{
+    int lock = socket_file_open(address, LOCK_FILE, O_RDWR);
+    if (lock < 0)
+        return -1;
+    if (flock(lock, LOCK_EX | LOCK_NB) == 0 && has_name(lock))
+        return lock;
+    close(lock);
+    return error_set(EADDRINUSE,
+                     "another shmd has the heap '%s' but does not answer; continue it or end it, "
+                     "or choose another name with --heap",
+                     address->name);
+}
+
+static bool rival_answers(const struct address *address)
+{
+    struct exchange status = {.kind = REQUEST_STATUS, .timeout_ms = STATUS_TIMEOUT_MS};
+    bool answers = exchange_run(address, &status) == 0 || status.reply.length > 0;
+    packet_close_fds(&status.reply);
+    return answers;
+}
+
+static int take_lock(const struct address *address)
+{
+    uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
+    for (;;) {
+        int lock = try_lock(address);
+        if (lock >= 0 || errno != EADDRINUSE || deadline_left_ms(deadline) == 0)
+            return lock;
+        if (rival_answers(address))
+            return error_set(EALREADY,
+                             "another shmd already serves the heap '%s'; use it, stop it with "
+                             "`shmctl stop`, or choose another name with --heap",
+                             address->name);
+        poll(NULL, 0, RETRY_PAUSE_MS);
+    }
+}
+
+static bool someone_listens(const char *path)
+{
+    struct sockaddr_un target = packet_address(path);
+    int probe = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (probe < 0)
+        return true;
+    bool listens = connect(probe, (struct sockaddr *)&target, sizeof target) == 0 ||
+                   (errno != ECONNREFUSED && errno != ENOENT);
+    close(probe);
+    return listens;
+}
+
+static int remove_stale_socket(const char *path)
+{
+    struct stat status;
+    if (lstat(path, &status) < 0)
+        return 0;
+    if (!S_ISSOCK(status.st_mode))
+        return error_set(EEXIST, "%s exists and is not a socket; move it, or choose another name",
+                         path);
+    if (status.st_uid != geteuid())
+        return error_set(EACCES, "the socket %s belongs to user %u; choose another name", path,
+                         (unsigned)status.st_uid);
+    uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
+    while (someone_listens(path)) {
+        if (deadline_left_ms(deadline) == 0)
+            return error_set(EADDRINUSE,
+                             "another program listens on %s; end it, or choose another name", path);
+        poll(NULL, 0, RETRY_PAUSE_MS);
+    }
+    return unlink(path) < 0 ? error_from_errno("cannot remove the stale socket %s", path) : 0;
+}
+
+/* Where others are allowed, anyone may connect and admission tells them apart. */
+static mode_t socket_mode(bool shared)
+{
+    return shared ? DEFFILEMODE : S_IRUSR | S_IWUSR;
+}
+
+static int listen_on(const char *path, bool shared)
+{
+    int listener = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
+    if (listener < 0)
+        return error_from_errno("cannot make a socket");
+    struct sockaddr_un own = packet_address(path);
+    mode_t mask = umask(ACCESSPERMS & ~socket_mode(shared));
+    bool listens = bind(listener, (struct sockaddr *)&own, sizeof own) == 0 &&
+                   listen(listener, SOMAXCONN) == 0;
+    umask(mask);
+    if (listens)
+        return listener;
+    close(listener);
+    return error_from_errno("cannot listen on %s", path);
+}
+
+int listener_open(struct listener *listener, const struct address *address,
+                  const struct access_rules *rules)
+{
+    bool shared = rules->count > 0;
+    if (prepare_directory(address, shared) < 0)
+        return -1;
+    listener->lock = take_lock(address);
+    if (listener->lock < 0)
+        return -1;
+    listener->socket =
+        remove_stale_socket(address->path) < 0 ? -1 : listen_on(address->path, shared);
+    if (listener->socket >= 0)
+        return 0;
+    socket_file_remove(address, LOCK_FILE);
+    close(listener->lock);
+    return -1;
+}
+
+static void remove_files(const struct address *address)
+{
+    unlink(address->path);
+    int clients = socket_file_open(address, CLIENTS_FILE, O_RDWR);
+    if (clients >= 0) {
+        if (!clients_file_has_anyone(clients))
+            socket_file_remove(address, CLIENTS_FILE);
+        close(clients);
+    }
+    socket_file_remove(address, LOG_FILE);
+    socket_file_remove(address, LOCK_FILE);
+}
+
+int listener_take_over(struct listener *listener, int *heap, const struct address *address,
+                       const struct access_rules *rules)
+{
+    struct exchange relief = {.kind = REQUEST_RELIEVE, .timeout_ms = EXCHANGE_HANDOVER_PATIENCE_MS};
+    if (exchange_run(address, &relief) < 0)
+        return -1;
+    listener->lock = packet_take_fd(&relief.reply, HANDED_LOCK);
+    listener->socket = packet_take_fd(&relief.reply, HANDED_LISTENER);
+    *heap = packet_take_fd(&relief.reply, HANDED_HEAP);
+    /* Listening again makes this process the one that clients see behind the socket. */
+    if (listen(listener->socket, SOMAXCONN) < 0 ||
+        chmod(address->path, socket_mode(rules->count > 0)) < 0)
+        cli_say("warning: cannot renew the socket %s", address->path);
+    return 0;
+}
+
+int listener_hand_over(const struct listener *listener, int heap, int asker)
+{
+    const int fds[] = {
+        [HANDED_LOCK] = listener->lock, [HANDED_LISTENER] = listener->socket, [HANDED_HEAP] = heap};
+    return reply_success(asker, fds, heap >= 0 ? HANDED_HEAP + 1 : HANDED_HEAP);
+}
+
+bool listener_has_name(const struct listener *listener)
+{
+    return has_name(listener->lock);
+}
+
+void listener_close(struct listener *listener, const struct address *address)
+{
+    if (listener_has_name(listener))
+        remove_files(address);
+    close(listener->socket);
+    close(listener->lock);
+}

@@ -1,0 +1,185 @@
+/* Marking. */
+#include "broker/gc/mark.h"
+
+#include <stdlib.h>
+
+#include "heap/channel.h"
+#include "heap/clients.h"
+#include "heap/object.h"
+#include "heap/roots.h"
+#include "heap/spanset.h"
+
+enum {
+    FIRST_STACK_ROOM = 1024,
+    /* A wide object is scanned this many words at a time, which keeps the stack shallow. */
+    SLICE_WORDS = 128,
+};
+
+/* Words that have yet to be scanned. */
+struct mark_job {
+    const _Atomic uint64_t *words;
+    uint64_t count : 63;
+    uint64_t are_cells : 1; /* of a channel */
+};
+
+void marker_begin(struct marker *marker, struct heap *heap)
+{
+    *marker = (struct marker){.heap = heap, .state = gc_state(heap)};
+}
+
+void marker_end(struct marker *marker)
+{
+    free(marker->stack);
+    marker->stack = NULL;
+    marker->depth = marker->room = 0;
+}
+
+static __attribute__((noinline)) bool grow_stack(struct marker *marker)
+{
+    size_t room = max_u64(2 * marker->room, FIRST_STACK_ROOM);
+    struct mark_job *stack = reallocarray(marker->stack, room, sizeof *stack);
+    if (!stack)
+        return false;
+    marker->stack = stack;
+    marker->room = room;
+    return true;
+}
+
+static ALWAYS_INLINE struct mark_job job_for(const struct heap *heap, const struct span_view *view,
+                                             uint32_t index, uint8_t slot)
+{
+    shm_ref ref = view->start + index * view->elemsize;
+    struct channel_view channel;
+    if (likely(!(slot & SLOT_CHANNEL)))
+        return (struct mark_job){(void *)(heap->base + ref), mspan_nrefs(view, index) & INT64_MAX,
+                                 0};
+    if (channel_open(heap, ref, view->elemsize, &channel))
+        return (struct mark_job){channel.shared->cells, channel.capacity & INT64_MAX, 1};
+    heap_damaged(heap, "a channel has been overwritten");
+    return (struct mark_job){0};
+}
+
+/* A plain store will do. Once marking has begun, a mutator changes the byte of an object that is
+ * not black only to make it grey. */
+static ALWAYS_INLINE void blacken(struct marker *marker, const struct span_view *view,
+                                  uint32_t index, uint8_t slot)
+{
+    if (span_class_is_scan(view->span_class)) {
+        if (unlikely(marker->depth == marker->room) && !grow_stack(marker)) {
+            /* leave it for the grey set to bring back */
+            store_release(&view->slots[index], gc_recolour(slot, SLOT_GREY));
+            spanset_push(marker->heap, SET_GREY, view->id);
+            return;
+        }
+        struct mark_job job = job_for(marker->heap, view, index, slot);
+        __builtin_prefetch((const void *)job.words);
+        marker->stack[marker->depth++] = job;
+    }
+    /* A rescan meets black objects too, and a black tiny block may still be being filled. */
+    if (likely(!gc_is_black(slot, marker->state)))
+        store_release(&view->slots[index], gc_recolour(slot, gc_black(marker->state)));
+    marker->objects++;
+    marker->bytes += view->elemsize;
+}
+
+static __attribute__((noinline)) bool find_afresh(struct marker *marker, shm_ref ref)
+{
+    struct object object;
+    if (!lifetime_is_collected(object_find(marker->heap, ref, &object)))
+        return false;
+    marker->last = object;
+    return true;
+}
+
+static ALWAYS_INLINE void mark_one(struct marker *marker, shm_ref ref)
+{
+    struct object *object = &marker->last;
+    if ((likely(lifetime_is_collected(object_find_in_view(ref, object))) ||
+         find_afresh(marker, ref)) &&
+        !gc_is_black(object->state, marker->state))
+        blacken(marker, &object->view, object->index, object->state);
+}
+
+void mark(struct marker *marker, shm_ref ref)
+{
+    mark_one(marker, ref);
+}
+
+static void mark_root(const struct root_copy *root, void *marker)
+{
+    mark(marker, root->value);
+}
+
+void mark_roots(struct marker *marker)
+{
+    const struct heap *heap = marker->heap;
+    while (!roots_each(heap, mark_root, marker)) {
+    }
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));) {
+        const _Atomic uint64_t *cells = record_at(heap, page * RECORDS_PER_PAGE, PAGE_BYTES);
+        if (!cells || !client_is_attached(heap, racy_load(&heap->record_pages[page].client)))
+            continue;
+        for (uint32_t cell = 0; cell < HOLDS_PER_PAGE; cell++) {
+            shm_ref ref = load_acquire(&cells[cell]);
+            if (ref)
+                mark(marker, ref);
+        }
+    }
+}
+
+/* Scans the span's objects that are grey or of the colour `also`. Returns the work done. */
+static uint32_t mark_span(struct marker *marker, uint32_t id, uint8_t also)
+{
+    struct span_view view;
+    if (!mspan_snapshot(marker->heap, id, &view) || view.kind == SPAN_REGION ||
+        !load_acquire(&view.span->has_collected))
+        return 1;
+    for (uint32_t index = 0; index < view.nelems; index++) {
+        uint8_t slot = load_acquire(&view.slots[index]);
+        uint8_t colour = slot & SLOT_COLOUR;
+        if ((colour == SLOT_GREY || colour == also) && mspan_unchanged(&view))
+            blacken(marker, &view, index, slot);
+    }
+    return 1 + view.nelems / 16;
+}
+
+void mark_span_again(struct marker *marker, uint32_t id)
+{
+    mark_span(marker, id, gc_black(marker->state));
+}
+
+/* Scans one slice of the top job. Returns the work done. */
+static uint64_t scan_slice(struct marker *marker)
+{
+    struct mark_job job = marker->stack[--marker->depth];
+    uint64_t count = min_u64(job.count, SLICE_WORDS);
+    if (count < job.count)
+        marker->stack[marker->depth++] =
+            (struct mark_job){job.words + count, (job.count - count) & INT64_MAX, job.are_cells};
+    /* Backwards, so that children come off the stack in the order that they were likely made. */
+    for (uint64_t i = count; i-- > 0;) {
+        uint64_t word = load_acquire(&job.words[i]);
+        shm_ref ref = job.are_cells ? channel_cell_ref(word) : word;
+        if (ref)
+            mark_one(marker, ref);
+    }
+    return 1 + count;
+}
+
+bool mark_some(struct marker *marker, uint64_t budget)
+{
+    for (uint64_t work = 0; work < budget;) {
+        if (marker->depth > 0) {
+            work += scan_slice(marker);
+            continue;
+        }
+        uint32_t id = spanset_find(marker->heap, SET_GREY, 0);
+        if (!id)
+            return true;
+        /* Removed first: a shade that the scan misses puts the span back. */
+        spanset_remove(marker->heap, SET_GREY, id);
+        full_fence();
+        work += mark_span(marker, id, SLOT_GREY);
+    }
+    return false;
+}

@@ -1,0 +1,172 @@
+/* A heap kept in a file. Nothing here uses a mapping, so a short file or a full disk is an error
+ * and never SIGBUS.
+ *
+ * While the kernel lives, its page cache makes the file consistent whoever is killed. After a
+ * power cut the disk holds pages of different ages. So the header says which boot last used the
+ * file and whether it was then written out in full: another boot and not clean means a cut. */
+#include "broker/heapfile/backing.h"
+
+#include <bsd/string.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <libgen.h>
+#include <limits.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#include "os/error.h"
+#include "os/procfd.h"
+#include "os/size.h"
+
+#define BOOT_ID_PATH "/proc/sys/kernel/random/boot_id"
+
+/* The header's two fields. They lie in one sector, and change by one write. */
+struct stamp {
+    char boot_id[sizeof(((struct heap_header *)0)->boot_id)];
+    uint32_t clean;
+};
+
+#define STAMP_OFFSET offsetof(struct heap_header, boot_id)
+_Static_assert(STAMP_OFFSET + offsetof(struct stamp, clean) == offsetof(struct heap_header, clean),
+               "the stamp mirrors the header");
+
+static int stamp_of_this_boot(struct stamp *stamp)
+{
+    *stamp = (struct stamp){0};
+    int fd = open(BOOT_ID_PATH, O_RDONLY | O_CLOEXEC);
+    ssize_t length = fd < 0 ? -1 : read(fd, stamp->boot_id, sizeof stamp->boot_id - 1);
+    if (fd >= 0)
+        close(fd);
+    if (length < 0)
+        return error_from_errno("cannot detect power cuts without " BOOT_ID_PATH);
+    stamp->boot_id[strcspn(stamp->boot_id, "\n")] = '\0';
+    return 0;
+}
+
+static int write_stamp(int fd, const char *path, uint32_t clean)
+{
+    struct stamp stamp;
+    if (stamp_of_this_boot(&stamp) < 0)
+        return -1;
+    stamp.clean = clean;
+    if (pwritev2(fd, &(struct iovec){&stamp, sizeof stamp}, 1, STAMP_OFFSET, RWF_DSYNC) < 0)
+        return error_from_errno("cannot write to the backing file %s", path);
+    return 0;
+}
+
+int backing_check_clean(int fd, const char *path)
+{
+    struct stamp now;
+    struct stamp last;
+    if (stamp_of_this_boot(&now) < 0)
+        return -1;
+    if (pread(fd, &last, sizeof last, STAMP_OFFSET) != (ssize_t)sizeof last)
+        return error_from_errno("cannot read the backing file %s", path);
+    if (last.clean == 1 || memcmp(last.boot_id, now.boot_id, sizeof now.boot_id) == 0)
+        return 0;
+    return error_set(EUCLEAN,
+                     "%s was in use when its machine went down (a power cut or a crash), so parts "
+                     "of it may be out of date; restore or remove it, or examine it with `shmstat "
+                     "--check --file` and pass --accept-unclean",
+                     path);
+}
+
+static int no_room(const char *path, uint64_t bytes)
+{
+    return error_set(ENOSPC,
+                     "no space for the backing file %s, which needs %s; free some, or make a "
+                     "smaller heap with --limit",
+                     path, size_format(bytes).text);
+}
+
+/* Asking first spares other programs the moment of a full disk. */
+static int allocate_blocks(int fd, const char *path, uint64_t bytes)
+{
+    struct stat file;
+    struct statvfs disk;
+    if (fstat(fd, &file) == 0 && fstatvfs(fd, &disk) == 0 && disk.f_blocks > 0 &&
+        (uint64_t)file.st_blocks * S_BLKSIZE + (uint64_t)disk.f_bfree * disk.f_frsize < bytes)
+        return no_room(path, bytes);
+    if (fallocate(fd, 0, 0, (off_t)bytes) == 0)
+        return 0;
+    if (errno == ENOSPC || errno == EDQUOT)
+        return no_room(path, bytes);
+    return error_from_errno("use another file system; cannot reserve %s for the backing file %s",
+                            size_format(bytes).text, path);
+}
+
+int backing_begin_use(int fd, const char *path)
+{
+    struct identity identity;
+    if (heap_identify(fd, &identity) < 0 ||
+        allocate_blocks(fd, path, heap_file_bytes(identity.capacity)) < 0)
+        return -1;
+    return write_stamp(fd, path, 0);
+}
+
+int backing_end_use(int fd, const char *path)
+{
+    if (fdatasync(fd) < 0)
+        return error_from_errno("cannot write out the backing file %s", path);
+    return write_stamp(fd, path, 1);
+}
+
+static int check_existing(int fd)
+{
+    struct identity identity;
+    struct stat file;
+    if (fstat(fd, &file) == 0 && S_ISREG(file.st_mode) && file.st_size == 0)
+        return error_set(EUCLEAN, "it is empty, as a truncated heap would be; remove it, and shmd "
+                                  "will create it");
+    if (heap_identify(fd, &identity) < 0)
+        return -1;
+    if (!(identity.flags & HEAP_FILE_BACKED))
+        return error_set(EINVAL, "it is a copy of a heap that had no backing file; name another");
+    if (file.st_uid != geteuid() && file.st_uid != 0)
+        return error_set(EACCES, "it belongs to user %u; run shmd as that user",
+                         (unsigned)file.st_uid);
+    return 0;
+}
+
+int backing_open(const char *path)
+{
+    int fd = open(path, O_RDWR | O_NOCTTY | O_NONBLOCK | O_CLOEXEC);
+    if (fd < 0)
+        return error_from_errno("cannot open the backing file %s", path);
+    if (check_existing(fd) == 0)
+        return fd;
+    close(fd);
+    return error_set(errno, "cannot use the backing file %s: %s", path, error_text());
+}
+
+/* Commit point: the link. Killed before it, the file has no name and vanishes. */
+static int fill_and_name(int fd, int directory, const char *path, const struct heap_config *config)
+{
+    if (allocate_blocks(fd, path, heap_file_bytes(config->capacity)) < 0 ||
+        heap_format(fd, config) < 0 || backing_end_use(fd, path) < 0)
+        return -1;
+    if (linkat(AT_FDCWD, procfd_path(fd).text, AT_FDCWD, path, AT_SYMLINK_FOLLOW) < 0 ||
+        fsync(directory) < 0)
+        return error_from_errno("cannot create the backing file %s", path);
+    return 0;
+}
+
+int backing_create(const char *path, const struct heap_config *config)
+{
+    char parent[PATH_MAX];
+    strlcpy(parent, path, sizeof parent);
+    int directory = open(dirname(parent), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int fd = directory < 0
+                 ? -1
+                 : openat(directory, ".", O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR);
+    int result = fd < 0 ? error_from_errno("cannot create the backing file %s", path)
+                        : fill_and_name(fd, directory, path, config);
+    if (fd >= 0)
+        close(fd);
+    if (directory >= 0)
+        close(directory);
+    return result < 0 ? -1 : backing_open(path);
+}

@@ -1,0 +1,86 @@
+/* Finds the heap that a name's clients have. */
+#include "broker/heapfile/recovery.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "broker/heapfile/backing.h"
+#include "broker/heapfile/create.h"
+#include "command/cli.h"
+#include "command/clients_file.h"
+#include "os/error.h"
+#include "os/procfd.h"
+
+/* A file of another user's is never served, whatever it claims to be. */
+static bool is_described(int fd, void *record)
+{
+    struct stat file;
+    return fstat(fd, &file) == 0 && (file.st_uid == geteuid() || file.st_uid == 0) &&
+           is_recorded_heap(fd, record);
+}
+
+bool recovery_is_recorded(int clients, int fd)
+{
+    struct recorded_heap record;
+    clients_file_read(clients, &record);
+    return is_described(fd, &record);
+}
+
+int recovery_record(int clients, int fd)
+{
+    struct stat file;
+    struct identity identity;
+    if (heap_identify(fd, &identity) < 0)
+        return -1;
+    if (fstat(fd, &file) < 0)
+        return error_from_errno("cannot examine the heap's file");
+    struct recorded_heap record = {file.st_dev, file.st_ino, identity.id, ""};
+    if ((identity.flags & HEAP_FILE_BACKED) &&
+        readlink(procfd_path(fd).text, record.backing, sizeof record.backing - 1) < 0)
+        return error_from_errno("cannot find the path of the backing file");
+    return clients_file_write(clients, &record);
+}
+
+static int find_among_survivors(struct recorded_heap *record)
+{
+    int found = record->backing[0] ? backing_open(record->backing)
+                                   : procfd_find_anywhere(is_described, record);
+    if (found < 0)
+        return -1;
+    int writable = is_described(found, record) ? procfd_reopen(found, O_RDWR) : -1;
+    close(found);
+    return writable;
+}
+
+static int recover(const struct options *options, int clients)
+{
+    struct recorded_heap record;
+    clients_file_read(clients, &record);
+    if (options->backing[0] && !record.backing[0])
+        return error_set(EEXIST,
+                         "clients of %s still use a heap that has no backing file; leave out "
+                         "--backing to serve it, or pass --new-heap",
+                         options->address.path);
+    int fd = find_among_survivors(&record);
+    if (fd < 0)
+        return error_set(EAGAIN,
+                         "clients of %s still run but their heap is out of reach, so shmd is "
+                         "waiting for one to hand it back (shm_reconnect) or for all to end; to "
+                         "abandon that heap, stop shmd and start it with --new-heap",
+                         options->address.path);
+    cli_say("recovered the heap that surviving clients use");
+    return fd;
+}
+
+int recovery_find_heap(const struct options *options, int clients)
+{
+    if (options->backing[0]) {
+        int fd = backing_open(options->backing);
+        if (fd >= 0 || errno != ENOENT)
+            return fd;
+    }
+    if (options->new_heap || !clients_file_has_anyone(clients))
+        return create_heap(options);
+    return recover(options, clients);
+}

@@ -1,0 +1,184 @@
+/* Takes and gives up a heap. Every step may be repeated, so a broker killed at any point of a
+ * recovery leaves its successor nothing special to do. */
+#include "broker/heapfile/served_heap.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "broker/heapfile/backing.h"
+#include "broker/heapfile/recovery.h"
+#include "command/cgroup.h"
+#include "command/cli.h"
+#include "command/clients_file.h"
+#include "command/socket_files.h"
+#include "heap/mheap.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "os/size.h"
+
+enum {
+    PREDECESSOR_PATIENCE_MS = 500, /* a killed shmd's locks end some milliseconds apart */
+    RETRY_PAUSE_MS = 2,
+    LIMIT_PATIENCE_MS = 1000,
+    OTHERS_MAY_WRITE = S_IWGRP | S_IWOTH,
+};
+
+static int open_clients_file(struct served_heap *served)
+{
+    served->clients = socket_file_open(&served->options->address, CLIENTS_FILE, O_RDWR);
+    return served->clients < 0 ? -1 : 0;
+}
+
+int served_heap_open(struct served_heap *served, const struct options *options,
+                     const struct handoff *handoff)
+{
+    *served = (struct served_heap){.options = options, .reason = handoff->reason};
+    if (listener_has_name(&handoff->listener))
+        return open_clients_file(served);
+    /* The runtime directory was emptied. No one can attach, but those attached need a upkeep. */
+    served->clients = memfd_create("shmd-clients", MFD_CLOEXEC);
+    return served->clients < 0 ? error_from_errno("cannot stand in for the clients file") : 0;
+}
+
+static const char *file_name(const struct served_heap *served)
+{
+    return served->options->backing[0] ? served->options->backing : "of this heap";
+}
+
+/* The keeper shares this description, so the lock also covers the time between brokers. */
+static int exclude_other_brokers(const struct served_heap *served, int fd)
+{
+    uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
+    while (flock(fd, LOCK_EX | LOCK_NB) < 0) {
+        if (errno != EWOULDBLOCK)
+            return error_from_errno("cannot lock the file %s", file_name(served));
+        if (deadline_left_ms(deadline) == 0)
+            return error_set(EBUSY, "another shmd is using the file %s; stop it, or use another",
+                             file_name(served));
+        poll(NULL, 0, RETRY_PAUSE_MS);
+    }
+    return 0;
+}
+
+/* A reader could reopen its descriptor for writing if the file's mode let it. The mode is never
+ * widened again: readers admitted by an earlier shmd may still run. */
+static int confine_readers(const struct served_heap *served, int fd)
+{
+    struct stat file;
+    if (!access_has_readers(&served->options->access))
+        return 0;
+    if (fstat(fd, &file) < 0 || ((file.st_mode & OTHERS_MAY_WRITE) &&
+                                 fchmod(fd, file.st_mode & ~(mode_t)OTHERS_MAY_WRITE) < 0))
+        return error_from_errno("cannot keep read-only users from writing to the heap's file");
+    return 0;
+}
+
+static int record_in_clients_file(struct served_heap *served, int fd)
+{
+    const struct options *options = served->options;
+    if (served->reason == START_FIRST && clients_file_has_anyone(served->clients) &&
+        !recovery_is_recorded(served->clients, fd)) {
+        if (!options->new_heap)
+            return error_set(EEXIST,
+                             "clients of %s still use another heap; let them end, or pass "
+                             "--new-heap to leave them with it",
+                             options->address.path);
+        /* Their locks stay on the old file, where no one will look again. */
+        socket_file_remove(&options->address, CLIENTS_FILE);
+        close(served->clients);
+        if (open_clients_file(served) < 0)
+            return -1;
+    }
+    return recovery_record(served->clients, fd);
+}
+
+static int prepare_file(struct served_heap *served, int fd)
+{
+    struct identity identity;
+    if (heap_identify(fd, &identity) < 0 || exclude_other_brokers(served, fd) < 0)
+        return -1;
+    bool file_backed = identity.flags & HEAP_FILE_BACKED;
+    if (file_backed && served->reason == START_FIRST && !served->options->accept_unclean &&
+        backing_check_clean(fd, file_name(served)) < 0)
+        return -1;
+    if (record_in_clients_file(served, fd) < 0 || confine_readers(served, fd) < 0)
+        return -1;
+    return file_backed ? backing_begin_use(fd, file_name(served)) : 0;
+}
+
+/* The broker waits only briefly for a lock, and a recovered heap may be busy. */
+static int set_limit(struct heap *heap, uint64_t limit)
+{
+    uint64_t deadline = deadline_after(LIMIT_PATIENCE_MS);
+    while (atomic_load(&heap->header->mheap.limit) != limit && mheap_set_limit(heap, limit) < 0)
+        if (errno != ETIMEDOUT || deadline_left_ms(deadline) == 0)
+            return -1;
+    return 0;
+}
+
+/* Only a new shmd does this: a restart of the broker must not undo `shmctl limit`. */
+static void apply_settings(struct heap *heap, const struct options *options)
+{
+    if (options->limit && set_limit(heap, options->limit) < 0)
+        cli_say("warning: the heap keeps its limit, because %s", error_text());
+    if (options->capacity > heap->capacity)
+        cli_say("warning: the heap keeps the capacity of %s that it was made with",
+                size_format(heap->capacity).text);
+    if (options->has_gc_percent)
+        atomic_store(&heap->header->gc.percent, options->gc_percent);
+    if (options->no_huge_pages)
+        atomic_store(&heap->header->huge_page_limit, 0);
+    if (!heap->file_backed)
+        cgroup_warn_if_exceeded(atomic_load(&heap->header->mheap.limit));
+}
+
+static void report(const char *line)
+{
+    cli_say("%s", line);
+}
+
+int served_heap_begin(struct served_heap *served, int fd)
+{
+    if (prepare_file(served, fd) < 0)
+        return -1;
+    int own = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    if (own < 0)
+        return error_from_errno("cannot keep the heap's descriptor");
+    if (heap_open(&served->heap, own, HEAP_WRITABLE) < 0) {
+        close(own);
+        return -1;
+    }
+    served->upkeep = upkeep_start(&served->heap, report);
+    if (!served->upkeep) {
+        heap_close(&served->heap);
+        return -1;
+    }
+    if (served->reason == START_FIRST)
+        apply_settings(&served->heap, served->options);
+    return 0;
+}
+
+/* The clients file knows of fork children that have no lease yet; the leases, of clients that
+ * attached under an earlier name. */
+static bool writers_remain(const struct served_heap *served)
+{
+    struct flock lease = {.l_type = F_RDLCK, .l_whence = SEEK_SET};
+    return clients_file_has(served->clients, CLIENT_WRITER) ||
+           fcntl(served->heap.fd, F_OFD_GETLK, &lease) < 0 || lease.l_type != F_UNLCK;
+}
+
+void served_heap_end(struct served_heap *served)
+{
+    if (served->upkeep) {
+        upkeep_stop(served->upkeep);
+        if (served->heap.file_backed && !writers_remain(served) &&
+            backing_end_use(served->heap.fd, file_name(served)) < 0)
+            cli_fail();
+        heap_close(&served->heap);
+    }
+    close(served->clients);
+}

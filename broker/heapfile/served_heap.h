@@ -1,0 +1,26 @@
+/* The broker's hold on a heap, from the checks before it serves to the writing out afterwards. */
+#ifndef SHM_BROKER_HEAPFILE_SERVED_HEAP_H
+#define SHM_BROKER_HEAPFILE_SERVED_HEAP_H
+
+#include "broker/common/handoff.h"
+#include "broker/common/options.h"
+#include "broker/upkeep/upkeep.h"
+
+struct served_heap {
+    const struct options *options;
+    enum start_reason reason;
+    int clients; /* the clients file */
+    struct heap heap;
+    struct upkeep *upkeep; /* NULL unless the heap is being served */
+};
+
+int served_heap_open(struct served_heap *served, const struct options *options,
+                     const struct handoff *handoff);
+
+/* Becomes the broker of the heap behind `fd`, which stays the caller's. EBUSY if it has one. */
+int served_heap_begin(struct served_heap *served, int fd);
+
+/* Lets go of the heap, if there is one, and closes the clients file. */
+void served_heap_end(struct served_heap *served);
+
+#endif

@@ -1,0 +1,86 @@
+/* Speaks systemd's notification and descriptor-passing protocols, which need no library. */
+#include "broker/keeper/systemd.h"
+
+#include <bsd/stdlib.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <stddef.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "command/cli.h"
+#include "os/error.h"
+#include "os/procfd.h"
+#include "wire/packet.h"
+
+enum { FIRST_PASSED_FD = 3, MAX_PASSED_FDS = 1024, SEND_PATIENCE_MS = 5000 };
+
+static int number_from(const char *variable, int most)
+{
+    const char *text = getenv(variable);
+    return text ? (int)strtonum(text, 0, most, NULL) : 0;
+}
+
+int systemd_take_heap(void)
+{
+    if (number_from("LISTEN_PID", INT32_MAX) != getpid())
+        return -1;
+    int end = FIRST_PASSED_FD + number_from("LISTEN_FDS", MAX_PASSED_FDS);
+    int heap = -1;
+    for (int fd = FIRST_PASSED_FD; fd < end; fd++) {
+        struct stat status;
+        if (heap < 0 && fstat(fd, &status) == 0 && S_ISREG(status.st_mode))
+            heap = fd;
+        else
+            close(fd);
+    }
+    unsetenv("LISTEN_PID");
+    unsetenv("LISTEN_FDS");
+    unsetenv("LISTEN_FDNAMES");
+    if (heap < 0)
+        return -1;
+    int reopened = procfd_reopen(heap, O_RDWR);
+    if (reopened < 0)
+        return heap; /* the broker will say what is wrong with it */
+    close(heap);
+    return reopened;
+}
+
+static void notify(const char *state, const int *fds, size_t fd_count)
+{
+    const char *path = getenv("NOTIFY_SOCKET");
+    if (!path || !*path)
+        return;
+    struct sockaddr_un target = packet_address(path);
+    size_t length = offsetof(struct sockaddr_un, sun_path) + strlen(target.sun_path);
+    if (path[0] == '@')
+        target.sun_path[0] = '\0';
+    struct pollfd manager = {socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0), POLLOUT, 0};
+    if (manager.fd < 0 || connect(manager.fd, (struct sockaddr *)&target, (socklen_t)length) < 0 ||
+        poll(&manager, 1, SEND_PATIENCE_MS) < 0 ||
+        packet_send(manager.fd, state, strlen(state), fds, fd_count) < 0) {
+        error_from_errno("cannot notify systemd at %s", path);
+        cli_say("warning: %s", error_text());
+    }
+    if (manager.fd >= 0)
+        close(manager.fd);
+}
+
+void systemd_notify(const char *state)
+{
+    notify(state, NULL, 0);
+}
+
+/* The store gets its own description, so that it does not keep the lock of a dead shmd alive. */
+void systemd_store_heap(int heap)
+{
+    int stored = procfd_reopen(heap, O_RDWR);
+    if (stored < 0) {
+        cli_say("warning: %s", error_text());
+        return;
+    }
+    notify("FDSTOREREMOVE=1\nFDNAME=heap", NULL, 0);
+    notify("FDSTORE=1\nFDNAME=heap\nFDPOLL=0", &stored, 1);
+    close(stored);
+}

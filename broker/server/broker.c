@@ -1,0 +1,273 @@
+/* The broker's requests and its life. This thread never takes one of the heap's locks once it
+ * serves, so no client, however stopped or broken, can keep another from attaching. */
+#include "broker/server/broker.h"
+
+#include <bsd/string.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+#include "broker/common/daemon.h"
+#include "broker/common/reply.h"
+#include "broker/common/signals.h"
+#include "broker/heapfile/recovery.h"
+#include "broker/heapfile/served_heap.h"
+#include "broker/server/connections.h"
+#include "command/cli.h"
+#include "command/clients_file.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "os/procfd.h"
+#include "os/size.h"
+
+enum { SEARCH_INTERVAL_MS = 250 };
+
+struct broker {
+    const struct options *options;
+    struct handoff *handoff;
+    struct pending_request *pending;
+    struct served_heap served;
+    struct operation signals;
+    struct operation keeper; /* completes when the keeper has died */
+
+    /* While there is no heap to serve: why not, and when to try again. */
+    int not_serving_code;
+    char not_serving_reason[PROTOCOL_TEXT_BYTES];
+    uint64_t search_at;
+
+    bool done;
+    int status;
+};
+
+static bool serving(const struct broker *broker)
+{
+    return broker->served.upkeep != NULL;
+}
+
+static int refuse_not_serving(const struct broker *broker)
+{
+    return error_set(broker->not_serving_code, "%s", broker->not_serving_reason);
+}
+
+static void announce(const struct broker *broker)
+{
+    const struct options *options = broker->options;
+    if (options->daemon && broker->handoff->reason == START_FIRST)
+        daemon_start_log(&options->address);
+    if (!broker->handoff->has_command)
+        cli_say("serving %s with a limit of %s, on %s", options->address.path,
+                size_format(atomic_load(&broker->served.heap.header->mheap.limit)).text,
+                server_loop_name());
+    keeper_message_send(broker->handoff->control, KEEPER_READY, -1);
+}
+
+/* Takes over `fd`. The keeper has its copy before any client gets one. */
+static int serve(struct broker *broker, int fd)
+{
+    struct handoff *handoff = broker->handoff;
+    if (served_heap_begin(&broker->served, fd) < 0) {
+        if (fd != handoff->heap)
+            close(fd);
+        return -1;
+    }
+    if (fd != handoff->heap) {
+        handoff->heap = fd;
+        keeper_message_send(handoff->control, KEEPER_HEAP, fd);
+    }
+    broker->search_at = NEVER;
+    announce(broker);
+    return 0;
+}
+
+/* A replacement that cannot serve stays up, to tell clients why and to obey `shmctl`. */
+static void search(struct broker *broker)
+{
+    int fd = broker->handoff->heap;
+    if (fd < 0)
+        fd = recovery_find_heap(broker->options, broker->served.clients);
+    if (fd >= 0 && serve(broker, fd) == 0)
+        return;
+    broker->not_serving_code = errno;
+    if (strcmp(broker->not_serving_reason, error_text()) != 0)
+        cli_fail();
+    strlcpy(broker->not_serving_reason, error_text(), sizeof broker->not_serving_reason);
+    broker->search_at = deadline_after(SEARCH_INTERVAL_MS);
+    if (broker->not_serving_code != EAGAIN && broker->handoff->reason != START_REPLACEMENT) {
+        broker->status = CLI_FAILED;
+        broker->done = true;
+    }
+}
+
+/* Every client gets descriptions of its own, so that none can disturb another's locks. */
+static int share_heap(const struct broker *broker, int socket, enum request_kind kind)
+{
+    if (!serving(broker))
+        return refuse_not_serving(broker);
+    bool reader = kind == REQUEST_ATTACH_READONLY;
+    int fds[PACKET_MAX_FDS] = {procfd_reopen(broker->handoff->heap, reader ? O_RDONLY : O_RDWR)};
+    size_t count = 1;
+    if (fds[0] >= 0 && kind != REQUEST_REOPEN)
+        fds[count++] =
+            clients_file_grant(broker->served.clients, reader ? CLIENT_READER : CLIENT_WRITER);
+    bool complete = fds[count - 1] >= 0;
+    if (complete)
+        reply_success(socket, fds, count);
+    for (size_t i = 0; i < count; i++)
+        if (fds[i] >= 0)
+            close(fds[i]);
+    return complete ? 0 : -1;
+}
+
+static int take_back(struct broker *broker, int offered)
+{
+    bool expected = serving(broker) ? heap_is_file(&broker->served.heap, offered)
+                                    : recovery_is_recorded(broker->served.clients, offered);
+    if (!expected)
+        return error_set(ESTALE, "the name %s now belongs to another heap; detach and attach again",
+                         broker->options->address.path);
+    if (serving(broker))
+        return 0;
+    if (broker->handoff->heap >= 0)
+        return refuse_not_serving(broker);
+    int fd = procfd_reopen(offered, O_RDWR);
+    if (fd < 0)
+        return -1;
+    cli_say("a client has handed the heap back");
+    return serve(broker, fd);
+}
+
+static void leave_with_request(struct broker *broker, enum keeper_message message, int asker)
+{
+    *broker->pending = (struct pending_request){message, asker};
+    broker->done = true;
+}
+
+/* The keeper answers, once the thing is done. */
+static int refer_to_keeper(struct broker *broker, enum keeper_message message, int socket)
+{
+    if (message == KEEPER_RESTART && broker->handoff->heap < 0)
+        return error_set(ENOTCONN, "%s", broker->not_serving_reason);
+    if (keeper_message_send(broker->handoff->control, message, socket) < 0)
+        leave_with_request(broker, message, fcntl(socket, F_DUPFD_CLOEXEC, 0));
+    return 0;
+}
+
+static int hand_over_to_new_shmd(struct broker *broker, int socket)
+{
+    struct pollfd keeper = {.fd = broker->handoff->control, .events = POLLIN};
+    if (keeper.fd >= 0 && poll(&keeper, 1, 0) == 0)
+        return error_set(EALREADY, "this broker has a keeper");
+    leave_with_request(broker, KEEPER_RELIEVE, fcntl(socket, F_DUPFD_CLOEXEC, 0));
+    return 0;
+}
+
+static int admit(const struct broker *broker, int socket, enum request_kind kind)
+{
+    uid_t uid = 0;
+    enum access level = access_of_peer(&broker->options->access, socket, &uid);
+    const char *path = broker->options->address.path;
+    if (level == ACCESS_NONE)
+        return error_set(EACCES,
+                         "user %u is not allowed to use %s; start shmd with --allow-user or "
+                         "--allow-group",
+                         (unsigned)uid, path);
+    if (level < ACCESS_WRITE && (kind == REQUEST_ATTACH || kind == REQUEST_REOPEN))
+        return error_set(EACCES, "user %u may only read %s; attach with SHM_ATTACH_READONLY",
+                         (unsigned)uid, path);
+    if (level < ACCESS_CONTROL &&
+        (kind == REQUEST_STOP || kind == REQUEST_RESTART || kind == REQUEST_RELIEVE))
+        return error_set(EACCES, "only user %u and root may stop or restart the shmd of %s",
+                         (unsigned)geteuid(), path);
+    return 0;
+}
+
+/* On success the reply has been sent, or is the keeper's to send. */
+static int grant(struct broker *broker, int socket, enum request_kind kind, int offered)
+{
+    switch (kind) {
+    case REQUEST_STOP:
+        return refer_to_keeper(broker, KEEPER_STOP, socket);
+    case REQUEST_RESTART:
+        return refer_to_keeper(broker, KEEPER_RESTART, socket);
+    case REQUEST_RELIEVE:
+        return hand_over_to_new_shmd(broker, socket);
+    case REQUEST_HAND_BACK:
+        if (take_back(broker, offered) < 0)
+            return -1;
+        break;
+    case REQUEST_STATUS:
+        if (!serving(broker))
+            return refuse_not_serving(broker);
+        break;
+    default:
+        return share_heap(broker, socket, kind);
+    }
+    reply_success(socket, NULL, 0);
+    return 0;
+}
+
+static void answer(int socket, struct packet *packet, void *context)
+{
+    struct request request;
+    if (protocol_parse_request(&request, packet->bytes, packet->length, FORMAT_VERSION) < 0 ||
+        admit(context, socket, request.kind) < 0 ||
+        grant(context, socket, request.kind, packet->fds[0]) < 0)
+        reply_error(socket);
+}
+
+/* While there is a keeper, it decides what a terminal's signals mean. */
+static void take_signals(struct broker *broker)
+{
+    for (struct signalfd_siginfo signal; signals_next(broker->signals.fd, &signal);) {
+        if (broker->handoff->control < 0 && signal.ssi_signo != SIGCHLD)
+            leave_with_request(broker, KEEPER_STOP, -1);
+        else if (signal.ssi_signo == SIGTERM)
+            broker->done = true;
+    }
+    server_watch(&broker->signals);
+}
+
+/* Leaving with the keeper would lose a heap that has no client just now. */
+static void lose_keeper(struct broker *broker)
+{
+    close(broker->handoff->control);
+    broker->handoff->control = -1;
+    if (broker->handoff->has_command)
+        leave_with_request(broker, KEEPER_STOP, -1);
+    else
+        cli_say("the keeper has died, and the broker serves on; start shmd again, or run `shmctl "
+                "restart`");
+}
+
+int broker_run(const struct options *options, struct handoff *handoff,
+               struct pending_request *pending)
+{
+    struct broker broker = {.options = options, .handoff = handoff, .pending = pending};
+    *pending = (struct pending_request){KEEPER_NONE, -1};
+    prctl(PR_SET_NAME, "shmd"); /* fexecve may have named it for a descriptor */
+    broker.signals.fd = signals_open(NULL);
+    broker.keeper.fd = handoff->control;
+    if (broker.signals.fd < 0 || served_heap_open(&broker.served, options, handoff) < 0 ||
+        server_open(handoff->listener.socket, answer, &broker) < 0)
+        return cli_fail();
+    server_watch(&broker.signals);
+    server_watch(&broker.keeper);
+
+    while (!broker.done) {
+        int timeout_ms = deadline_left_ms(broker.search_at);
+        const struct operation *event = timeout_ms == 0 ? NULL : server_step(timeout_ms);
+        if (timeout_ms == 0)
+            search(&broker);
+        else if (event == &broker.signals)
+            take_signals(&broker);
+        else if (event == &broker.keeper)
+            lose_keeper(&broker);
+    }
+    server_close();
+    served_heap_end(&broker.served);
+    close(broker.signals.fd);
+    return broker.status;
+}

@@ -1,0 +1,128 @@
+/* The reclaimer. */
+#include "broker/upkeep/reclaim.h"
+
+#include <sys/stat.h>
+
+#include "broker/upkeep/huge_records.h"
+#include "heap/clients.h"
+#include "heap/mailbox.h"
+#include "heap/pagealloc.h"
+#include "heap/reap.h"
+#include "heap/scavenge.h"
+#include "heap/site.h"
+#include "heap/sweep.h"
+#include "os/clock.h"
+
+/* Rounds take about a hundredth of a core, but an idle heap shrinks within two rests and
+ * IDLE_TICKS, which is 25 seconds at most. */
+#define SHORTEST_REST SECOND
+#define LONGEST_REST (10 * SECOND)
+#define STEP_TIME (2 * MILLISECOND)
+
+enum { REST_FACTOR = 100, IDLE_TICKS = 5, SWEEP_STEP_SPANS = 4096, STAT_BLOCK = 512 };
+
+/* Free pages can make the heap's memory exceed its limit. Then they go at once. */
+static bool is_over_limit(const struct heap *heap)
+{
+    struct stat file;
+    return !heap->file_backed && fstat(heap->fd, &file) == 0 &&
+           (uint64_t)file.st_blocks * STAT_BLOCK >
+               load_relaxed(&heap->header->mheap.limit) + 2 * CHUNK_BYTES;
+}
+
+static void begin_round_if_due(struct reclaimer *reclaimer)
+{
+    const struct broker_mailbox *mailbox = &reclaimer->heap->header->mailbox;
+    uint64_t wanted = atomic_load(&mailbox->trims_wanted);
+    bool trim = !reclaimer->trim && wanted != atomic_load(&mailbox->trims_done);
+    if (!trim && (reclaimer->stage != RECLAIM_NONE || clock_now() < reclaimer->next_round))
+        return;
+    if (trim && wanted == 0) /* only after damage */
+        atomic_store(&reclaimer->heap->header->mailbox.trims_done, 0);
+    *reclaimer = (struct reclaimer){
+        .heap = reclaimer->heap,
+        .stage = RECLAIM_REAP,
+        .idle_ticks = trim || is_over_limit(reclaimer->heap) ? 0 : IDLE_TICKS,
+        .trim = trim ? wanted : 0,
+    };
+}
+
+static void end_round(struct reclaimer *reclaimer)
+{
+    if (reclaimer->trim) {
+        atomic_store(&reclaimer->heap->header->mailbox.trims_done, reclaimer->trim);
+        mailbox_answer(reclaimer->heap);
+    }
+    uint64_t rest = min_u64(max_u64(REST_FACTOR * reclaimer->busy_ns, SHORTEST_REST), LONGEST_REST);
+    *reclaimer = (struct reclaimer){.heap = reclaimer->heap, .next_round = clock_now() + rest};
+}
+
+/* Each chore does a little, and says STEP_IDLE when it has no more to do. A trim waits for a
+ * stopped client; an ordinary round passes on, and the next one tries again. */
+
+static enum step reap(struct reclaimer *reclaimer)
+{
+    clients_retire_dead(reclaimer->heap);
+    bool done = scavenge_settle(reclaimer->heap) && reap_orphans(reclaimer->heap) &&
+                sites_sweep(reclaimer->heap);
+    return done || !reclaimer->trim ? STEP_IDLE : STEP_HELD_UP;
+}
+
+static enum step sweep(struct reclaimer *reclaimer)
+{
+    uint32_t count = heap_span_count(reclaimer->heap);
+    uint32_t end = min_u32(reclaimer->cursor + SWEEP_STEP_SPANS, count);
+    if (!sweep_spans(reclaimer->heap, reclaimer->cursor, end, SWEEP_THOROUGH) && reclaimer->trim)
+        return STEP_HELD_UP;
+    reclaimer->cursor = end;
+    return end == count ? STEP_IDLE : STEP_WORKED;
+}
+
+static enum step scavenge(struct reclaimer *reclaimer, struct pagealloc *space)
+{
+    struct heap *heap = reclaimer->heap;
+    uint64_t until = clock_now() + STEP_TIME;
+    bool going = heap->header->mheap.scavenging_pages == 0 || scavenge_settle(heap);
+    while (going && reclaimer->cursor < pagealloc_high_water(space)) {
+        if (clock_now() >= until)
+            return STEP_WORKED;
+        going = scavenge_chunk(heap, space, reclaimer->cursor, reclaimer->idle_ticks);
+        reclaimer->cursor += going ? CHUNK_PAGES : 0;
+    }
+    return going || !reclaimer->trim ? STEP_IDLE : STEP_HELD_UP;
+}
+
+static enum step run_stage(struct reclaimer *reclaimer)
+{
+    switch (reclaimer->stage) {
+    case RECLAIM_REAP:
+        return reap(reclaimer);
+    case RECLAIM_SWEEP:
+        return sweep(reclaimer);
+    case RECLAIM_SCAVENGE_OBJECTS:
+        return scavenge(reclaimer, &reclaimer->heap->objects);
+    case RECLAIM_SCAVENGE_RECORDS:
+        return scavenge(reclaimer, &reclaimer->heap->records);
+    default:
+        reclaimer->cursor = huge_records_next(reclaimer->heap, reclaimer->cursor);
+        return reclaimer->cursor ? STEP_WORKED : STEP_IDLE;
+    }
+}
+
+enum step reclaim_step(struct reclaimer *reclaimer)
+{
+    begin_round_if_due(reclaimer);
+    if (reclaimer->stage == RECLAIM_NONE)
+        return STEP_IDLE;
+    uint64_t began = clock_now();
+    enum step step = run_stage(reclaimer);
+    reclaimer->busy_ns += clock_now() - began;
+    if (step != STEP_HELD_UP && reclaimer->trim)
+        atomic_fetch_add(&reclaimer->heap->header->mailbox.progress, 1);
+    if (step != STEP_IDLE)
+        return step;
+    reclaimer->cursor = 0;
+    if (reclaimer->stage++ == RECLAIM_CONSOLIDATE)
+        end_round(reclaimer);
+    return STEP_WORKED;
+}

@@ -1,0 +1,31 @@
+/* The reclaimer: rounds of reaping, sweeping and scavenging that need no notification, so they make
+ * up for every lost one. A trim is a round that does not wait for pages to have been idle. */
+#ifndef SHM_BROKER_UPKEEP_RECLAIM_H
+#define SHM_BROKER_UPKEEP_RECLAIM_H
+
+#include "broker/common/step.h"
+#include "heap/heap.h"
+
+enum reclaim_stage {
+    RECLAIM_NONE,
+    RECLAIM_REAP,
+    RECLAIM_SWEEP,
+    RECLAIM_SCAVENGE_OBJECTS,
+    RECLAIM_SCAVENGE_RECORDS,
+    RECLAIM_CONSOLIDATE,
+};
+
+struct reclaimer {
+    struct heap *heap;
+    enum reclaim_stage stage;
+    uint32_t cursor;     /* the next span, page or huge page */
+    uint32_t idle_ticks; /* how long a chunk must have been left alone */
+    uint64_t trim;       /* the request that this round answers, or 0 */
+    uint64_t busy_ns;    /* spent on this round */
+    uint64_t next_round;
+};
+
+/* `reclaimer` starts as zeroes with the heap filled in. */
+enum step reclaim_step(struct reclaimer *reclaimer);
+
+#endif

@@ -1,0 +1,228 @@
+/* The upkeep's thread: takes a step of each job in turn, and sleeps when none has work. */
+#include "broker/upkeep/upkeep.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "broker/gc/collector.h"
+#include "broker/gc/pacer.h"
+#include "broker/upkeep/reclaim.h"
+#include "heap/clients.h"
+#include "heap/mailbox.h"
+#include "heap/reap.h"
+#include "heap/roots.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "os/futex.h"
+#include "os/lease.h"
+#include "os/procfd.h"
+
+#define IDLE_NAP (100 * MILLISECOND)
+#define FIRST_RETRY (MILLISECOND / 50)
+#define LONGEST_RETRY (10 * MILLISECOND)
+#define REPORT_INTERVAL (60 * SECOND)
+
+enum {
+    LOCK_PATIENCE_MS = 10,
+    PREDECESSOR_PATIENCE_MS = 1000, /* a killed broker's lease ends with its address space */
+    PREDECESSOR_POLL_US = 500,
+    REST_FACTOR = 20, /* a periodic job rests this many times as long as it took */
+    REMEMBERED_REPORTS = 16,
+};
+
+struct upkeep {
+    struct heap *heap;
+    void *lease;
+    pthread_t thread;
+    _Atomic bool stopping;
+
+    struct collector collector;
+    struct pacer pacer;
+    struct reclaimer reclaimer;
+    uint64_t next_tick, next_reaping, next_expiry_pass;
+    bool expiry_is_known; /* a predecessor may have died while recomputing it */
+};
+
+static void (*report_line)(const char *line);
+
+/* Damage is met again in every round, so each kind is logged once in a while. */
+static void report_damage(const char *what)
+{
+    static _Thread_local const char *reported[REMEMBERED_REPORTS];
+    static _Thread_local size_t count;
+    static _Thread_local uint64_t forget_at;
+    if (clock_now() >= forget_at) {
+        count = 0;
+        forget_at = clock_now() + REPORT_INTERVAL;
+    }
+    for (size_t i = 0; i < count; i++)
+        if (reported[i] == what)
+            return;
+    if (count == REMEMBERED_REPORTS)
+        return;
+    reported[count++] = what;
+    char line[200];
+    (void)snprintf(line, sizeof line, "the heap is damaged: %s; `shmstat --check` says where",
+                   what);
+    report_line(line);
+}
+
+static uint64_t after_rest(uint64_t began)
+{
+    uint64_t now = clock_now();
+    return now + max_u64(REST_FACTOR * (now - began), IDLE_NAP / 2);
+}
+
+static void keep_time(struct upkeep *upkeep, uint64_t now)
+{
+    struct heap_header *header = upkeep->heap->header;
+    store_relaxed(&header->mailbox.seen_at, clock_wall());
+    if (now >= upkeep->next_tick) {
+        store_relaxed(&header->mheap.tick, load_relaxed(&header->mheap.tick) + 1);
+        upkeep->next_tick = now + SECOND;
+    }
+}
+
+static void reap_dead_clients(struct upkeep *upkeep, uint64_t now)
+{
+    if (now < upkeep->next_reaping)
+        return;
+    clients_retire_dead(upkeep->heap);
+    if (atomic_load(&upkeep->heap->header->orphans))
+        reap_orphans(upkeep->heap);
+    upkeep->next_reaping = min_u64(after_rest(now), clock_now() + SECOND);
+}
+
+static void expire_roots(struct upkeep *upkeep)
+{
+    uint64_t now = clock_now();
+    if (now < upkeep->next_expiry_pass ||
+        (upkeep->expiry_is_known &&
+         !root_has_expired(atomic_load(&upkeep->heap->header->roots.next_expiry))))
+        return;
+    upkeep->expiry_is_known = roots_expire(upkeep->heap);
+    upkeep->next_expiry_pass = after_rest(now);
+}
+
+static enum step collect(struct upkeep *upkeep)
+{
+    if (upkeep->collector.stage == STAGE_IDLE && pacer_cycle_is_due(&upkeep->pacer, upkeep->heap))
+        collector_start(&upkeep->collector);
+    enum step step = collector_step(&upkeep->collector);
+    if (step == STEP_WORKED)
+        atomic_fetch_add(&upkeep->heap->header->mailbox.progress, 1);
+    return step;
+}
+
+static enum step take_turn(struct upkeep *upkeep)
+{
+    uint64_t now = clock_now();
+    keep_time(upkeep, now);
+    reap_dead_clients(upkeep, now);
+    expire_roots(upkeep);
+    enum step collection = collect(upkeep);
+    enum step reclaiming = reclaim_step(&upkeep->reclaimer);
+    if (collection != STEP_HELD_UP && reclaiming != STEP_HELD_UP)
+        store_relaxed(&upkeep->heap->header->mailbox.holdup, HOLDUP_NONE);
+    return collection > reclaiming ? collection : reclaiming;
+}
+
+static void *run(void *argument)
+{
+    struct upkeep *upkeep = argument;
+    _Atomic uint32_t *bell = &upkeep->heap->header->mailbox.bell;
+    uint64_t retry = FIRST_RETRY;
+    for (uint32_t rings = atomic_load(bell); !upkeep->stopping; rings = atomic_load(bell)) {
+        enum step step = take_turn(upkeep);
+        /* Receivers do not ring when they make room for a finalizer. */
+        bool soon = step == STEP_HELD_UP || upkeep->collector.finalizers_waiting;
+        if (step != STEP_WORKED)
+            futex_wait(bell, rings, soon ? retry : IDLE_NAP);
+        retry = step == STEP_WORKED ? FIRST_RETRY : min_u64(2 * retry, LONGEST_RETRY);
+    }
+    return NULL;
+}
+
+static void *become_broker(struct heap *heap)
+{
+    int fd = procfd_reopen(heap->fd, O_RDWR);
+    if (fd < 0) {
+        error_from_errno("cannot reopen the heap through /proc, which must be mounted");
+        return NULL;
+    }
+    uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
+    uint32_t id;
+    while (!(id = client_claim_broker(heap, fd)) && errno == EBUSY && clock_now() < deadline)
+        usleep(PREDECESSOR_POLL_US);
+    if (!id) {
+        close(fd);
+        return NULL;
+    }
+    void *lease = lease_anchor(fd);
+    if (!lease)
+        error_from_errno("cannot map the page that shows the broker is alive");
+    heap->client = id;
+    return lease;
+}
+
+static void resign(struct upkeep *upkeep)
+{
+    collector_destroy(&upkeep->collector);
+    client_leave(upkeep->heap, upkeep->heap->client);
+    lease_end(upkeep->lease);
+    free(upkeep);
+}
+
+static int start_thread(struct upkeep *upkeep)
+{
+    sigset_t all;
+    sigset_t previous;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &previous);
+    int error = pthread_create(&upkeep->thread, NULL, run, upkeep);
+    pthread_sigmask(SIG_SETMASK, &previous, NULL);
+    return error;
+}
+
+struct upkeep *upkeep_start(struct heap *heap, void (*report)(const char *line))
+{
+    struct upkeep *upkeep = calloc(1, sizeof *upkeep);
+    if (!upkeep) {
+        error_from_errno("cannot start the broker");
+        return NULL;
+    }
+    report_line = report;
+    heap->on_damage = report_damage;
+    heap->patience_ms = LOCK_PATIENCE_MS;
+    upkeep->heap = upkeep->reclaimer.heap = heap;
+    upkeep->lease = become_broker(heap);
+    if (!upkeep->lease) {
+        free(upkeep);
+        return NULL;
+    }
+    atomic_fetch_add(&heap->header->counters.broker_starts, 1);
+    keep_time(upkeep, clock_now());
+    collector_init(&upkeep->collector, heap);
+
+    int error = start_thread(upkeep);
+    if (error) {
+        resign(upkeep);
+        errno = error;
+        error_from_errno("cannot start the broker's thread");
+        return NULL;
+    }
+    return upkeep;
+}
+
+void upkeep_stop(struct upkeep *upkeep)
+{
+    upkeep->stopping = true;
+    mailbox_ring(upkeep->heap);
+    pthread_join(upkeep->thread, NULL);
+    resign(upkeep);
+}

@@ -1,0 +1,160 @@
+/* Attaching and detaching. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "client/api/region.h"
+#include "client/cache/debug.h"
+#include "client/cache/profile.h"
+#include "client/handle/handle.h"
+#include "client/process/fork.h"
+#include "client/process/thread.h"
+#include "heap/clients.h"
+#include "os/error.h"
+#include "os/lease.h"
+#include "os/mem.h"
+
+const char *shm_version(void)
+{
+    return SHM_VERSION;
+}
+
+const char *shm_last_error(void)
+{
+    return error_text();
+}
+
+static int open_handle(shm_heap *handle, const char *name, unsigned flags)
+{
+    int fd = link_open(&handle->link, name, flags);
+    if (fd < 0)
+        return -1;
+    if (heap_open(&handle->heap, fd,
+                  flags & SHM_ATTACH_READONLY ? HEAP_READ_ONLY : HEAP_WRITABLE)) {
+        close(fd);
+        link_close(&handle->link);
+        return -1;
+    }
+    handle->heap.fetch_fd = handle_fetch_fd;
+    pthread_mutex_init(&handle->mutex, NULL);
+
+    const char *dump = secure_getenv("SHM_CORE_DUMP");
+    if (dump && strcmp(dump, "1") == 0)
+        mem_dump(handle->heap.base, handle->heap.bytes);
+    return 0;
+}
+
+static void close_handle(shm_heap *handle)
+{
+    int saved = errno;
+    heap_close(&handle->heap);
+    link_close(&handle->link);
+    profiler_close(&handle->profiler);
+    pthread_mutex_destroy(&handle->mutex);
+    free(handle);
+    errno = saved;
+}
+
+static int enlist(shm_heap *handle)
+{
+    if (!process_lock())
+        return -1;
+    int result = handle->heap.writable ? handle_join(handle) : 0;
+    if (result == 0) {
+        handle->next = process_handles;
+        process_handles = handle;
+    }
+    process_unlock();
+    return result;
+}
+
+shm_heap *shm_attach(const char *name, unsigned flags)
+{
+    if (flags & ~(SHM_ATTACH_CREATE | SHM_ATTACH_READONLY)) {
+        error_set(EINVAL, "shm_attach got unknown flags %#x; use the SHM_ATTACH_ constants", flags);
+        return NULL;
+    }
+    shm_heap *handle = calloc(1, sizeof *handle);
+    if (!handle) {
+        error_from_errno("cannot allocate a handle");
+        return NULL;
+    }
+    if (debug_choose(&handle->debug) != 0 || profiler_open(&handle->profiler) != 0 ||
+        open_handle(handle, name, flags) != 0) {
+        profiler_close(&handle->profiler);
+        free(handle);
+        return NULL;
+    }
+    if (enlist(handle) != 0) {
+        close_handle(handle);
+        return NULL;
+    }
+    return handle;
+}
+
+int shm_detach(shm_heap *handle)
+{
+    if (!handle_can_read(handle) || !process_lock())
+        return -1;
+    shm_heap **link = &process_handles;
+    while (*link && *link != handle)
+        link = &(*link)->next;
+    if (!*link) {
+        process_unlock();
+        return error_set(EINVAL, "this handle is not attached; detach each handle only once");
+    }
+    *link = handle->next;
+
+    /* Killed anywhere here, the client is found dead and the reaper finishes the job. */
+    regions_discard(handle);
+    threads_detach(handle);
+    holds_discard(&handle->holds, &handle->heap);
+    if (handle->lease) {
+        client_leave(&handle->heap, handle->heap.client);
+        lease_end(handle->lease);
+    }
+    process_unlock();
+    close_handle(handle);
+    return 0;
+}
+
+static bool contains(const shm_heap *handle, const void *pointer)
+{
+    return (uintptr_t)pointer - (uintptr_t)handle->heap.base < handle->heap.bytes;
+}
+
+shm_ref shm_ref_of(shm_heap *handle, const void *pointer)
+{
+    if (!handle_can_read(handle))
+        return 0;
+    uint64_t offset = (uintptr_t)pointer - (uintptr_t)handle->heap.base;
+    if (offset - OBJECTS_OFFSET < handle->heap.capacity)
+        return offset;
+    if (pointer)
+        error_set(EINVAL, "%p is not in this heap; only what shm_ptr gave has a ref", pointer);
+    return 0;
+}
+
+shm_heap *shm_heap_of(const void *pointer)
+{
+    if (!process_lock())
+        return NULL;
+    shm_heap *handle = process_handles;
+    while (handle && !contains(handle, pointer))
+        handle = handle->next;
+    process_unlock();
+    if (!handle)
+        error_set(ENOENT, "%p is in no heap that this process has attached", pointer);
+    return handle;
+}
+
+const char *shm_heap_path(shm_heap *handle)
+{
+    return handle_can_read(handle) ? handle->link.path : NULL;
+}
+
+uint64_t shm_heap_id(shm_heap *handle)
+{
+    return handle_can_read(handle) ? handle->heap.header->identity.id : 0;
+}

@@ -1,0 +1,222 @@
+/* The channel calls: checking, holding what arrives, and waiting. No section of the library's own
+ * is open during a wait. */
+#include <errno.h>
+#include <inttypes.h>
+
+#include "client/api/collected.h"
+#include "client/api/lookup.h"
+#include "client/process/current.h"
+#include "heap/barrier.h"
+#include "heap/channel.h"
+#include "heap/object.h"
+#include "heap/special.h"
+#include "heap/undo.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "os/futex.h"
+
+/* A little longer than a sleeping peer takes to wake, so that two busy ones stop sleeping. */
+#define SPIN_TIME (MILLISECOND / 10)
+
+/* How late a message can be if its sender is killed before it wakes anyone. */
+#define NAP (50 * MILLISECOND)
+
+enum { PAUSES_PER_CLOCK_READ = 32, MAX_SPIN_BACKOFF = 256 };
+
+enum direction { SENDING, RECEIVING };
+
+/* What one try came to. After TRY_FAILED the error is set. */
+enum try { TRY_DONE, TRY_LATER, TRY_FAILED };
+
+struct waiter {
+    struct mcache *cache;
+    struct channel_view view;
+    enum direction direction;
+    int timeout;
+    uint64_t deadline; /* 0 until the first wait */
+};
+
+static enum try explain(enum channel_result result, shm_ref chan)
+{
+    if (result == CHANNEL_CLOSED)
+        error_set(EPIPE, "channel %#" PRIx64 " is closed", chan);
+    if (result == CHANNEL_DAMAGED)
+        error_set(EUCLEAN,
+                  "channel %#" PRIx64 " has been overwritten; look for a write past the end of the "
+                  "object before it",
+                  chan);
+    return result == CHANNEL_DONE         ? TRY_DONE
+           : result == CHANNEL_WOULD_WAIT ? TRY_LATER
+                                          : TRY_FAILED;
+}
+
+static bool open_channel(const struct heap *heap, shm_ref chan, struct channel_view *view)
+{
+    struct object object;
+    if (object_find_live(heap, chan, &object) != SHM_LIFETIME_CHANNEL) {
+        lookup_refuse(heap, chan, "this call needs a channel from shm_chan_new");
+        return false;
+    }
+    if (channel_open(heap, chan, object.size, view))
+        return true;
+    explain(CHANNEL_DAMAGED, chan);
+    return false;
+}
+
+static bool is_ready(const struct waiter *waiter)
+{
+    return waiter->direction == SENDING ? channel_may_send(&waiter->view)
+                                        : channel_may_receive(&waiter->view);
+}
+
+/* Spinning that fails, as it must when the peer needs this CPU, is tried less and less often. */
+static bool spin(const struct waiter *waiter)
+{
+    struct mcache *cache = waiter->cache;
+    if (cache->spin_skips > 0) {
+        cache->spin_skips--;
+        return false;
+    }
+    for (uint64_t until = clock_now() + SPIN_TIME; clock_now() < until;) {
+        for (int i = 0; i < PAUSES_PER_CLOCK_READ; i++) {
+            if (is_ready(waiter)) {
+                cache->spin_backoff = 0;
+                return true;
+            }
+            cpu_relax();
+        }
+    }
+    cache->spin_skips = cache->spin_backoff;
+    cache->spin_backoff = min_u32(2 * cache->spin_backoff + 1, MAX_SPIN_BACKOFF);
+    return false;
+}
+
+/* Waits until another try is worthwhile. False, with the error set, once the time is up. */
+static bool wait_for_turn(struct waiter *waiter)
+{
+    struct channel *channel = waiter->view.shared;
+    if (waiter->timeout != 0 && waiter->deadline == 0) {
+        waiter->deadline = deadline_after(waiter->timeout);
+        if (spin(waiter))
+            return true;
+    }
+    uint64_t nap = waiter->timeout == 0 ? 0 : deadline_left(waiter->deadline, NAP);
+    if (nap == 0) {
+        error_set(ETIMEDOUT, "the channel is still %s after %d ms; try again, or wait longer",
+                  waiter->direction == SENDING ? "full" : "empty", waiter->timeout);
+        return false;
+    }
+    _Atomic uint32_t *sleepers =
+        waiter->direction == SENDING ? &channel->senders : &channel->receivers;
+    uint32_t expected = channel_prepare_sleep(sleepers);
+    if (!is_ready(waiter))
+        futex_wait(sleepers, expected, nap);
+    return true;
+}
+
+shm_ref shm_chan_new(shm_heap *handle, size_t capacity)
+{
+    struct mcache *cache = mcache_of(handle);
+    if (!cache)
+        return 0;
+    if (capacity == 0 || capacity > SHM_CHAN_MAX_CAPACITY) {
+        error_set(EINVAL, "a channel cannot have a capacity of %zu; choose one from 1 to %zu",
+                  capacity, SHM_CHAN_MAX_CAPACITY);
+        return 0;
+    }
+    /* Any count of references puts it in a scan span; the collector knows a channel's shape. */
+    struct new_request request = {channel_bytes(capacity), 1, capacity,
+                                  __builtin_return_address(0)};
+    return collected_new(cache, &request);
+}
+
+static enum try try_send(struct waiter *waiter, shm_ref chan, shm_ref ref)
+{
+    struct heap *heap = waiter->cache->heap;
+    struct object object;
+    if (!open_channel(heap, chan, &waiter->view))
+        return TRY_FAILED;
+    if (object_find_live(heap, ref, &object) == SHM_LIFETIME_NONE) {
+        lookup_refuse(heap, ref, "only a live object can be sent");
+        return TRY_FAILED;
+    }
+    gc_write_barrier(heap, 0, ref);
+    return explain(channel_send(&waiter->view, ref, 0), chan);
+}
+
+int shm_chan_send(shm_heap *handle, shm_ref chan, shm_ref ref, int timeout)
+{
+    struct waiter waiter = {.cache = mcache_of(handle), .direction = SENDING, .timeout = timeout};
+    enum try result = TRY_FAILED;
+    while (waiter.cache) {
+        section_enter(waiter.cache);
+        result = try_send(&waiter, chan, ref);
+        section_leave(waiter.cache);
+        if (result != TRY_LATER || !wait_for_turn(&waiter))
+            break;
+    }
+    return result == TRY_DONE ? 0 : -1;
+}
+
+/* A broker that was killed while it delivered a finalizer may be followed by one that delivers it
+ * again. The receiver that removes the record has the one that counts. */
+static bool claim_finalizer(struct heap *heap, struct mspan *span, shm_ref ref)
+{
+    if (!mheap_lock(heap))
+        return false;
+    bool first = special_remove(heap, span, ref, SPECIAL_FINALIZER_READY) ||
+                 special_remove(heap, span, ref, SPECIAL_FINALIZER_SENT);
+    mheap_unlock(heap);
+    return first;
+}
+
+/* The hold is taken before the message is, so that a failure to take it loses nothing. */
+static enum try try_receive(struct waiter *waiter, shm_ref chan, struct message *message)
+{
+    struct heap *heap = waiter->cache->heap;
+    if (!open_channel(heap, chan, &waiter->view))
+        return TRY_FAILED;
+    for (;;) {
+        enum channel_result result = channel_peek(&waiter->view, message);
+        struct object object;
+        if (result != CHANNEL_DONE)
+            return explain(result, chan);
+        bool collected = lifetime_is_collected(object_find(heap, message->ref, &object));
+        if (collected) {
+            gc_write_barrier(heap, message->ref, 0);
+            if (collected_hold(waiter->cache, message->ref) != 0)
+                return TRY_FAILED;
+        }
+        if (channel_take(&waiter->view, message) &&
+            (!message->from_finalizer ||
+             (collected && claim_finalizer(heap, object.view.span, message->ref))))
+            return TRY_DONE;
+        if (collected)
+            shm_release(mcache_handle(waiter->cache), message->ref);
+    }
+}
+
+shm_ref shm_chan_recv(shm_heap *handle, shm_ref chan, int timeout)
+{
+    struct waiter waiter = {.cache = mcache_of(handle), .direction = RECEIVING, .timeout = timeout};
+    struct message message = {0};
+    enum try result = TRY_FAILED;
+    while (waiter.cache) {
+        section_enter(waiter.cache);
+        result = try_receive(&waiter, chan, &message);
+        section_leave(waiter.cache);
+        if (result != TRY_LATER || !wait_for_turn(&waiter))
+            break;
+    }
+    return result == TRY_DONE ? message.ref : 0;
+}
+
+int shm_chan_close(shm_heap *handle, shm_ref chan)
+{
+    struct mcache *cache = mcache_of(handle);
+    struct channel_view view;
+    if (!cache || !open_channel(cache->heap, chan, &view))
+        return -1;
+    channel_close(&view);
+    return 0;
+}

@@ -1,0 +1,19 @@
+/* Making collected objects. */
+#ifndef SHM_CLIENT_API_COLLECTED_H
+#define SHM_CLIENT_API_COLLECTED_H
+
+#include "client/cache/mcache.h"
+
+struct new_request {
+    size_t size, nrefs;
+    uint64_t channel_capacity; /* makes it a channel */
+    const void *caller;
+};
+
+/* As shm_new, whose checks the caller has made. */
+shm_ref collected_new(struct mcache *cache, const struct new_request *request);
+
+/* Takes a hold on a collected object that is held or borrowed, inside a section. */
+int collected_hold(struct mcache *cache, shm_ref ref);
+
+#endif

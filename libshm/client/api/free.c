@@ -1,0 +1,128 @@
+/* Freeing manual objects. A free is checked against the span's record and the slot's byte, and
+ * never reads or writes the object. It takes no lock and no atomic instruction, whoever owns the
+ * span, except to announce the first free since the span was last scanned.
+ *
+ * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
+ * large one, and free_slow whatever is unusual or wrong. Each is a tail call from the one before,
+ * so none needs a stack frame for the next one's sake. */
+#include "client/api/lookup.h"
+#include "client/cache/debug_free.h"
+#include "client/cache/large.h"
+#include "client/cache/profile.h"
+#include "client/cache/release.h"
+#include "client/process/current.h"
+
+static __attribute__((noinline)) int announce(struct mspan *span)
+{
+    mcache_announce(thread_cache, span);
+    return 0;
+}
+
+static inline int free_to_stack(struct bin *bin, struct free_slot freed)
+{
+    struct free_slot *top = bin->top;
+    *top = freed;
+    bin->top = top + 1;
+    /* Commit point. Pairs with the acquire in slots_free_word. */
+    store_release(freed.slot, SLOT_FREE);
+    return 0;
+}
+
+static __attribute__((noinline)) int index_and_free(struct mspan *span, shm_ref ref,
+                                                    _Atomic uint8_t *slot)
+{
+    struct mcache *cache = thread_cache;
+    const struct size_class *info = span_class_info(span->span_class);
+    *owned_page_of(cache->owned, ref) = (struct owned_page){
+        .start = span->start,
+        .inverse = info->inverse,
+        .slots = (_Atomic uint8_t *)(cache->base + span->slots),
+        .nelems = info->nelems,
+        .bin = bin_offset(span->span_class),
+        .shift = (uint8_t)__builtin_ctz(info->size),
+    };
+    return free_to_stack(&cache->bins[span->span_class], (struct free_slot){ref, slot});
+}
+
+static inline int free_small(struct mcache *cache, struct mspan *span, struct free_slot freed)
+{
+    if (load_once(uint32_t, &span->owner) == cache->thread) {
+        const struct bin *bin = &cache->bins[span->span_class];
+        if (bin->top != bin->end)
+            return index_and_free(span, freed.ref, freed.slot);
+    }
+    /* Commit point. Killed after it, only the announcement is lost. From here on the span may be
+     * gone. Pairs with the acquire in slots_free_word. */
+    store_release(freed.slot, SLOT_FREE);
+    return likely(load_relaxed(&span->announced)) ? 0 : announce(span);
+}
+
+static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
+{
+    if (!ref && handle)
+        return 0;
+    struct mcache *cache = mcache_of(handle);
+    struct object object;
+    if (!cache)
+        return -1;
+    cache->pages = pagealloc_opened(&cache->heap->objects);
+
+    if (object_find(cache->heap, ref, &object) == SHM_LIFETIME_MANUAL) {
+        if (object.state & SLOT_SAMPLED)
+            profile_forget(cache, &object, ref);
+        if (object.view.kind == SPAN_SMALL && !cache->debug)
+            return free_small(cache, object.view.span, (struct free_slot){ref, object.slot});
+        if (cache->debug ? debug_free(cache, &object, ref)
+                         : large_free(cache, object.view.span, ref))
+            return 0;
+    }
+    atomic_fetch_add(&cache->heap->header->counters.bad_frees, 1);
+    return lookup_refuse(cache->heap, ref, "shm_free needs a live manual object, freed only once");
+}
+
+static __attribute__((noinline)) int free_not_small(shm_heap *handle, shm_ref ref,
+                                                    struct mspan *span)
+{
+    return large_free(thread_cache, span, ref) ? 0 : free_slow(handle, ref);
+}
+
+static __attribute__((noinline)) int free_anywhere(shm_heap *handle, shm_ref ref,
+                                                   struct mcache *cache)
+{
+    if (unlikely(ref >> PAGE_SHIFT >= cache->pages))
+        return free_slow(handle, ref);
+
+    struct mspan *span = &cache->spans[load_relaxed(&cache->page_map[ref >> PAGE_SHIFT])];
+    uint64_t offset = ref - span->start;
+    if (unlikely(offset >= span->limit))
+        return free_not_small(handle, ref, span);
+
+    uint64_t scaled = offset * span->div_magic;
+    _Atomic uint8_t *slot = (_Atomic uint8_t *)(cache->base + span->slots + (scaled >> 32));
+    prefetch_for_write((const void *)slot); /* its allocator may have just written it */
+    if (unlikely((uint32_t)scaled >= span->div_magic || load_once(uint8_t, slot) != SLOT_MANUAL))
+        return free_slow(handle, ref);
+    return free_small(cache, span, (struct free_slot){ref, slot});
+}
+
+int shm_free(shm_heap *handle, shm_ref ref)
+{
+    struct mcache *cache = thread_cache;
+    if (unlikely(cache->fast_handle != handle))
+        return free_slow(handle, ref);
+
+    _Atomic uint8_t *slot = NULL;
+    struct bin *bin = mcache_find_owned(cache, ref, &slot);
+    if (likely(bin && bin->top != bin->end))
+        return free_to_stack(bin, (struct free_slot){ref, slot});
+    return free_anywhere(handle, ref, cache);
+}
+
+int shm_flush(shm_heap *handle)
+{
+    struct mcache *cache = mcache_of(handle);
+    if (!cache)
+        return -1;
+    mcache_flush(cache);
+    return 0;
+}

@@ -1,0 +1,98 @@
+/* Resizing manual objects. */
+#include <string.h>
+
+#include "client/api/alloc.h"
+#include "client/api/lookup.h"
+#include "client/cache/debug.h"
+#include "client/cache/grow.h"
+#include "client/cache/profile.h"
+#include "client/process/current.h"
+
+enum { MALLOC_ALIGN = 16 };
+
+static bool resize_large(struct mcache *cache, struct object *object, size_t size,
+                         const void *caller)
+{
+    struct mspan *span = object->view.span;
+    if (!large_own(cache, span, object->view.start))
+        return false;
+    object->size = span->npages * PAGE_BYTES; /* a killed owner's resize is undone by now */
+    bool resized = size <= object->size && size > object->size / 4 * 3;
+    if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size))
+        resized = mheap_resize_span(cache->heap, &object->view,
+                                    (uint32_t)(round_up(size, PAGE_BYTES) / PAGE_BYTES));
+    if (resized)
+        profile_label(cache, span, caller);
+    large_publish(span);
+    return resized;
+}
+
+/* The smallest classes differ in alignment, so an object there stays only in its own. */
+static inline bool fits_its_slot(size_t size, size_t slot_size)
+{
+    return size <= slot_size && ((size > slot_size / 2 && slot_size % MALLOC_ALIGN == 0) ||
+                                 size_classes[size_class_of(size)].size == slot_size);
+}
+
+/* What has outgrown its place once will likely do so again, so a large object moves to one with a
+ * quarter to spare, unless the heap is nearly full. That keeps repeated growth linear. */
+static size_t with_room_to_grow(const struct heap *heap, const struct object *object, size_t size)
+{
+    uint64_t limit = load_relaxed(&heap->header->mheap.limit);
+    size_t roomy = size + size / 4;
+    bool worthwhile = size > MAX_SMALL_SIZE && size - object->size < object->size / 4;
+    return worthwhile && heap_bytes_in_use(heap) + 2 * roomy < limit ? roomy : size;
+}
+
+/* Killed here, both objects stay, and the caller's is whole. */
+static inline shm_ref move(struct mcache *cache, shm_ref from, shm_ref to, size_t bytes)
+{
+    memcpy(cache->base + to, cache->base + from, bytes);
+    shm_free(mcache_handle(cache), from);
+    return to;
+}
+
+static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref ref, size_t size,
+                                                      const void *caller)
+{
+    if (!ref)
+        return alloc_slow(handle, size, caller);
+    struct mcache *cache = mcache_of(handle);
+    struct object object;
+    if (!cache)
+        return 0;
+    if (object_find(cache->heap, ref, &object) != SHM_LIFETIME_MANUAL) {
+        lookup_refuse(cache->heap, ref, "shm_realloc needs a live manual object");
+        return 0;
+    }
+    if (object.view.kind == SPAN_LARGE
+            ? resize_large(cache, &object, size, caller)
+            : fits_its_slot(size, object.size) && !debug_has_red_zones(object.view.span))
+        return ref;
+
+    shm_ref moved =
+        alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS, caller);
+    /* Failing has emptied the caches and swept, which may have freed the pages that follow. */
+    if (!moved && object.view.kind == SPAN_LARGE && resize_large(cache, &object, size, caller))
+        return ref;
+    if (unlikely(cache->debug) && (moved || size <= object.size))
+        debug_allow_object(handle, ref, object.size);
+    if (moved)
+        return move(cache, ref, moved, min_u64(size, object.size));
+    return size <= object.size ? ref : grow_failed(cache->heap, size);
+}
+
+shm_ref shm_realloc(shm_heap *handle, shm_ref ref, size_t size)
+{
+    struct mcache *cache = thread_cache;
+    _Atomic uint8_t *slot = NULL;
+    const struct bin *old =
+        cache->fast_handle == handle ? mcache_find_owned(cache, ref, &slot) : NULL;
+    if (old && fits_its_slot(size, old->size))
+        return ref;
+    struct bin *bin = old ? ready_bin(cache, handle, size) : NULL;
+    if (!bin)
+        return realloc_slow(handle, ref, size, CALLER);
+    shm_ref moved = profile_count(cache, make_live(bin_take(bin)), size, CALLER);
+    return move(cache, ref, moved, min_u64(size, old->size));
+}

@@ -1,0 +1,167 @@
+/* Regions. */
+#include "client/api/region.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "client/cache/debug.h"
+#include "client/cache/grow.h"
+#include "client/cache/profile.h"
+#include "client/cache/release.h"
+#include "client/handle/handle.h"
+#include "client/process/current.h"
+#include "os/error.h"
+
+#define REGION_CHUNK_BYTES (REGION_CHUNK_PAGES * PAGE_BYTES)
+
+/* A larger object gets a span of its own, so no more than a quarter of a chunk is left unused. */
+#define MAX_SHARED_SIZE (REGION_CHUNK_BYTES / 4)
+
+struct shm_region {
+    shm_heap *handle;
+    struct shm_region *next, **link; /* the handle's list; under its mutex */
+    uint32_t client;                 /* not this process's, if the region came through a fork */
+    struct mspan *chunk;             /* the one that is being filled, or NULL */
+    uint32_t *spans;
+    size_t count, room;
+};
+
+static bool keep_chunk(struct mcache *cache, uint32_t id)
+{
+    struct mspan *span = &cache->spans[id];
+    if (span->npages != REGION_CHUNK_PAGES || cache->region_chunk_count == CACHED_REGION_CHUNKS ||
+        cache->region_chunk_count * REGION_CHUNK_BYTES >= cache->budget / 4)
+        return false;
+    uint64_t bits = min_u64(load_relaxed(&span->region_used), REGION_CHUNK_BYTES) / REGION_ALIGN;
+    store_release(&span->region_used, 0);
+    record_clear(cache->base + span->slots, round_up(bits, 64) / 8);
+    mcache_make_room(cache, REGION_CHUNK_BYTES);
+    cache->region_chunks[cache->region_chunk_count++] = id;
+    return true;
+}
+
+/* `cache` may be NULL. */
+static void destroy(shm_region *region, struct mcache *cache)
+{
+    struct heap *heap = &region->handle->heap;
+    for (size_t i = 0; i < region->count && region->client == heap->client; i++) {
+        const struct mspan *span = &heap->spans[region->spans[i]];
+        if (cache && unlikely(cache->debug))
+            debug_poison(cache, span->start, load_relaxed(&span->region_used));
+        if (!cache || !keep_chunk(cache, region->spans[i]))
+            mheap_free_own_span(heap, region->spans[i]);
+    }
+    free(region->spans);
+    free(region);
+}
+
+void regions_discard(shm_heap *handle)
+{
+    for (shm_region *region = handle->regions, *next; region; region = next) {
+        next = region->next;
+        destroy(region, NULL);
+    }
+    handle->regions = NULL;
+}
+
+shm_region *shm_region_new(shm_heap *handle)
+{
+    if (!mcache_of(handle))
+        return NULL;
+    shm_region *region = malloc(sizeof *region);
+    if (!region) {
+        error_from_errno("cannot allocate a region's handle");
+        return NULL;
+    }
+    pthread_mutex_lock(&handle->mutex);
+    *region =
+        (shm_region){handle, handle->regions, &handle->regions, .client = handle->heap.client};
+    if (region->next)
+        region->next->link = &region->next;
+    handle->regions = region;
+    pthread_mutex_unlock(&handle->mutex);
+    return region;
+}
+
+int shm_region_free(shm_region *region)
+{
+    if (!region)
+        return 0;
+    shm_heap *handle = region->handle;
+    struct mcache *cache = mcache_of(handle); /* which also notices a fork */
+    pthread_mutex_lock(&handle->mutex);
+    *region->link = region->next;
+    if (region->next)
+        region->next->link = region->link;
+    pthread_mutex_unlock(&handle->mutex);
+    destroy(region, cache);
+    return 0;
+}
+
+/* Adds an empty span to the region. NULL if there is no memory for it. */
+static struct mspan *add_span(shm_region *region, struct mcache *cache, uint64_t bytes)
+{
+    if (region->count == region->room) {
+        uint32_t *grown = reallocarray(region->spans, 2 * region->room + 4, sizeof *grown);
+        if (!grown)
+            return NULL;
+        region->spans = grown;
+        region->room = 2 * region->room + 4;
+    }
+    struct span_request request = {
+        .state = SPAN_FOR_REGION,
+        .span_class = span_class_of(0, NOSCAN),
+        .npages = (uint32_t)(round_up(bytes, PAGE_BYTES) / PAGE_BYTES),
+        .align = 1,
+        .owner = region->client,
+        .prefault = PREFAULT,
+    };
+    struct span_grant grant;
+    if (request.npages == REGION_CHUNK_PAGES && cache->region_chunk_count > 0)
+        grant.id = cache->region_chunks[--cache->region_chunk_count];
+    else if (!grow(cache, &request, &grant))
+        return NULL;
+    region->spans[region->count++] = grant.id;
+    return &cache->spans[grant.id];
+}
+
+static shm_ref bump(const struct mcache *cache, struct mspan *span, uint64_t bytes)
+{
+    uint64_t used = load_relaxed(&span->region_used);
+    uint64_t bit = used / REGION_ALIGN;
+    _Atomic uint64_t *word = (_Atomic uint64_t *)(cache->base + span->slots) + bit / 64;
+    store_relaxed(word, load_relaxed(word) | (uint64_t)1 << bit % 64);
+    /* Pairs with the acquire in object_size_in_region. */
+    store_release(&span->region_used, used + bytes);
+    return span->start + used;
+}
+
+shm_ref shm_region_alloc(shm_region *region, size_t size)
+{
+    if (!region) {
+        error_set(EINVAL, "the region is NULL; check the result of shm_region_new");
+        return 0;
+    }
+    struct mcache *cache = mcache_of(region->handle);
+    if (!cache)
+        return 0;
+    if (unlikely(region->client != cache->heap->client)) {
+        error_set(EINVAL, "this region belongs to the parent process; make a new one after fork");
+        return 0;
+    }
+    if (unlikely(size > MAX_SHARED_SIZE) && grow_is_hopeless(cache->heap, size))
+        return grow_failed(cache->heap, size);
+
+    uint64_t bytes = round_up(max_u64(size, 1), REGION_ALIGN);
+    struct mspan *span = region->chunk;
+    if (unlikely(!span || load_relaxed(&span->region_used) + bytes > REGION_CHUNK_BYTES)) {
+        bool shared = bytes <= MAX_SHARED_SIZE;
+        span = add_span(region, cache, shared ? REGION_CHUNK_BYTES : bytes);
+        if (!span)
+            return grow_failed(cache->heap, size);
+        profile_label(cache, span, __builtin_return_address(0));
+        if (shared)
+            region->chunk = span;
+    }
+    return bump(cache, span, bytes);
+}

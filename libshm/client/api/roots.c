@@ -1,0 +1,218 @@
+/* The root calls. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "client/api/collected.h"
+#include "client/api/lookup.h"
+#include "client/cache/grow.h"
+#include "client/handle/handle.h"
+#include "client/process/current.h"
+#include "heap/object.h"
+#include "heap/roots.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "os/futex.h"
+
+/* How late a waiter can be if the setter is killed before it wakes anyone. */
+#define NAP (50 * MILLISECOND)
+
+static bool is_valid_name(const char *name)
+{
+    if (!name || !name[0]) {
+        error_set(EINVAL, "a root's name cannot be NULL or empty");
+        return false;
+    }
+    if (strnlen(name, SHM_ROOT_NAME_MAX + 1) > SHM_ROOT_NAME_MAX) {
+        error_set(ENAMETOOLONG, "the root's name \"%.40s...\" is over %d bytes; shorten it", name,
+                  SHM_ROOT_NAME_MAX);
+        return false;
+    }
+    return true;
+}
+
+static int no_such_root(const char *name)
+{
+    return error_set(ENOENT, "there is no root \"%s\"; set it first, or use shm_root_wait", name);
+}
+
+static int change_in_section(struct mcache *cache, struct root_change *change)
+{
+    struct heap *heap = cache->heap;
+    struct object object;
+    if (change->desired && object_find_live(heap, change->desired, &object) == SHM_LIFETIME_NONE)
+        return lookup_refuse(heap, change->desired, "a root takes 0 or a live object");
+
+    enum root_result result = roots_change(heap, change);
+    if (result == ROOT_NO_MEMORY) {
+        grow_reclaim(cache);
+        result = roots_change(heap, change);
+    }
+    if (result == ROOT_MISMATCH)
+        return error_set(EAGAIN, "root \"%s\" is not the expected one; read it and try again",
+                         change->name);
+    if (result != ROOT_CHANGED) {
+        grow_failed(heap, sizeof(struct root) + strlen(change->name));
+        return -1;
+    }
+    return 0;
+}
+
+static int change_root(shm_heap *handle, struct root_change *change)
+{
+    struct mcache *cache = mcache_of(handle);
+    if (!cache || !is_valid_name(change->name))
+        return -1;
+    section_enter(cache);
+    int result = change_in_section(cache, change);
+    section_leave(cache);
+    return result;
+}
+
+int shm_root_set(shm_heap *handle, const char *name, shm_ref ref)
+{
+    return change_root(handle, &(struct root_change){.name = name, .desired = ref});
+}
+
+int shm_root_set_expiring(shm_heap *handle, const char *name, shm_ref ref, uint64_t lifetime_ms)
+{
+    /* The precise clock is never behind the coarse one that readers use, so no root goes early. */
+    uint64_t now = lifetime_ms ? clock_read(CLOCK_REALTIME) : clock_wall();
+    uint64_t expires_at = now + min_u64(lifetime_ms, (NEVER - now) / MILLISECOND) * MILLISECOND;
+    return change_root(
+        handle, &(struct root_change){.name = name, .desired = ref, .expires_at = expires_at});
+}
+
+int shm_root_cas(shm_heap *handle, const char *name, shm_ref expected, shm_ref desired)
+{
+    struct root_change change = {
+        .name = name, .conditional = true, .expected = expected, .desired = desired};
+    return change_root(handle, &change);
+}
+
+int shm_root_remove(shm_heap *handle, const char *name)
+{
+    struct root_change change = {.name = name};
+    if (change_root(handle, &change) != 0)
+        return -1;
+    return change.previous ? 0 : no_such_root(name);
+}
+
+shm_ref shm_root_get(shm_heap *handle, const char *name)
+{
+    if (!handle_can_read(handle) || !is_valid_name(name))
+        return 0;
+    shm_ref ref = roots_get(&handle->heap, name);
+    if (!ref)
+        no_such_root(name);
+    return ref;
+}
+
+static shm_ref wait_until(struct heap *heap, const char *name, uint64_t deadline)
+{
+    _Atomic uint32_t *additions = &heap->header->roots.additions;
+    for (;;) {
+        uint32_t seen = atomic_load(additions);
+        shm_ref ref = roots_get(heap, name);
+        if (ref)
+            return ref;
+        uint64_t nap = deadline_left(deadline, NAP);
+        if (nap == 0) {
+            error_set(ETIMEDOUT, "no one has set root \"%s\" in time; check the name and the heap",
+                      name);
+            return 0;
+        }
+        futex_wait(additions, seen, nap);
+    }
+}
+
+shm_ref shm_root_wait(shm_heap *handle, const char *name, int timeout)
+{
+    if (!handle_can_read(handle) || !is_valid_name(name))
+        return 0;
+    return wait_until(&handle->heap, name, deadline_after(timeout));
+}
+
+shm_ref shm_root_hold(shm_heap *handle, const char *name, int timeout)
+{
+    struct mcache *cache = mcache_of(handle);
+    if (!cache || !is_valid_name(name))
+        return 0;
+    uint64_t deadline = deadline_after(timeout);
+    do {
+        struct object object;
+        section_enter(cache);
+        shm_ref ref = roots_get(cache->heap, name);
+        bool failed = lifetime_is_collected(object_find(cache->heap, ref, &object)) &&
+                      collected_hold(cache, ref) != 0;
+        section_leave(cache);
+        if (ref)
+            return failed ? 0 : ref;
+    } while (wait_until(cache->heap, name, deadline));
+    return 0;
+}
+
+struct listed_root {
+    char *name;
+    shm_ref ref;
+};
+
+struct listing {
+    struct listed_root *roots;
+    size_t count, room;
+    bool out_of_memory;
+};
+
+static void list_root(const struct root_copy *root, void *context)
+{
+    struct listing *listing = context;
+    if (root_has_expired(root->expires_at) || listing->out_of_memory)
+        return;
+    if (listing->count == listing->room) {
+        size_t room = 2 * listing->room + 1;
+        struct listed_root *grown = reallocarray(listing->roots, room, sizeof *grown);
+        if (grown) {
+            listing->roots = grown;
+            listing->room = room;
+        }
+    }
+    char *name = listing->count < listing->room ? strdup(root->name) : NULL;
+    if (name)
+        listing->roots[listing->count++] = (struct listed_root){name, root->value};
+    listing->out_of_memory = !name;
+}
+
+static void clear_listing(struct listing *listing)
+{
+    for (size_t i = 0; i < listing->count; i++)
+        free(listing->roots[i].name);
+    free(listing->roots);
+    *listing = (struct listing){0};
+}
+
+static int compare_names(const void *a, const void *b)
+{
+    return strcmp(((const struct listed_root *)a)->name, ((const struct listed_root *)b)->name);
+}
+
+int shm_root_list(shm_heap *handle, int (*visit)(const char *name, shm_ref ref, void *context),
+                  void *context)
+{
+    struct listing listing = {0};
+    if (!handle_can_read(handle))
+        return -1;
+    if (!visit)
+        return error_set(EINVAL, "shm_root_list needs a function to call");
+    while (!roots_each(&handle->heap, list_root, &listing))
+        clear_listing(&listing);
+
+    int result = listing.out_of_memory ? error_set(ENOMEM, "no memory is left to list roots") : 0;
+    if (listing.count > 1)
+        qsort(listing.roots, listing.count, sizeof *listing.roots, compare_names);
+    /* A root that was removed and added again during the walk may have been seen twice. */
+    for (size_t i = 0; i < listing.count && result == 0; i++)
+        if (i == 0 || compare_names(&listing.roots[i - 1], &listing.roots[i]) != 0)
+            result = visit(listing.roots[i].name, listing.roots[i].ref, context);
+    clear_listing(&listing);
+    return result;
+}

@@ -1,0 +1,113 @@
+/* This process's sites. */
+#include "client/cache/callers.h"
+
+#include <stdlib.h>
+
+#include "heap/site.h"
+#include "heap/undo.h"
+#include "os/mem.h"
+#include "os/module.h"
+
+enum {
+    MAX_SITES = 4096,
+    CELLS = 2 * MAX_SITES,
+    LIMIT_PER_SHARE = 128, /* a process's sites stop growing at this fraction of the limit */
+};
+
+/* Open-addressed. A cell never changes once it has a key. */
+struct callers {
+    _Atomic uint64_t count, bytes;
+    struct cell {
+        _Atomic uint64_t key;
+        uint32_t site;
+    } cells[CELLS];
+};
+
+struct callers *callers_new(void)
+{
+    modules_prepare();
+    return mem_private_wiped_on_fork(sizeof(struct callers));
+}
+
+void callers_free(struct callers *callers)
+{
+    if (callers)
+        mem_unmap(callers, sizeof *callers);
+}
+
+/* Never 0. With 64 bits and a few thousand stacks, equal keys are taken for equal stacks. */
+static uint64_t key_of(struct stack stack)
+{
+    uint64_t key = 1;
+    for (unsigned i = 0; i < stack.count; i++) {
+        key = (key ^ (uintptr_t)stack.frames[i]) * 0x9e3779b97f4a7c15;
+        key ^= key >> 32;
+    }
+    return key ? key : 1;
+}
+
+/* The key's site, or 0 with `cell` set to where it belongs. */
+static uint32_t find(struct callers *callers, uint64_t key, struct cell **cell)
+{
+    for (uint64_t index = key;; index++) {
+        *cell = &callers->cells[index % CELLS];
+        uint64_t seen = load_acquire(&(*cell)->key);
+        if (seen == 0 || seen == key)
+            return seen ? (*cell)->site : 0;
+    }
+}
+
+static uint64_t describe_frame(union site_copy *draft, const char *return_address)
+{
+    struct module module;
+    if (!module_find(return_address - 1, &module))
+        return site_frame(SITE_NO_MODULE, (uintptr_t)return_address);
+    char *absolute = module.path[0] == '/' ? NULL : realpath(module.path, NULL);
+    struct site_module described = {absolute ? absolute : module.path, module.build_id,
+                                    module.build_id_length};
+    unsigned number = site_add_module(draft, &described);
+    free(absolute);
+    return site_frame(number, (uintptr_t)return_address - module.bias);
+}
+
+static bool has_had_its_share(const struct callers *callers, const struct heap *heap)
+{
+    return load_relaxed(&callers->count) >= MAX_SITES ||
+           load_relaxed(&callers->bytes) >=
+               load_relaxed(&heap->header->mheap.limit) / LIMIT_PER_SHARE;
+}
+
+/* Out of line, so that only it needs the draft's room on the stack. */
+static __attribute__((noinline)) uint32_t add(struct callers *callers, struct heap *heap,
+                                              struct stack stack)
+{
+    union site_copy draft;
+    site_begin(heap, &draft, stack.count);
+    for (unsigned i = 0; i < stack.count; i++)
+        draft.site.frames[i] = describe_frame(&draft, stack.frames[i]);
+
+    if (!mheap_lock(heap))
+        return 0;
+    struct cell *cell;
+    uint32_t site = find(callers, key_of(stack), &cell); /* another thread may have been first */
+    if (!site && load_relaxed(&callers->count) < CELLS - 1 && (site = site_publish(heap, &draft))) {
+        cell->site = site;
+        /* Pairs with the acquire in find. */
+        store_release(&cell->key, key_of(stack));
+        atomic_fetch_add(&callers->count, 1);
+        atomic_fetch_add(&callers->bytes, draft.site.bytes);
+    }
+    mheap_unlock(heap);
+    return site;
+}
+
+uint32_t callers_site(struct callers *callers, struct heap *heap, struct stack stack)
+{
+    struct cell *cell;
+    uint32_t site = find(callers, key_of(stack), &cell);
+    if (!site && has_had_its_share(callers, heap)) {
+        stack.count = 0;
+        site = find(callers, key_of(stack), &cell);
+    }
+    return site ? site : add(callers, heap, stack);
+}

@@ -1,0 +1,25 @@
+/* The sites that this process has made in one heap, found by their return addresses.
+ *
+ * The table is private, and the kernel wipes it in a fork child, which so makes sites of its own.
+ * Lookups take no lock. Additions are made under the mheap's lock, which they need anyway. */
+#ifndef SHM_CLIENT_CACHE_CALLERS_H
+#define SHM_CLIENT_CACHE_CALLERS_H
+
+#include "heap/heap.h"
+
+struct callers;
+
+struct stack {
+    void *const *frames; /* return addresses, innermost first */
+    uint16_t count;      /* at most SITE_MAX_FRAMES */
+};
+
+/* NULL if there is no private memory for it. */
+struct callers *callers_new(void);
+void callers_free(struct callers *callers);
+
+/* The site of a stack, which is made if it is new, or 0 if the heap has no room for it. Once the
+ * process has had its share of sites, new stacks get one with no frames. It may change errno. */
+uint32_t callers_site(struct callers *callers, struct heap *heap, struct stack stack);
+
+#endif

@@ -1,0 +1,59 @@
+/* Debug mode, and annotations for memcheck. docs/debugging.md says what they catch.
+ *
+ * Page protections and memcheck's marks are one process's, and no other can lift them. So they lie
+ * only on spans that the thread owns, where no one else can make an object, and are lifted before
+ * the span is given back. That is why they raise no false alarm.
+ *
+ * An mcache with `debug` set takes no fast path. Only then are the hooks that take one called. */
+#ifndef SHM_CLIENT_CACHE_DEBUG_H
+#define SHM_CLIENT_CACHE_DEBUG_H
+
+#include "client/cache/mcache.h"
+#include "heap/object.h"
+
+enum { DEBUG_POISON = 1, DEBUG_MEMCHECK = 2 };
+enum { DEBUG_POISON_BYTE = 0xdb, DEBUG_RED_ZONE = 16 };
+
+/* Sets the DEBUG_ flags that SHM_DEBUG and Valgrind ask for. EINVAL if it makes no sense. */
+int debug_choose(unsigned *flags);
+
+/* The bytes to set aside for a small manual object. Any mcache may be passed. */
+static inline size_t debug_padded(const struct mcache *cache, size_t size)
+{
+    return unlikely(cache->debug & DEBUG_MEMCHECK) ? min_u64(size + DEBUG_RED_ZONE, MAX_SMALL_SIZE)
+                                                   : size;
+}
+
+/* True for a small span whose owner, in any process, runs under memcheck. */
+static inline bool debug_has_red_zones(const struct mspan *span)
+{
+    return unlikely(load_relaxed(&span->has_red_zones));
+}
+
+/* Follow the start of a scan of a small span, and precede the end of its ownership. */
+void debug_watch_span(struct mcache *cache, struct mspan *span);
+void debug_release_span(struct mcache *cache, const struct span_view *view);
+
+/* Allows the first `size` bytes of a slot that has been taken, and forbids the rest. */
+void debug_open_slot(struct mcache *cache, shm_ref ref, size_t size);
+
+/* Poisons memory that is about to be freed. */
+void debug_poison(const struct mcache *cache, shm_ref ref, uint64_t bytes);
+
+/* Tells memcheck that an object in a span that the thread owns has been freed. */
+void debug_forbid_freed(struct mcache *cache, shm_ref ref, uint64_t bytes);
+
+/* Keeps a freed large span out of use, and protected, for a while. A span that is longer than half
+ * the thread's budget is first cut to that length. */
+void debug_quarantine(struct mcache *cache, struct span_view *view);
+
+/* Gives back the spans in quarantine. */
+void debug_flush(struct mcache *cache);
+
+/* Allows all of a live object's usable bytes. Any handle may be passed. */
+void debug_allow_object(const shm_heap *handle, shm_ref ref, uint64_t bytes);
+
+/* Lifts every protection and mark. A fork child inherits them, but not the spans. */
+void debug_lift_all(const shm_heap *handle);
+
+#endif

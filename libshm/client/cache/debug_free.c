@@ -1,0 +1,50 @@
+/* Freeing in debug mode.
+ *
+ * Poison is written first, since afterwards the memory may be another's. Killed between the two,
+ * the process leaves live an object that it was freeing. */
+#include "client/cache/debug_free.h"
+
+#include <errno.h>
+
+#include "client/cache/debug.h"
+#include "client/cache/large.h"
+#include "client/cache/release.h"
+
+static bool free_large(struct mcache *cache, const struct object *object, shm_ref ref)
+{
+    struct span_view view; /* afresh: owning it may have rolled back a killed thread's resize */
+    if (!large_own(cache, object->view.span, ref) ||
+        !mspan_snapshot(cache->heap, object->view.id, &view))
+        return false;
+    debug_poison(cache, ref, view.elemsize);
+    /* Commit point, as in large_free. */
+    store_release(view.slots, SLOT_FREE);
+    debug_quarantine(cache, &view);
+    return true;
+}
+
+/* The slot does not go on the bin's stack, so it is reused only when the scan comes round to it. */
+static void free_small(struct mcache *cache, const struct object *object, shm_ref ref)
+{
+    debug_poison(cache, ref, object->size);
+    /* Commit point. Pairs with the acquire in slots_free_word. */
+    store_release(object->slot, SLOT_FREE);
+    if (object->view.owner == cache->thread) {
+        store_relaxed(&object->view.span->announced, 1);
+        debug_forbid_freed(cache, ref, object->size);
+    } else {
+        mcache_announce(cache, object->view.span);
+    }
+}
+
+bool debug_free(struct mcache *cache, const struct object *object, shm_ref ref)
+{
+    if (object->view.kind == SPAN_SMALL) {
+        free_small(cache, object, ref);
+        return true;
+    }
+    int saved = errno;
+    bool freed = free_large(cache, object, ref);
+    errno = saved;
+    return freed;
+}

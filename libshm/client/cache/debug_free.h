@@ -1,0 +1,11 @@
+/* Freeing in debug mode. */
+#ifndef SHM_CLIENT_CACHE_DEBUG_FREE_H
+#define SHM_CLIENT_CACHE_DEBUG_FREE_H
+
+#include "client/cache/mcache.h"
+#include "heap/object.h"
+
+/* Frees a manual object, in place of free_small or large_free. Fails as the latter does. */
+bool debug_free(struct mcache *cache, const struct object *object, shm_ref ref);
+
+#endif

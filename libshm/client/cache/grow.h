@@ -1,0 +1,25 @@
+/* Getting pages from the mheap: reusing memory before taking more, and what to do at the limit. */
+#ifndef SHM_CLIENT_CACHE_GROW_H
+#define SHM_CLIENT_CACHE_GROW_H
+
+#include "client/cache/mcache.h"
+#include "heap/mheap.h"
+
+/* A new span. If it would make more memory resident, some sweeping is done first. False at the
+ * limit, with no error set. */
+bool grow_try(struct mcache *cache, struct span_request *request, struct span_grant *grant);
+
+/* Frees all that can be freed without the broker: this thread's cache, what dead clients owned,
+ * and every empty span. */
+void grow_reclaim(struct mcache *cache);
+
+/* grow_try, and at the limit grow_reclaim and grow_try again. */
+bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant);
+
+/* True if no amount of freeing could make room for `size` bytes. */
+bool grow_is_hopeless(const struct heap *heap, size_t size);
+
+/* Sets ENOMEM, with the reason that `size` bytes were not to be had. Returns 0. */
+__attribute__((cold)) shm_ref grow_failed(struct heap *heap, size_t size);
+
+#endif

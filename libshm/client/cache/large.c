@@ -1,0 +1,83 @@
+/* Large objects. */
+#include "client/cache/large.h"
+
+#include <string.h>
+
+#include "client/cache/grow.h"
+#include "client/cache/large_bins.h"
+#include "client/cache/release.h"
+#include "heap/clients.h"
+#include "heap/reap.h"
+
+struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum scanning scanning,
+                         enum contents contents)
+{
+    if (grow_is_hopeless(cache->heap, size))
+        return NULL;
+    uint32_t npages = max_u32((uint32_t)((size + PAGE_BYTES - 1) / PAGE_BYTES), 1);
+    bool cacheable = npages <= LARGE_CACHED_PAGES && align <= PAGE_BYTES && scanning == NOSCAN;
+    struct mspan *span = cacheable ? large_bins_take(cache, npages) : NULL;
+    uint32_t needzero = span ? span->npages : 0;
+    if (!span) {
+        struct span_request request = {
+            .state = SPAN_IN_USE,
+            .span_class = span_class_of(0, scanning),
+            .npages = npages,
+            .align = max_u32((uint32_t)(align / PAGE_BYTES), 1),
+            .owner = cache->thread,
+            .prefault = contents == ZEROED ? FAULT_ON_TOUCH : PREFAULT,
+        };
+        struct span_grant grant;
+        if (!grow(cache, &request, &grant))
+            return NULL;
+        span = &cache->spans[grant.id];
+        needzero = grant.needzero;
+    }
+    if (contents == ZEROED)
+        memset(cache->base + span->start, 0, needzero * PAGE_BYTES);
+    return span;
+}
+
+static void keep_or_give_back(struct mcache *cache, struct mspan *span)
+{
+    uint64_t bytes = span->npages * PAGE_BYTES;
+    if (bytes > cache->budget / 2 || !large_bins_can_keep(cache, span->npages)) {
+        mheap_free_own_span(cache->heap, (uint32_t)(span - cache->spans));
+        return;
+    }
+    mcache_make_room(cache, bytes);
+    large_bins_keep(cache, span);
+}
+
+static bool holds_manual_object(struct mspan *span, shm_ref ref)
+{
+    return slot_is_manual(load_acquire(&span->large_slot)) && racy_load(&span->start) == ref;
+}
+
+bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref)
+{
+    if (!holds_manual_object(span, ref))
+        return false;
+    if (unlikely(!large_swap_owner(span, 0, cache->thread))) {
+        /* Its owner may have been killed, perhaps in a resize that has yet to be rolled back. */
+        clients_retire_dead(cache->heap);
+        reap_orphans(cache->heap);
+        if (!holds_manual_object(span, ref) || !large_swap_owner(span, 0, cache->thread))
+            return false;
+    }
+    if (holds_manual_object(span, ref))
+        return true;
+    large_swap_owner(span, cache->thread, 0); /* another free has come and gone */
+    return false;
+}
+
+bool large_free(struct mcache *cache, struct mspan *span, shm_ref ref)
+{
+    if (!large_own(cache, span, ref))
+        return false;
+    /* Commit point. Killed before it, the reaper clears the owner and the object lives on; after
+     * it, the reaper frees the span. */
+    store_release(&span->large_slot, SLOT_FREE);
+    keep_or_give_back(cache, span);
+    return true;
+}

@@ -1,0 +1,31 @@
+/* Large objects: one span each.
+ *
+ * A large span has an owner only while a thread is allocating, resizing, freeing or caching it. So
+ * a live object belongs to no one, and whatever a killed thread was in the middle of is found by
+ * its owner. */
+#ifndef SHM_CLIENT_CACHE_LARGE_H
+#define SHM_CLIENT_CACHE_LARGE_H
+
+#include "client/cache/mcache.h"
+
+enum contents { ANY_CONTENTS, ZEROED };
+
+/* An owned span for `size` bytes whose slot is still free, or NULL at the limit with no error set.
+ * The caller makes the slot live and then calls large_publish. */
+struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum scanning scanning,
+                         enum contents contents);
+
+static inline void large_publish(struct mspan *span)
+{
+    /* Pairs with the compare-and-swap in large_own. */
+    store_release(&span->owner, 0);
+}
+
+/* Owns the span of the manual object at `ref`, until large_publish. False if the span has no such
+ * object, or another live thread is freeing or resizing it. */
+bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref);
+
+/* Frees that object. Fails as large_own does. */
+bool large_free(struct mcache *cache, struct mspan *span, shm_ref ref);
+
+#endif

@@ -1,0 +1,66 @@
+/* The per-thread cache of freed large spans. */
+#include "client/cache/large_bins.h"
+
+#include "heap/mheap.h"
+
+/* How many bins larger than the wanted one a cached span may be. */
+enum { BINS_AHEAD = 3 };
+
+/* Removes an entry from the cache, and owns its span unless a sweeper has taken it. */
+static struct mspan *reclaim_entry(struct mcache *cache, unsigned number, uint32_t index)
+{
+    struct large_bin *bin = &cache->large_bins[number];
+    struct mspan *span = &cache->spans[bin->spans[index].id];
+    uint32_t npages = bin->spans[index].npages;
+    bin->spans[index] = bin->spans[--bin->count];
+    cache->large_bins_used &= ~((uint64_t)(bin->count == 0) << number);
+    bin->pages -= npages;
+    cache->large_bytes -= npages * PAGE_BYTES;
+
+    if (!large_swap_owner(span, cache->thread | OWNER_IDLE, cache->thread))
+        return NULL;
+    if (span->npages == npages)
+        return span;
+    /* It was taken, and its record has come back to this cache as another span. */
+    store_release(&span->owner, cache->thread | OWNER_IDLE);
+    return NULL;
+}
+
+struct mspan *large_bins_take(struct mcache *cache, uint32_t npages)
+{
+    unsigned number = large_bin_of(npages);
+    uint64_t near = cache->large_bins_used >> number & ((2U << BINS_AHEAD) - 1);
+    for (; near; near &= near - 1) {
+        unsigned candidate = number + (unsigned)__builtin_ctzll(near);
+        const struct large_bin *bin = &cache->large_bins[candidate];
+        for (uint32_t index = bin->count; index-- > 0;) {
+            struct mspan *span =
+                bin->spans[index].npages >= npages ? reclaim_entry(cache, candidate, index) : NULL;
+            if (span)
+                return span;
+        }
+    }
+    return NULL;
+}
+
+/* A span is worth less the more room it takes, and the more others could serve in its place. */
+static unsigned least_useful_bin(const struct mcache *cache)
+{
+    uint64_t worst = 0;
+    for (uint64_t used = cache->large_bins_used; used; used &= used - 1) {
+        unsigned number = (unsigned)__builtin_ctzll(used);
+        const struct large_bin *bin = &cache->large_bins[number];
+        worst = max_u64(worst, (uint64_t)bin->pages * bin->count * LARGE_BINS + number);
+    }
+    return (unsigned)(worst % LARGE_BINS);
+}
+
+bool large_bins_evict(struct mcache *cache)
+{
+    if (!cache->large_bins_used)
+        return false;
+    struct mspan *span = reclaim_entry(cache, least_useful_bin(cache), 0);
+    if (span)
+        mheap_free_own_span(cache->heap, (uint32_t)(span - cache->spans));
+    return true;
+}

@@ -1,0 +1,222 @@
+/* The mcache: one thread's private hints about the spans that it owns in one heap.
+ *
+ * Nothing here is truth. A slot that the mcache knows of is SLOT_FREE in shared memory, so losing
+ * the mcache loses nothing, and the kernel wipes it in a fork child.
+ *
+ * A slot is known in at most one way: on its bin's stack of recent frees, or in the bin's
+ * alloc_cache. That holds because alloc_cache is refilled only while the stack is empty. */
+#ifndef SHM_CLIENT_CACHE_MCACHE_H
+#define SHM_CLIENT_CACHE_MCACHE_H
+
+#include <shm/shm.h>
+#include <string.h>
+
+#include "client/cache/owned.h"
+#include "heap/mspan.h"
+
+enum {
+    STACK_SLOTS = 68, /* not a power of two, so that the stacks use different cache sets */
+    KEPT_SPANS = 60,
+    LARGE_BINS = 57, /* eight per doubling, up to LARGE_CACHED_PAGES */
+    LARGE_CACHED_PAGES = 512,
+    LARGE_BIN_DEPTH = 7,
+    CACHED_REGION_CHUNKS = 16,
+    RECENT_SITES = 64,
+    QUARANTINED_SPANS = 64,
+    DESCRIBED_FREES = 256,
+};
+
+struct free_slot {
+    shm_ref ref;
+    _Atomic uint8_t *slot;
+};
+
+/* What the fast paths need of one span class. */
+struct bin {
+    _Alignas(CACHE_LINE) struct free_slot *top;
+    struct free_slot *bottom, *end;
+    uint64_t alloc_cache;   /* bit i: slot i after `first` is free */
+    struct free_slot first; /* the first of the 64 slots that alloc_cache covers */
+    uint64_t size;
+};
+
+/* The spans of one span class that the thread owns. */
+struct bin_spans {
+    uint32_t current;   /* the span that alloc_cache comes from, or 0 */
+    uint32_t freeindex; /* where its scan goes on */
+    uint32_t yield;     /* free slots that the scan has found so far */
+    uint8_t poor_scans; /* scans in a row that found few */
+    uint8_t overflows;  /* spans that the stack has overflowed into since the last refill */
+    bool freed;         /* the thread has freed in this class since the last refill */
+    bool needzero;      /* the scan may find slots that were used before */
+    uint32_t count;
+    uint32_t kept[KEPT_SPANS]; /* scanned spans, oldest first, kept so that their frees are local */
+};
+
+struct large_bin {
+    uint32_t count, pages;
+    struct {
+        uint32_t id, npages;
+    } spans[LARGE_BIN_DEPTH];
+};
+
+struct sampler {
+    uint64_t random;
+    uint64_t interval;   /* the mean that next_sample was drawn with */
+    uint32_t stretch;    /* how many times the mean is doubled, because samples came too fast */
+    uint64_t in_use;     /* the heap's bytes in use when it was last doubled */
+    uint64_t sampled_at; /* wall clock */
+    uint64_t debt;       /* nanoseconds by which samples are ahead of their pace */
+};
+
+struct recent_site {
+    const void *caller;
+    uint32_t site;
+};
+
+struct debugger {
+    uint64_t quarantine_bytes;
+    uint32_t quarantine_count;
+    uint32_t quarantine[QUARANTINED_SPANS]; /* oldest first */
+    uint32_t free_count;
+    struct described_free {
+        shm_ref ref; /* 0 in an unused entry */
+        size_t description;
+    } frees[DESCRIBED_FREES]; /* the latest that memcheck has been told of */
+};
+
+/* Whether the thread writes the large objects that it allocates, so that backing them ahead pays.
+ */
+struct prefault_credit {
+    int64_t pages;        /* pages that may yet be backed ahead; one object may overdraw it */
+    shm_ref probe;        /* the middle of an object that was left to its first touch, or 0 */
+    uint32_t probe_pages; /* that were not backed for its sake */
+};
+
+struct mcache {
+    struct bin bins[SPAN_CLASSES]; /* first, which saves the fast paths an addition */
+
+    /* The fast paths' cache line. */
+    shm_heap *fast_handle; /* anything but the handle sends every call to its slow path */
+    int64_t next_sample;   /* bytes to allocate before the profiler's next sample */
+    uint64_t pages;        /* of the page map that are known to be in open arenas */
+    const _Atomic uint32_t *page_map;
+    struct mspan *spans;
+    char *base;
+    uint32_t thread;
+    unsigned debug; /* the handle's DEBUG_ flags */
+
+    uint16_t fine_bins[FINE_LIMIT / FINE_STEP + 1]; /* the offset of each size's noscan bin */
+
+    struct heap *heap; /* NULL until it is opened; also the handle */
+    struct thread_state *state;
+    _Atomic uint64_t *section;
+
+    uint64_t budget;      /* for small_bytes + large_bytes + the region chunks */
+    uint64_t small_bytes; /* of the spans in bin_spans */
+    uint64_t large_bytes;
+    uint64_t grown_bytes;    /* by which the thread has grown the heap since it shed its cache */
+    uint32_t sweep_halvings; /* sweeps before growth that found nothing, in a row */
+    uint32_t refills;
+    uint32_t evict_class; /* where eviction goes on */
+    uint32_t stacks_used;
+
+    uint64_t collected_bytes; /* not yet added to gc.allocated */
+    struct free_slot tiny;    /* the tiny block that is being filled, if tiny_cycle is current */
+    uint64_t tiny_cycle;
+    uint32_t tiny_room;                /* granules */
+    uint32_t spin_skips, spin_backoff; /* how many channel waits go straight to sleep */
+
+    uint32_t region_chunk_count;
+    uint32_t region_chunks[CACHED_REGION_CHUNKS];
+
+    struct prefault_credit prefault;
+    struct sampler sampler;
+    struct recent_site recent_sites[RECENT_SITES];
+
+    uint64_t large_bins_used; /* one bit per bin that is not empty */
+    struct large_bin large_bins[LARGE_BINS];
+    struct bin_spans bin_spans[SPAN_CLASSES];
+    struct free_slot stacks[SIZE_CLASSES][STACK_SLOTS]; /* handed to the bins as they are used */
+    _Alignas(CACHE_LINE) struct owned_page owned[OWNED_PAGES];
+    struct debugger debugger;
+};
+
+static inline shm_heap *mcache_handle(const struct mcache *cache)
+{
+    return (shm_heap *)cache->heap;
+}
+
+static inline uint16_t bin_offset(unsigned span_class)
+{
+    return (uint16_t)(offsetof(struct mcache, bins) + span_class * sizeof(struct bin));
+}
+
+static inline struct bin *bin_at(struct mcache *cache, uint16_t offset)
+{
+    struct bin *bin = (struct bin *)((char *)cache + offset);
+    keep_in_register(bin);
+    if (!bin) /* which the compiler can no longer tell */
+        __builtin_unreachable();
+    return bin;
+}
+
+/* The bin for a manual object of at most MAX_SMALL_SIZE bytes. */
+static inline struct bin *bin_for(struct mcache *cache, size_t size)
+{
+    if (likely(size <= FINE_LIMIT))
+        return bin_at(cache, cache->fine_bins[(size + FINE_STEP - 1) / FINE_STEP]);
+    return &cache->bins[span_class_of(size_class_of(size), NOSCAN)];
+}
+
+/* A bin that was never used has size 0. Its bin_spans are not read, so they take no memory. */
+static inline bool bin_is_used(const struct mcache *cache, unsigned span_class)
+{
+    return cache->bins[span_class].size != 0;
+}
+
+static inline uint32_t bin_remove_kept(struct bin_spans *spans, uint32_t index)
+{
+    uint32_t id = spans->kept[index];
+    spans->count--;
+    memmove(&spans->kept[index], &spans->kept[index + 1], (spans->count - index) * sizeof id);
+    return id;
+}
+
+static inline bool bin_is_empty(const struct bin *bin)
+{
+    return bin->top == bin->bottom && bin->alloc_cache == 0;
+}
+
+/* Takes a slot from a bin that is not empty. The caller makes it live, or just forgets it, before
+ * it does anything else with the mcache. */
+static inline struct free_slot bin_take(struct bin *bin)
+{
+    if (likely(bin->top != bin->bottom))
+        return *--bin->top;
+    uint64_t index = (unsigned)__builtin_ctzll(bin->alloc_cache);
+    bin->alloc_cache &= bin->alloc_cache - 1;
+    return (struct free_slot){bin->first.ref + index * bin->size, bin->first.slot + index};
+}
+
+/* If `ref` is a manual object that the index of owned pages knows and the profiler does not: its
+ * bin, and its slot. Else NULL. */
+static inline struct bin *mcache_find_owned(struct mcache *cache, shm_ref ref,
+                                            _Atomic uint8_t **slot)
+{
+    const struct owned_page *page = owned_page_of(cache->owned, ref);
+    uint64_t index = owned_slot_index(page, ref);
+    if (unlikely(index >= page->nelems))
+        return NULL;
+    struct bin *bin = bin_at(cache, page->bin);
+    *slot = page->slots + index;
+    return likely(load_once(uint8_t, *slot) == SLOT_MANUAL) ? bin : NULL;
+}
+
+/* The span of an object that this thread has just allocated. */
+static inline struct mspan *mcache_span_of(const struct mcache *cache, shm_ref ref)
+{
+    return &cache->spans[load_relaxed(&cache->page_map[ref >> PAGE_SHIFT])];
+}
+
+#endif

@@ -1,0 +1,184 @@
+/* Refilling a bin: which spans a thread takes, and which it keeps.
+ *
+ * Owning a span pays only if the thread also frees into it. So a scanned span is kept while the
+ * thread is freeing in that class, and goes back to the mcentral otherwise. A thread that only
+ * allocates therefore owns one span per class. */
+#include "client/cache/refill.h"
+
+#include <string.h>
+
+#include "client/cache/debug.h"
+#include "client/cache/grow.h"
+#include "client/cache/release.h"
+#include "heap/mcentral.h"
+
+enum {
+    REFILLS_PER_BUDGET = 64,
+    /* When span after span has under a sixteenth free, one new span gives frees time to gather. */
+    POOR_YIELD_DIVISOR = 16,
+    POOR_SCANS = 16,
+};
+
+/* Moves alloc_cache to the current span's next word that has a free slot. */
+static bool scan_on(struct mcache *cache, unsigned span_class)
+{
+    struct bin *bin = &cache->bins[span_class];
+    struct bin_spans *spans = &cache->bin_spans[span_class];
+    uint32_t nelems = span_class_info(span_class)->nelems;
+    const struct mspan *span = &cache->spans[spans->current];
+    while (spans->current && spans->freeindex < nelems) {
+        _Atomic uint8_t *slots = (void *)(cache->base + span->slots);
+        uint32_t first = spans->freeindex;
+        uint64_t free = slots_free_word(slots, first, nelems);
+        spans->freeindex += SLOTS_PER_WORD;
+        if (free) {
+            bin->alloc_cache = free;
+            bin->first = (struct free_slot){span->start + first * bin->size, slots + first};
+            spans->yield += count_bits(free);
+            return true;
+        }
+    }
+    return false;
+}
+
+static void begin_scan(struct mcache *cache, unsigned span_class, uint32_t id, bool needzero)
+{
+    struct bin_spans *spans = &cache->bin_spans[span_class];
+    spans->current = id;
+    spans->freeindex = 0;
+    spans->yield = 0;
+    spans->needzero = needzero;
+    /* Before the scan, so that a free which it misses is announced again. */
+    if (load_relaxed(&cache->spans[id].announced))
+        atomic_exchange(&cache->spans[id].announced, 0);
+    if (unlikely(cache->debug))
+        debug_watch_span(cache, &cache->spans[id]);
+}
+
+/* Keeps the span that has been scanned, or returns it for the mcentral. */
+static uint32_t end_scan(struct mcache *cache, unsigned span_class)
+{
+    struct bin *bin = &cache->bins[span_class];
+    struct bin_spans *spans = &cache->bin_spans[span_class];
+    uint32_t id = spans->current;
+    bool freeing = spans->freed || (bin->bottom && bin->bottom->ref);
+    if (bin->bottom)
+        bin->bottom->ref = 0; /* the next push will show */
+    spans->freed = false;
+    spans->overflows = 0;
+    spans->current = 0;
+    if (!id)
+        return 0;
+
+    bool poor = spans->yield * POOR_YIELD_DIVISOR < span_class_info(span_class)->nelems;
+    spans->poor_scans = poor ? (uint8_t)(spans->poor_scans + 1) : 0;
+    /* In debug mode a span leaves only through mcache_release_span, which lifts its marks. */
+    if (!freeing && !cache->debug && !load_relaxed(&cache->spans[id].announced))
+        return id;
+    if (spans->count == KEPT_SPANS)
+        mcache_release_kept(cache, span_class, 0);
+    spans->kept[spans->count++] = id;
+    return 0;
+}
+
+static bool rescan_kept(struct mcache *cache, unsigned span_class)
+{
+    struct bin_spans *spans = &cache->bin_spans[span_class];
+    for (uint32_t index = 0; index < spans->count; index++) {
+        if (load_relaxed(&cache->spans[spans->kept[index]].announced)) {
+            begin_scan(cache, span_class, bin_remove_kept(spans, index), true);
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool take_from_mcentral(struct mcache *cache, unsigned span_class, uint32_t spent)
+{
+    if (spent)
+        mcache_disown(cache, span_class, spent);
+    mcache_make_room(cache, span_class_bytes(span_class));
+    uint32_t id = mcentral_cache_span(cache->heap, span_class, cache->thread, spent);
+    if (id) {
+        cache->small_bytes += span_class_bytes(span_class);
+        begin_scan(cache, span_class, id, true);
+    }
+    return id != 0;
+}
+
+static bool take_from_mheap(struct mcache *cache, unsigned span_class)
+{
+    struct span_request request = {
+        .state = SPAN_IN_USE,
+        .span_class = span_class,
+        .npages = span_class_info(span_class)->npages,
+        .align = 1,
+        .owner = cache->thread,
+        .prefault = PREFAULT,
+    };
+    struct span_grant grant;
+    mcache_make_room(cache, span_class_bytes(span_class));
+    if (!grow_try(cache, &request, &grant))
+        return false;
+    cache->small_bytes += span_class_bytes(span_class);
+    begin_scan(cache, span_class, grant.id, grant.needzero > 0);
+    return true;
+}
+
+static bool next_span(struct mcache *cache, unsigned span_class)
+{
+    struct bin_spans *spans = &cache->bin_spans[span_class];
+    uint32_t spent = end_scan(cache, span_class);
+    if (++cache->refills % REFILLS_PER_BUDGET == 0)
+        mcache_set_budget(cache);
+
+    bool wants_fresh = spans->poor_scans >= POOR_SCANS;
+    if (wants_fresh)
+        spans->poor_scans = 0;
+    if ((wants_fresh && take_from_mheap(cache, span_class)) || rescan_kept(cache, span_class)) {
+        if (spent)
+            mcache_release_span(cache, span_class, spent);
+        return true;
+    }
+    if (take_from_mcentral(cache, span_class, spent) || take_from_mheap(cache, span_class))
+        return true;
+    grow_reclaim(cache);
+    return take_from_mcentral(cache, span_class, 0) || take_from_mheap(cache, span_class);
+}
+
+static void open_bin(struct mcache *cache, unsigned span_class)
+{
+    struct bin *bin = &cache->bins[span_class];
+    bin->size = span_class_info(span_class)->size;
+    if (span_class_is_scan(span_class))
+        return; /* no one frees those by hand */
+    bin->top = bin->bottom = cache->stacks[cache->stacks_used++];
+    bin->end = bin->bottom + STACK_SLOTS;
+}
+
+bool mcache_refill(struct mcache *cache, unsigned span_class)
+{
+    if (unlikely(!bin_is_used(cache, span_class)))
+        open_bin(cache, span_class);
+    /* Only a span from `kept` can turn out to have no free slot, and then it is not announced. */
+    while (!scan_on(cache, span_class))
+        if (!next_span(cache, span_class))
+            return false;
+    return true;
+}
+
+struct free_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size)
+{
+    struct bin *bin = &cache->bins[span_class];
+    if (bin_is_empty(bin) && !mcache_refill(cache, span_class))
+        return (struct free_slot){0};
+    /* Up to a few cache lines, zeroing is cheaper than finding out that there is no need. */
+    bool needzero =
+        size <= FINE_LIMIT || bin->top != bin->bottom || cache->bin_spans[span_class].needzero;
+    struct free_slot taken = bin_take(bin);
+    if (unlikely(cache->debug))
+        debug_open_slot(cache, taken.ref, bin->size);
+    if (needzero)
+        memset(cache->base + taken.ref, 0, bin->size);
+    return taken;
+}

@@ -1,0 +1,13 @@
+/* Refilling the bins of an mcache. */
+#ifndef SHM_CLIENT_CACHE_REFILL_H
+#define SHM_CLIENT_CACHE_REFILL_H
+
+#include "client/cache/mcache.h"
+
+/* Gives an empty bin a slot. False at the limit, with no error set. */
+bool mcache_refill(struct mcache *cache, unsigned span_class);
+
+/* Takes a slot for an object of `size` bytes and zeroes them. A ref of 0 at the limit. */
+struct free_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size);
+
+#endif

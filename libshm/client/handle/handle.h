@@ -1,0 +1,62 @@
+/* A handle: this process's attachment to one heap. Nothing here is in shared memory. */
+#ifndef SHM_CLIENT_HANDLE_HANDLE_H
+#define SHM_CLIENT_HANDLE_HANDLE_H
+
+#include <pthread.h>
+#include <shm/shm.h>
+
+#include "client/handle/holds.h"
+#include "client/handle/link.h"
+#include "heap/heap.h"
+
+enum profile_mode { PROFILE_OFF, PROFILE_CALLERS, PROFILE_STACKS };
+
+/* The profiler's settings and its table of call sites. */
+struct profiler {
+    enum profile_mode mode;
+    uint64_t interval; /* the mean that the user has fixed, or 0 */
+    struct callers *callers;
+    uint32_t caches_opened; /* under the process's lock */
+};
+
+/* What a parent makes ready for the child of a fork in progress. */
+struct inheritance {
+    int lease_fd; /* -1 if the child must join by itself */
+    uint32_t client;
+    uint32_t thread; /* for the forking thread's open section, or 0 */
+    uint32_t *hold_pages;
+};
+
+struct shm_heap {
+    struct heap heap; /* first, for shm_ptr */
+    struct link link;
+    struct profiler profiler;
+    unsigned debug;              /* DEBUG_ flags */
+    _Atomic uint64_t offered_at; /* when the heap was last offered to a new broker */
+
+    /* Under the process's lock. */
+    struct shm_heap *next;
+    struct thread_state *threads;
+    void *lease; /* NULL until this process has joined; then heap.client is its id */
+    struct inheritance inheritance;
+
+    pthread_mutex_t mutex; /* guards the rest */
+    struct holds holds;
+    struct shm_region *regions;
+};
+
+/* Makes this process a client of the heap, unless it is one. Under the process's lock. */
+int handle_join(shm_heap *handle);
+
+/* A writable description of the heap's file that nothing else uses, or -1 with the error set. */
+int handle_new_description(shm_heap *handle);
+
+/* The `fetch_fd` of a handle's heap. It asks the broker for a descriptor, and then other clients.
+ */
+int handle_fetch_fd(struct heap *heap);
+
+/* Each sets the error and returns false if the handle cannot be used so. */
+bool handle_can_read(const shm_heap *handle);
+bool handle_can_write(const shm_heap *handle);
+
+#endif

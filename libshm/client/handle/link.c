@@ -1,0 +1,103 @@
+/* A client's dealings with the broker's socket.
+ *
+ * With the heap comes a description of the name's clients file, which carries a shared lock. The
+ * client maps it and closes the descriptor: the lock then passes to fork children, survives the
+ * closing of every descriptor, and ends with the last address space that has the mapping. */
+#include "client/handle/link.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <sys/mman.h>
+
+#include <shm/shm.h>
+
+#include "client/handle/spawn.h"
+#include "os/error.h"
+#include "wire/exchange.h"
+
+enum { HEAP_FD, CLIENTS_FILE_FD };
+enum { CLIENTS_LOCK_BYTES = 1 };
+
+static int create_and_attach(const struct address *address, struct exchange *exchange)
+{
+    struct stat directory;
+    if (address_stat_directory(address, &directory) < 0 && errno != ENOENT)
+        return -1;
+    if (spawn_shmd(address) == 0)
+        return exchange_run(address, exchange);
+    int spawn_errno = errno;
+    char spawn_error[PROTOCOL_TEXT_BYTES];
+    (void)snprintf(spawn_error, sizeof spawn_error, "%s", error_text());
+    if (exchange_run(address, exchange) == 0)
+        return 0;
+    return errno == ENOENT ? error_set(spawn_errno, "%s", spawn_error) : -1;
+}
+
+static int take_heap(struct packet *reply)
+{
+    int fd = packet_take_fd(reply, HEAP_FD);
+    packet_close_fds(reply);
+    return fd < 0 ? error_set(EBADMSG, "the broker sent no heap; restart shmd") : fd;
+}
+
+int link_open(struct link *link, const char *name, unsigned flags)
+{
+    link->clients_lock = NULL;
+    struct address address;
+    if (address_resolve(&address, name) < 0)
+        return -1;
+    struct exchange exchange = {
+        .kind = flags & SHM_ATTACH_READONLY ? REQUEST_ATTACH_READONLY : REQUEST_ATTACH,
+        .timeout_ms = EXCHANGE_PATIENCE_MS,
+    };
+    int result = exchange_run(&address, &exchange);
+    if (result < 0 && errno == ENOENT && (flags & SHM_ATTACH_CREATE))
+        result = create_and_attach(&address, &exchange);
+    if (result < 0)
+        return -1;
+
+    void *clients_lock = mmap(NULL, CLIENTS_LOCK_BYTES, PROT_NONE, MAP_SHARED,
+                              exchange.reply.fds[CLIENTS_FILE_FD], 0);
+    if (clients_lock == MAP_FAILED) {
+        packet_close_fds(&exchange.reply);
+        return error_from_errno("cannot map the clients file of %s", address.path);
+    }
+    (void)snprintf(link->path, sizeof link->path, "%s", address.path);
+    link->clients_lock = clients_lock;
+    link->broker_uid = exchange.server.uid;
+    return take_heap(&exchange.reply);
+}
+
+int link_reopen(const struct link *link, int timeout_ms)
+{
+    struct exchange exchange = {
+        .kind = REQUEST_REOPEN,
+        .timeout_ms = timeout_ms ? timeout_ms : 1,
+        .known_broker = &link->broker_uid,
+    };
+    return exchange_by_name(link->path, &exchange) < 0 ? -1 : take_heap(&exchange.reply);
+}
+
+int link_hand_back(const struct link *link, int heap_fd, int timeout_ms)
+{
+    struct exchange exchange = {
+        .kind = REQUEST_HAND_BACK,
+        .timeout_ms = timeout_ms,
+        .offered_fd = heap_fd,
+        .known_broker = &link->broker_uid,
+    };
+    if (exchange_by_name(link->path, &exchange) < 0) {
+        if (errno != ENOENT)
+            return -1;
+        return error_set(ENOTCONN, "no broker listens on %s; start shmd", link->path);
+    }
+    packet_close_fds(&exchange.reply);
+    return 0;
+}
+
+void link_close(struct link *link)
+{
+    if (link->clients_lock)
+        munmap(link->clients_lock, CLIENTS_LOCK_BYTES);
+    link->clients_lock = NULL;
+}

@@ -1,0 +1,29 @@
+/* A client's dealings with the broker's socket. No connection outlives a call. */
+#ifndef SHM_CLIENT_HANDLE_LINK_H
+#define SHM_CLIENT_HANDLE_LINK_H
+
+#include <limits.h>
+#include <sys/types.h>
+
+struct link {
+    char path[PATH_MAX]; /* the socket, absolute */
+    void *clients_lock;  /* a mapping whose file lock tells a new shmd that clients still run */
+    uid_t broker_uid;    /* the heap is offered to no other user, root apart */
+};
+
+/* Finds the broker of `name`, or starts one, as shm_attach describes. Returns a close-on-exec
+ * descriptor of the heap, read-only under SHM_ATTACH_READONLY, or -1 with the error set. */
+int link_open(struct link *link, const char *name, unsigned flags);
+
+/* Asks the broker for a writable descriptor on a new open file description. It serves clients that
+ * closed theirs or cannot reopen it. Waits at most `timeout_ms`, and is safe in an atfork handler.
+ * The caller checks that it is the same heap. */
+int link_reopen(const struct link *link, int timeout_ms);
+
+/* Offers the heap to a shmd that waits for it. Succeeds if a broker then serves this heap. With a
+ * `timeout_ms` of 0 it makes the offer, never blocks, and does not wait for the answer. */
+int link_hand_back(const struct link *link, int heap_fd, int timeout_ms);
+
+void link_close(struct link *link);
+
+#endif

@@ -1,0 +1,193 @@
+/* A thread's state in each heap that it uses. */
+#include "client/process/thread.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "client/cache/profile.h"
+#include "client/cache/release.h"
+#include "client/handle/handle.h"
+#include "heap/clients.h"
+#include "heap/reap.h"
+#include "os/error.h"
+#include "os/mem.h"
+
+/* Every fast path fails on it. Only its pages that are read take memory, and they are shared. */
+static struct mcache no_cache;
+
+_Thread_local struct mcache *thread_cache __attribute__((tls_model("initial-exec"))) = &no_cache;
+
+static _Thread_local struct thread_state *own_states;
+
+/* Its only use is its destructor. */
+static pthread_key_t exit_key;
+
+struct thread_state *thread_own_state(const shm_heap *handle)
+{
+    struct thread_state *state = own_states;
+    while (state && state->handle != handle)
+        state = state->next_in_thread;
+    return state;
+}
+
+static void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_state *state)
+{
+    struct heap *heap = (struct heap *)handle;
+    cache->heap = heap;
+    cache->state = state;
+    cache->thread = state->slot;
+    cache->section = &heap->threads[state->slot].section;
+    cache->base = heap->base;
+    cache->spans = heap->spans;
+    cache->page_map = heap->page_map;
+    cache->pages = pagealloc_opened(&heap->objects);
+    for (size_t i = 0; i <= FINE_LIMIT / FINE_STEP; i++)
+        cache->fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
+    mcache_set_budget(cache);
+    profile_open(cache);
+    cache->debug = handle->debug;
+    /* Not NULL, which a caller may pass for a heap. */
+    cache->fast_handle = cache->debug ? (shm_heap *)cache : handle;
+}
+
+static void mcache_close(struct mcache *cache)
+{
+    mcache_flush(cache); /* which also empties the bins and the index of owned pages */
+    cache->fast_handle = NULL;
+    cache->pages = 0;
+    cache->heap = NULL;
+}
+
+static void destroy(struct thread_state *state)
+{
+    if (thread_cache == state->cache)
+        thread_cache = &no_cache;
+    mem_unmap(state->cache, sizeof *state->cache);
+    free(state);
+}
+
+/* Gives back all that the thread has in its heap. */
+static void retire(struct thread_state *state)
+{
+    shm_heap *handle = state->handle;
+    struct thread_state **link = &handle->threads;
+    while (*link != state)
+        link = &(*link)->next_in_heap;
+    *link = state->next_in_heap;
+
+    if (state->cache->heap)
+        mcache_close(state->cache);
+    if (state->slot)
+        thread_leave(&handle->heap, state->slot);
+    state->handle = NULL;
+}
+
+static void destroy_retired(void)
+{
+    for (struct thread_state **link = &own_states, *state; (state = *link);) {
+        if (state->handle) {
+            link = &state->next_in_thread;
+        } else {
+            *link = state->next_in_thread;
+            destroy(state);
+        }
+    }
+}
+
+void thread_retire_all(void)
+{
+    for (struct thread_state *state = own_states; state; state = state->next_in_thread)
+        if (state->handle)
+            retire(state);
+    destroy_retired();
+}
+
+bool threads_set_up(void (*on_thread_exit)(void *unused))
+{
+    return pthread_key_create(&exit_key, on_thread_exit) == 0;
+}
+
+void threads_detach(shm_heap *handle)
+{
+    while (handle->threads)
+        retire(handle->threads);
+    destroy_retired();
+}
+
+void threads_forget_parent(shm_heap *handle)
+{
+    struct thread_state *own = thread_own_state(handle);
+    for (struct thread_state *state = handle->threads, *next; state; state = next) {
+        next = state->next_in_heap;
+        if (state != own)
+            destroy(state);
+    }
+    handle->threads = own;
+    if (own) {
+        own->next_in_heap = NULL;
+        own->slot = 0;
+    }
+}
+
+uint64_t thread_open_section(shm_heap *handle)
+{
+    const struct thread_state *state = thread_own_state(handle);
+    return state && state->slot ? load_relaxed(&handle->heap.threads[state->slot].section) : 0;
+}
+
+void thread_inherit_slot(shm_heap *handle, uint32_t slot)
+{
+    struct thread_state *state = thread_own_state(handle);
+    if (state)
+        state->slot = slot;
+}
+
+static struct thread_state *create(shm_heap *handle)
+{
+    struct thread_state *state = calloc(1, sizeof *state);
+    if (state && pthread_setspecific(exit_key, &own_states) == 0)
+        state->cache = mem_private_wiped_on_fork(sizeof *state->cache);
+    if (!state || !state->cache) {
+        free(state);
+        error_set(ENOMEM, "this process has no private memory left for a thread's cache");
+        return NULL;
+    }
+    state->handle = handle;
+    state->next_in_heap = handle->threads;
+    handle->threads = state;
+    state->next_in_thread = own_states;
+    own_states = state;
+    return state;
+}
+
+static bool claim_slot(struct heap *heap, struct thread_state *state)
+{
+    state->slot = thread_claim(heap, heap->client);
+    if (!state->slot) {
+        clients_retire_dead(heap);
+        reap_orphans(heap);
+        state->slot = thread_claim(heap, heap->client);
+    }
+    if (!state->slot) {
+        error_set(EUSERS, "the heap already serves its maximum of %d threads; let one exit first",
+                  MAX_THREADS);
+        return false;
+    }
+    if (state->depth > 0) /* a section that was open at a fork with no handlers */
+        atomic_store(&heap->threads[state->slot].section, atomic_load(&heap->header->gc.epoch));
+    return true;
+}
+
+struct thread_state *thread_open_cache(shm_heap *handle)
+{
+    destroy_retired();
+    if (handle_join(handle) != 0)
+        return NULL;
+    struct thread_state *state = thread_own_state(handle);
+    if (!state)
+        state = create(handle);
+    if (!state || (!state->slot && !claim_slot(&handle->heap, state)))
+        return NULL;
+    mcache_open(state->cache, handle, state);
+    return state;
+}

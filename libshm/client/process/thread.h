@@ -1,0 +1,64 @@
+/* A thread's state in each heap that it uses: how its mcache is made and given up. */
+#ifndef SHM_CLIENT_PROCESS_THREAD_H
+#define SHM_CLIENT_PROCESS_THREAD_H
+
+#include "client/cache/mcache.h"
+
+/* Unlike the mcache, this survives a fork. */
+struct thread_state {
+    /* Under the process's lock. */
+    _Atomic(shm_heap *) handle; /* NULL once the heap is detached; the thread then frees this */
+    struct thread_state *next_in_heap;
+
+    struct thread_state *next_in_thread;
+    struct mcache *cache;
+    uint32_t slot;  /* in the heap's table of threads; 0 if it has none */
+    uint64_t depth; /* of nested sections */
+};
+
+/* The mcache that this thread used last, or one that belongs to no heap. Never NULL. */
+extern _Thread_local struct mcache *thread_cache
+    __attribute__((tls_model("initial-exec"), visibility("hidden")));
+
+static inline void section_enter(struct mcache *cache)
+{
+    /* Sequentially consistent, as is gc_state: either the broker sees the section, or the section
+     * sees the phase that the broker set before it looked. */
+    if (cache->state->depth++ == 0)
+        atomic_store(cache->section, atomic_load(&cache->heap->header->gc.epoch));
+}
+
+static inline void section_leave(struct mcache *cache)
+{
+    /* Pairs with the load in the broker's wait for sections. */
+    if (--cache->state->depth == 0)
+        store_release(cache->section, 0);
+}
+
+/* This thread's state in a heap, or NULL if it has not used the heap. */
+struct thread_state *thread_own_state(const shm_heap *handle);
+
+/* Has `on_thread_exit` called when a thread that has used a heap exits. */
+bool threads_set_up(void (*on_thread_exit)(void *unused));
+
+/* The rest are called under the process's lock. */
+
+/* Gives this thread a slot and an open mcache in the heap. NULL with the error set. */
+struct thread_state *thread_open_cache(shm_heap *handle);
+
+/* Gives back all that this thread has, in every heap. */
+void thread_retire_all(void);
+
+/* Flushes the caches of all this process's threads and frees their slots. */
+void threads_detach(shm_heap *handle);
+
+/* In a fork child: drops the other threads, and this thread's claim to its parent's slot. */
+void threads_forget_parent(shm_heap *handle);
+
+/* The epoch of this thread's open section, or 0. */
+uint64_t thread_open_section(shm_heap *handle);
+
+/* In a fork child: adopts the slot, if any, that carries a copy of that section. */
+void thread_inherit_slot(shm_heap *handle, uint32_t slot);
+
+#endif

@@ -1,0 +1,44 @@
+/* Messages with descriptors, over SOCK_SEQPACKET. Failures set errno alone. */
+#ifndef SHM_WIRE_PACKET_H
+#define SHM_WIRE_PACKET_H
+
+#include <stdalign.h>
+#include <stddef.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#include "wire/protocol.h"
+
+enum { PACKET_MAX_FDS = 3 };
+
+/* Room for one incoming message. The kernel drops the bytes and descriptors that do not fit. */
+struct packet {
+    size_t length;
+    int fds[PACKET_MAX_FDS]; /* -1 where none came */
+    unsigned char bytes[PROTOCOL_MAX_BYTES];
+    struct msghdr header;
+    struct iovec vector;
+    alignas(struct cmsghdr) unsigned char control[CMSG_SPACE(PACKET_MAX_FDS * sizeof(int))];
+};
+
+/* `path` must fit, as an address's does. */
+struct sockaddr_un packet_address(const char *path);
+
+/* Never blocks and never raises SIGPIPE. */
+int packet_send(int socket, const void *bytes, size_t length, const int *fds, size_t fd_count);
+
+/* The two halves of a receive that someone else performs: the header to give to recvmsg, and the
+ * reading of its result. */
+struct msghdr *packet_expect(struct packet *packet);
+void packet_arrived(struct packet *packet, size_t length);
+
+/* Never blocks. ECONNRESET if the peer has closed. Descriptors arrive close-on-exec. */
+int packet_receive(int socket, struct packet *packet);
+
+/* Makes the caller the owner of a descriptor, or gives -1. */
+int packet_take_fd(struct packet *packet, size_t index);
+
+/* Closes the descriptors that were not taken. */
+void packet_close_fds(struct packet *packet);
+
+#endif
