@@ -96,7 +96,7 @@ uint64_t shm_heap_id(shm_heap *heap);
 shm_ref shm_alloc(shm_heap *heap, size_t size);
 
 /* Allocates count * size zeroed bytes. Overflow is ENOMEM. A large result takes memory only as it
- * is touched, whereas shm_alloc may back one at once; so use this for a sparse table. */
+ * is touched, whereas shm_alloc may prefault all of it. So use this call for a sparse table. */
 shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size);
 
 #define SHM_MAX_ALIGN ((size_t)2 << 20)
@@ -110,8 +110,9 @@ shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align);
 shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size);
 
 /* Frees a manual object, from any process. 0 does nothing. Anything but the start of a live manual
- * object is EINVAL, is counted in bad_frees, and changes nothing. Two frees of one object that
- * race, and a stale free after the slot was reused, cannot always be told from a good free. */
+ * object is EINVAL, is counted in bad_frees, and changes nothing. Two mistakes cannot always be
+ * detected: two frees of one object that race, and a second free after the memory has been
+ * reused. */
 int shm_free(shm_heap *heap, shm_ref ref);
 
 /* How many bytes the object may use, or 0 (EINVAL) if `ref` is not a live object. */
@@ -143,7 +144,8 @@ int shm_root_set(shm_heap *heap, const char *name, shm_ref ref);
  * reference in transit to a process that may never claim it. */
 int shm_root_set_expiring(shm_heap *heap, const char *name, shm_ref ref, uint64_t lifetime_ms);
 
-/* Reads a root. A collected object is borrowed. ENOENT if absent. */
+/* Reads a root. A collected object is only borrowed: see "Collected objects" below. ENOENT if
+ * absent. */
 shm_ref shm_root_get(shm_heap *heap, const char *name);
 
 /* As shm_root_get, but sleeps until the root exists. ETIMEDOUT. */
@@ -152,7 +154,8 @@ shm_ref shm_root_wait(shm_heap *heap, const char *name, int timeout);
 /* As shm_root_wait, but a collected object arrives held, and no section is open while it sleeps. */
 shm_ref shm_root_hold(shm_heap *heap, const char *name, int timeout);
 
-/* Sets the root if it equals `expected`. 0 stands for absent, on both sides. EAGAIN otherwise. */
+/* Sets the root to `desired` if its value is `expected`, and fails with EAGAIN otherwise. An
+ * `expected` of 0 means that the root must be absent, and a `desired` of 0 removes it. */
 int shm_root_cas(shm_heap *heap, const char *name, shm_ref expected, shm_ref desired);
 
 /* Removes a root, and frees no manual object. ENOENT if absent. */
@@ -182,8 +185,9 @@ shm_ref shm_new(shm_heap *heap, size_t size, size_t nrefs);
 int shm_hold(shm_heap *heap, shm_ref ref);
 int shm_release(shm_heap *heap, shm_ref ref);
 
-/* Opens and closes a section. Sections nest. Keep them short: no collection starts to mark while
- * an older one is open. EINVAL for a leave with no enter. */
+/* Opens and closes a section, within which this thread may use borrowed references. Sections nest.
+ * Keep them short, because a collection cannot start to mark until every section that was open when
+ * it began has closed. EINVAL for a leave with no enter. */
 int shm_enter(shm_heap *heap);
 int shm_leave(shm_heap *heap);
 
@@ -276,7 +280,8 @@ int shm_trim(shm_heap *heap);
 int shm_set_limit(shm_heap *heap, uint64_t bytes);
 
 /* A collection starts when collected objects have grown by `percent` since the last one (default
- * 100). A negative value leaves only the limit, deaths and shm_collect to start one. */
+ * 100). With a negative value, one starts only as the heap nears its limit, when a client dies, or
+ * on shm_collect. */
 int shm_set_gc_percent(shm_heap *heap, int percent);
 
 /* Offers the heap to a new shmd that is waiting for it, and succeeds if a broker then serves it.

@@ -7,8 +7,9 @@
 /* Makes sure that the collector visits `ref`, if it is a collected object. */
 void gc_shade(struct heap *heap, uint64_t ref);
 
-/* The hybrid write barrier. Call it inside a section, before the store that replaces `removed` by
- * `added`; then a kill between the two only keeps an object for one more cycle. */
+/* The write barrier shades both the reference that is removed and the one that is added. Call it
+ * inside a section, before the store that replaces `removed` by `added`. A kill between the barrier
+ * and the store then only keeps an object alive for one more cycle. */
 static inline void gc_write_barrier(struct heap *heap, uint64_t removed, uint64_t added)
 {
     _Atomic uint32_t *dropped = &heap->header->gc.dropped;

@@ -31,7 +31,8 @@ static uint64_t empty_cell(const struct channel_view *view, uint64_t position)
     return position / view->capacity << CELL_LAP_SHIFT;
 }
 
-/* How many laps a cell is ahead of a position; CELL_LAP_MASK is one behind. */
+/* How many laps a cell is ahead of a position. The count wraps, so CELL_LAP_MASK means that the
+ * cell is one lap behind. */
 static uint64_t laps_ahead(const struct channel_view *view, uint64_t cell, uint64_t position)
 {
     return ((cell >> CELL_LAP_SHIFT) - position / view->capacity) & CELL_LAP_MASK;
@@ -42,7 +43,8 @@ static void advance(_Atomic uint64_t *counter, uint64_t position)
     atomic_compare_exchange_strong(counter, &position, position + 1);
 }
 
-/* Killed before the system call, the sleepers' naps end by themselves. */
+/* Wakes those who sleep on this futex. If the caller is killed before the system call, they still
+ * wake soon, because they always sleep with a short timeout. */
 static void wake(_Atomic uint32_t *sleepers)
 {
     uint32_t word = atomic_load(sleepers);
@@ -101,7 +103,8 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
             return CHANNEL_WOULD_WAIT;
         } else if (atomic_compare_exchange_strong(cell_at(view, position), &cell,
                                                   cell | CELL_SEALED)) {
-            /* A sender that saw the channel open can no longer leave a message behind. */
+            /* The cell is now sealed, so a sender that saw the channel open cannot add a message
+             * that no one would receive. */
             return CHANNEL_CLOSED;
         }
     }

@@ -30,7 +30,8 @@ static inline shm_ref channel_cell_ref(uint64_t cell)
     return (cell & CELL_REF_MASK) * TINY_GRANULE;
 }
 
-/* A multiple of the cache line, which gives a size class that is aligned to one. */
+/* The size of a channel object. It is a multiple of the cache line, so its size class is aligned to
+ * a cache line too. */
 size_t channel_bytes(uint64_t capacity);
 
 /* `size` is the usable size of the channel object at `ref`. False if it has been overwritten. */
@@ -44,14 +45,15 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
 /* False if another receiver was quicker. Wakes sleeping senders. */
 bool channel_take(const struct channel_view *view, const struct message *message);
 
-/* False only if the operation would have to wait. They write nothing. */
+/* These return false only if the send or receive would have to wait. They write nothing. */
 bool channel_may_send(const struct channel_view *view);
 bool channel_may_receive(const struct channel_view *view);
 
 void channel_close(const struct channel_view *view);
 
-/* Says that the caller will sleep on `sleepers`, and returns the value to sleep on. It must try its
- * operation once more in between. A killed sleeper costs one needless wake-up. */
+/* Announces that the caller will sleep on the futex `sleepers`, and returns the value to sleep on.
+ * The caller must try its operation once more before it sleeps, or it could miss a wake-up. A
+ * sleeper that is killed costs one needless wake-up. */
 uint32_t channel_prepare_sleep(_Atomic uint32_t *sleepers);
 
 #endif

@@ -1,8 +1,10 @@
 /* The tables of clients and threads, and who in them is alive.
  *
- * A client takes the lease on its id before it publishes the id, so an attached id without a lease
- * is dead. Whatever is labelled with an id that is no longer attached is an orphan, for the reaper.
- * A slot may be reused before its orphans are reaped, because the new id differs. */
+ * A lease is a lock on one byte of a file, which the kernel drops when its process dies. A client
+ * takes the lease on its id before it publishes the id, so an attached id without a lease belongs
+ * to a dead client. A span or record that is labelled with an id that is no longer attached is an
+ * orphan, and the reaper takes it back. A slot may be reused before its orphans are reaped, because
+ * the new client gets a different id. */
 #ifndef SHM_HEAP_CLIENTS_H
 #define SHM_HEAP_CLIENTS_H
 

@@ -69,7 +69,8 @@ static uint32_t take_pages(struct heap *heap, enum record_kind kind, uint32_t co
     if (!page)
         return 0;
     pages_take(heap, &heap->records, page, count);
-    if (kind == RECORD_HOLDS) /* before the collector can see it */
+    /* Clear a page of holds before its kind is set, since the collector reads it from then on. */
+    if (kind == RECORD_HOLDS)
         record_clear(heap->base + pagealloc_offset(&heap->records, page), PAGE_BYTES);
     undo_store32(heap, &heap->record_pages[page].client, label);
     undo_store32(heap, &heap->record_pages[page].kind, kind);
@@ -143,7 +144,8 @@ bool fixalloc_free(struct heap *heap, uint32_t record)
     uint32_t *list = &heap->header->mheap.pages_with_room[kind][size_index];
     bool was_full = is_full(descriptor, size_index);
     undo_store64(heap, used, *used & ~bit);
-    if (was_full) /* and is not empty now, since a page has at least two records */
+    /* A page holds at least two records, so one that was full cannot be empty now. */
+    if (was_full)
         return link_page(heap, list, page);
     if (descriptor->used[0] == 0 && descriptor->used[1] == 0)
         return unlink_page(heap, list, page) && free_pages(heap, page, 1);

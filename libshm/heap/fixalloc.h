@@ -11,7 +11,8 @@
 /* A zeroed record of at most RECORD_MAX_BYTES, or 0 at the limit. */
 uint32_t fixalloc_alloc(struct heap *heap, enum record_kind kind, size_t bytes);
 
-/* A zeroed page of holds. It may exceed the limit: a consumer must be able to drain a full heap. */
+/* A zeroed page of holds. It may take the heap past its limit, because receiving an object needs a
+ * hold, and a consumer must be able to drain a full heap. */
 uint32_t fixalloc_alloc_holds(struct heap *heap, uint32_t client);
 
 /* Pages for the root table. The caller zeroes them, outside the lock. */
@@ -53,8 +54,8 @@ static inline struct record_page *record_page_of(const struct heap *heap, uint32
     return &heap->record_pages[record / RECORDS_PER_PAGE];
 }
 
-/* The size of the record that begins there, or 0 unless it is allocated and of this kind, which is
- * not one of whole pages. Without the lock the answer may be stale. */
+/* The size of the record that begins at `record`, or 0 unless it is allocated and of this kind.
+ * `kind` must not be one that takes whole pages. Without the lock the answer may be stale. */
 uint32_t record_size(const struct heap *heap, uint32_t record, enum record_kind kind);
 
 /* The first page at or after `page` that holds records of this kind, or 0. */

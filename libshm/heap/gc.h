@@ -21,7 +21,8 @@ static inline uint64_t gc_cycle(uint64_t state)
     return state >> GC_PHASE_BITS;
 }
 
-/* Counting the cycle up turns every black object white at once. */
+/* The colour that means black. It alternates from cycle to cycle, so starting a cycle turns every
+ * black object white without writing to any of them. */
 static inline uint8_t gc_black(uint64_t state)
 {
     return gc_cycle(state) % 2 ? SLOT_ODD : SLOT_EVEN;

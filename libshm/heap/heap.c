@@ -15,10 +15,11 @@
 #include "os/error.h"
 #include "os/mem.h"
 
-/* Small enough for Valgrind to map, large enough for most raises of the limit. */
+/* The default capacity is at least this. Valgrind can still map it, and it leaves room for most
+ * later raises of the limit. */
 #define USUAL_CAPACITY ((uint64_t)16 << 30)
 
-/* Record numbers are 32 bits, which could reach 256 GiB. */
+/* The most that the record space may take. Its 32-bit record numbers could address 256 GiB. */
 #define MAX_RECORD_BYTES ((uint64_t)128 << 30)
 
 /* Where the tables of one page space lie. */
@@ -51,7 +52,8 @@ static struct space_plan place_space(uint64_t *end, uint64_t bytes)
 
 static struct plan plan_layout(uint64_t capacity)
 {
-    /* At worst, slot bytes take a quarter of the objects' size. As much again is for the rest. */
+    /* The record space is half the capacity. Slot bytes take at most a quarter of the objects'
+     * size, and the other quarter is for all other records. */
     uint64_t record_bytes = min_u64(round_up(capacity / 2, CHUNK_BYTES), MAX_RECORD_BYTES);
     struct plan plan = {.end = OBJECTS_OFFSET + capacity + HUGE_PAGE_BYTES};
 

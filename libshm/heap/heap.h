@@ -54,11 +54,13 @@ struct heap {
 struct heap_config {
     uint64_t limit;
     uint64_t capacity; /* the most that the limit can ever be; rounded up to whole chunks */
-    /* Fresh memory is backed by huge pages, before it is touched, while the heap is no bigger than
-     * this. Keep it well under the memory that is really there. 0 turns huge pages off. */
+    /* While no more bytes than this are in use, fresh memory is prefaulted with huge pages. Keep it
+     * well under the memory that the host really has. 0 turns huge pages off. */
     uint64_t huge_page_limit;
     int gc_percent;
-    bool file_backed; /* its blocks are all allocated, and must stay so */
+    /* The heap is a file on disk. All its blocks are allocated and must stay so, or a write through
+     * the mapping could fail on a full disk. */
+    bool file_backed;
 };
 
 /* A capacity that lets a memfd heap's limit be raised a good way. Address space is all it costs. */
@@ -94,7 +96,8 @@ static inline uint64_t heap_offset_of(const struct heap *heap, const volatile vo
     return (uint64_t)((const volatile char *)place - heap->base);
 }
 
-/* The counts in the header, kept within their tables. Reading past them would fill holes. */
+/* These read a count from the header and cap it at the size of its table. A damaged count could
+ * otherwise lead a reader through holes in the file, and reading a hole allocates memory. */
 
 static inline uint32_t pagealloc_opened(const struct pagealloc *space)
 {

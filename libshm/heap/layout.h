@@ -41,8 +41,9 @@ enum {
 #define MIN_LIMIT ((uint64_t)1 << 20)
 #define MAX_CAPACITY ((uint64_t)1 << 40)
 
-/* The first chunk holds the header and these tables, then a gap. Objects start after it, and all
- * other records lie beyond another gap at their end: no overrun of an object reaches a record. */
+/* The first chunk holds the header and these two tables, followed by an unused gap. The objects
+ * come next, then another gap, and then all other tables and records. The gaps keep a program that
+ * overruns an object from overwriting the allocator's own data. */
 #define CLIENTS_OFFSET ((uint64_t)64 << 10)
 #define THREADS_OFFSET ((uint64_t)512 << 10)
 #define OBJECTS_OFFSET CHUNK_BYTES
@@ -72,8 +73,8 @@ struct undo_log {
 
 /* ---- Clients and threads ---- */
 
-/* A client id is generation << CLIENT_SLOT_BITS | slot: 31 bits, never 0. It is also the byte of
- * the client's lease. */
+/* A client id is generation << CLIENT_SLOT_BITS | slot. It has 31 bits and is never 0. It is also
+ * the offset of the byte that the client locks as its lease. */
 #define CLIENT_ATTACHED 0x80000000U
 
 struct client {
@@ -92,15 +93,18 @@ struct thread {
 
 /* ---- Pages ---- */
 
-/* The runs of free pages at the start of a range, anywhere in it, and at its end. Derived. */
+/* The lengths of three runs of free pages in a range: the one at its start, the longest, and the
+ * one at its end. Derived. */
 struct summary {
     uint32_t start, max, end;
 };
 
 /* All guarded by the mheap's lock. The arena's page-to-span map is its slice of the page map. */
 struct heap_arena {
-    uint64_t free[ARENA_PAGES / 64];  /* truth */
-    uint64_t dirty[ARENA_PAGES / 64]; /* set before a page is used; a clear page is Prepared */
+    uint64_t free[ARENA_PAGES / 64]; /* truth */
+    /* A page's bit is set before the page is used. If it is clear, the page reads as zero and takes
+     * no memory. */
+    uint64_t dirty[ARENA_PAGES / 64];
     struct summary chunks[ARENA_CHUNKS];
     uint32_t freed_at[ARENA_CHUNKS]; /* hint: mheap.tick at the chunk's latest free */
     uint32_t zeroed_base;            /* no page of the arena from here on was ever used */
@@ -123,11 +127,13 @@ enum span_state {
 
 enum { SPAN_STATE_MASK = 3, SPAN_INCARNATION = 4 };
 
-/* With a thread's number: a freed large span in that thread's cache. Anyone may take it away. */
+/* Set in mspan.owner, beside a thread's number, while a freed large span waits in that thread's
+ * cache. Any process may take such a span away. */
 #define OWNER_IDLE 0x80000000U
 
-/* One byte per slot is the truth about its object. Whoever owns the span takes a byte from
- * SLOT_FREE to live; anyone may take it back. Each is one plain store. */
+/* One byte per slot is the truth about its object. Only the span's owner changes a byte from
+ * SLOT_FREE to live, but any process may set it back to SLOT_FREE. Each change is one plain
+ * store. */
 enum {
     SLOT_FREE = 0,
     SLOT_COLOUR = 0x03,  /* nonzero in a collected object: */
@@ -149,8 +155,9 @@ enum {
     REGION_BITMAP_BYTES = (REGION_CHUNK_PAGES << PAGE_SHIFT) / REGION_ALIGN / 8,
 };
 
-/* A free reads only this cache line and the slot's byte. Plain fields are fixed while the span
- * lives; to read them without owning an object in it, use mspan_snapshot. */
+/* The record of a span. Freeing a small object reads only this cache line and the slot's byte.
+ * Fields that are not atomic are fixed while the span lives. To read them without owning an object
+ * in the span, use mspan_snapshot. */
 struct mspan {
     uint64_t start;     /* offset of the first page */
     uint32_t limit;     /* bytes that slots cover; 0 unless it is a live span of small objects */
@@ -235,8 +242,11 @@ enum special_kind {
     SPECIAL_NONE,
     SPECIAL_SAMPLE,
     SPECIAL_FINALIZER_ARMED, /* its object was reachable at the last collection */
-    SPECIAL_FINALIZER_READY, /* it was not; it lives with its channel until it is sent */
-    SPECIAL_FINALIZER_SENT,  /* the receiver removes the record, and so drops a duplicate */
+    /* It was unreachable. It and its channel are kept alive until it has been sent. */
+    SPECIAL_FINALIZER_READY,
+    /* It has been sent, perhaps twice. The first receiver removes this record, and a receiver that
+     * finds no record drops the message as a duplicate. */
+    SPECIAL_FINALIZER_SENT,
 };
 
 /* Extra facts about one live object, in its span's list. Under the mheap's lock. */
@@ -275,8 +285,9 @@ struct root {
     char name[]; /* with a NUL */
 };
 
-/* An open-addressed table of cells. A cell is 0, ROOT_TOMBSTONE, or stamp << 32 | record. No stamp
- * repeats soon, so a reader with no lock validates what it read by reading the cell again. */
+/* The roots are in an open-addressed table. A cell is 0, ROOT_TOMBSTONE, or stamp << 32 | record.
+ * Each new cell gets a fresh stamp. So a reader with no lock can read a root and then its cell
+ * again: if the cell is the same, the record was not reused meanwhile. */
 #define ROOT_TOMBSTONE ((uint64_t)1 << 32)
 
 struct roots {
@@ -291,8 +302,9 @@ struct roots {
 
 /* ---- Channels (these are collected objects, and lie among the users') ---- */
 
-/* A cell is lap << CELL_LAP_SHIFT | flags | ref / TINY_GRANULE. Filling or emptying it with one
- * compare-and-swap is the commit point; head and tail trail behind, and anyone advances them. */
+/* A cell is lap << CELL_LAP_SHIFT | flags | ref / TINY_GRANULE. The compare-and-swap that fills or
+ * empties a cell is the commit point. The head and the tail are advanced afterwards, by any process
+ * that finds them behind. */
 #define CELL_REF_MASK (((uint64_t)1 << 39) - 1)
 #define CELL_FINALIZER ((uint64_t)1 << 39) /* sent by the broker, perhaps twice */
 #define CELL_SEALED ((uint64_t)1 << 40)    /* empty for good: a receiver has seen the close */
@@ -339,7 +351,10 @@ enum { GC_PHASE_BITS = 2 };
 /* Only the broker changes the state and the figures. */
 struct gc {
     _Alignas(CACHE_LINE) _Atomic uint64_t state; /* truth: cycle << GC_PHASE_BITS | gc_phase */
-    _Atomic uint64_t epoch;   /* at least 1; raised to wait for sections, and to copy one */
+    /* At least 1. A section records the epoch at which it began, so the broker raises the epoch to
+     * tell the sections that it must wait for from newer ones. A fork that copies an open section
+     * raises it too, which makes the broker look at the sections again. */
+    _Atomic uint64_t epoch;
     _Atomic uint64_t trigger; /* hint: a cycle is due when `allocated` reaches it */
     _Atomic int32_t percent;
     _Atomic uint32_t in_use;  /* set before the first collected object; never cleared */
@@ -354,7 +369,8 @@ struct gc {
 
 enum holdup { HOLDUP_NONE, HOLDUP_SECTION, HOLDUP_LOCK };
 
-/* How clients ask things of the broker, and see how it fares. All hints. */
+/* Clients ask the broker for work here, and see whether it is making progress. All fields are
+ * hints. */
 struct broker_mailbox {
     _Alignas(CACHE_LINE) _Atomic uint32_t bell; /* futex: the broker sleeps on it */
     _Atomic uint32_t answers;                   /* futex: changes when a request is done */

@@ -8,8 +8,9 @@
 /* About two microseconds: longer than nearly every critical section, shorter than a sleep. */
 enum { SPINS = 100 };
 
-/* No one wakes the waiters of a dead holder, so they look for themselves. The first nap outlasts
- * the kernel's release of a lease; later ones grow, in case the holder is merely stopped. */
+/* A dead holder wakes no one, so waiters sleep with a timeout and then ask whether it is alive. The
+ * first sleep is longer than the kernel takes to release a dead process's lease. Later ones are
+ * longer still, in case the holder is only stopped. */
 #define FIRST_NAP MILLISECOND
 #define LONGEST_NAP (4 * MILLISECOND)
 
@@ -102,7 +103,8 @@ bool lock_acquire(struct heap *heap, struct lock *lock)
 {
     if (!replace_word(lock, 0, heap->client) && !spin_for(heap, lock) && !sleep_for(heap, lock))
         return false;
-    /* Everything written under a lock is a release store, so it cannot be seen before this. */
+    /* Count this turn for the verifier. Every write under a lock is a release store, so whoever
+     * sees such a write also sees the new count. */
     store_relaxed(&lock->turns, load_relaxed(&lock->turns) + 1);
     note_taken(heap, lock);
     return true;
@@ -111,7 +113,8 @@ bool lock_acquire(struct heap *heap, struct lock *lock)
 void lock_release(struct heap *heap, struct lock *lock)
 {
     note_released(heap, lock);
-    /* Pairs with the acquire in replace_word. Killed before the wake, the sleepers' naps end. */
+    /* Pairs with the acquire in replace_word. If this process is killed before the wake, the
+     * sleepers wake when their timeouts end. */
     if (atomic_exchange_explicit(&lock->word, 0, memory_order_release) & LOCK_CONTENDED)
         futex_wake_one(&lock->word);
 }

@@ -1,9 +1,10 @@
 /* Locks that outlive their holders.
  *
- * The word names the holding client. A waiter asks the kernel whether that client lives, and takes
- * the lock from a dead one. Every user of a lock therefore begins by finishing what a dead holder
- * may have left: the mheap rolls back its log, the roots settle their records in doubt, and the
- * mcentrals and the reaper have nothing to do, since each of their steps is one store.
+ * A lock's word names the client that holds it. A waiter asks the kernel whether that client is
+ * alive, and takes the lock over if it is dead. So whoever takes a lock first repairs what a dead
+ * holder may have left. The mheap rolls back its undo log, and the roots free any record that was
+ * allocated but not published. The mcentrals and the reaper need no repair, since each of their
+ * steps is one store.
  *
  * Locks are taken in the order of lock_rank. Sanitizer builds check that. */
 #ifndef SHM_HEAP_LOCK_H
@@ -13,7 +14,8 @@
 
 enum lock_rank { RANK_REAPER, RANK_ROOTS, RANK_MCENTRAL, RANK_MHEAP };
 
-/* False if a live holder outlasts heap->patience_ms. So it cannot fail for a client. */
+/* False if a live holder keeps the lock for longer than heap->patience_ms. Clients wait for ever,
+ * so only the broker sees it fail. */
 bool lock_acquire(struct heap *heap, struct lock *lock);
 void lock_release(struct heap *heap, struct lock *lock);
 

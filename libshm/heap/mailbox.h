@@ -4,7 +4,8 @@
 
 #include "heap/heap.h"
 
-/* Wakes the broker. It also looks several times a second, so a lost ring is only slow. */
+/* Wakes the broker. The broker also checks the mailbox several times a second, so a lost wake-up
+ * only delays a request. */
 void mailbox_ring(struct heap *heap);
 
 /* Wakes the clients that wait for a request. */

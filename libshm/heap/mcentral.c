@@ -7,7 +7,8 @@
 #include "heap/spanset.h"
 #include "heap/special.h"
 
-/* After this many useless members a new span is cheaper than searching on. */
+/* A search gives up after this many spans that turn out to have no room for it. By then a new span
+ * is cheaper than searching on. */
 enum { SEARCH_BUDGET = 100 };
 
 static struct lock *lock_of(struct heap *heap, unsigned span_class)
@@ -21,9 +22,10 @@ bool mcentral_sweep_is_due(const struct span_view *view, uint64_t gc_state)
            load_acquire(&view->span->sweepgen) != gc_sweepgen(gc_state);
 }
 
-/* Frees the collected objects that are not black. The owner may be allocating meanwhile: it writes
- * only free slots, and in black. The broker passes through every mcentral's lock before it changes
- * what black means, so the state that is read here holds until the sweep ends. */
+/* Frees the collected objects that are not black. The span's owner may be allocating meanwhile,
+ * which is safe because it writes only to free slots and colours them black. The broker takes and
+ * releases every mcentral's lock before it changes which colour is black, so the state that is read
+ * here holds until this sweep ends. */
 static bool sweep(struct heap *heap, const struct span_view *view)
 {
     uint64_t state = gc_state(heap);
@@ -59,8 +61,9 @@ static void put_in_set(struct heap *heap, const struct span_view *view)
 {
     struct mspan *span = view->span;
     leave_sets(heap, view);
-    /* Either the scan sees a free, or its freer sees the cleared flag and announces it. A freer has
-     * no fence of its own, so once in a long while both miss, and the broker's sweep makes up. */
+    /* Clear the flag before scanning the slots. Then either the scan sees a concurrent free, or the
+     * thread that frees sees the cleared flag and announces its free. That thread uses no fence, so
+     * very rarely both miss. The broker's periodic sweep then finds the free slot. */
     atomic_exchange(&span->announced, 0);
     enum occupancy occupancy = mspan_occupancy(view);
     if (occupancy == SLOTS_EMPTY && mheap_free_span(heap, view))
@@ -70,7 +73,8 @@ static void put_in_set(struct heap *heap, const struct span_view *view)
     if (occupancy != SLOTS_FULL) {
         store_relaxed(&span->announced, 1);
         spanset_push(heap, spanset_of(view->span_class, SET_PARTIAL, sweepgen), view->id);
-    } else if (load_relaxed(&span->has_collected)) { /* else no sweep can find room in it */
+        /* A full span of manual objects goes in no set, since sweeping cannot find room in it. */
+    } else if (load_relaxed(&span->has_collected)) {
         spanset_push(heap, spanset_of(view->span_class, SET_FULL, sweepgen), view->id);
     }
 }
@@ -123,7 +127,8 @@ static uint32_t take_locked(struct heap *heap, unsigned span_class, uint32_t thr
     };
     unsigned sets = gc_phase(state) == GC_SWEEP ? 3 : 2;
 
-    /* The search goes round, so that a span gathers frees for a whole lap before it is taken. */
+    /* Each search starts where the last one ended. A span is therefore taken only once per lap of
+     * the set, and has time to gather free slots. */
     int budget = SEARCH_BUDGET;
     for (unsigned i = 0; i < sets; i++) {
         for (uint32_t id; budget > 0 && (id = spanset_find(heap, order[i], *cursor)); budget--) {

@@ -1,8 +1,9 @@
 /* The mcentrals: one per span class, holding the small spans that no thread owns.
  *
- * The lock guards ownership, sweeping, and removal from the class's spanSets. It needs no undo log,
- * because each of those is one store or can be repeated, and the sets are only hints: a member is
- * checked against its span's record when it is taken, and the broker's sweep refiles lost ones. */
+ * An mcentral's lock guards ownership, sweeping, and removal from the class's spanSets. It needs no
+ * undo log, because each of those is one store or can safely be repeated. The sets are only hints:
+ * a member is checked against its span's record when it is taken, and the broker's sweep puts back
+ * any span that is missing from its set. */
 #ifndef SHM_HEAP_MCENTRAL_H
 #define SHM_HEAP_MCENTRAL_H
 
@@ -13,7 +14,8 @@
 uint32_t mcentral_cache_span(struct heap *heap, unsigned span_class, uint32_t thread,
                              uint32_t spent);
 
-/* Takes a small span from `thread`: the caller, or a dead one. If it is empty, it is freed. */
+/* Takes a small span away from `thread`, which is the caller or a dead thread. An empty span is
+ * freed. */
 bool mcentral_uncache_span(struct heap *heap, const struct span_view *view, uint32_t thread);
 
 /* Tells whoever allocates from a span that a slot is free. It takes no lock, and does no harm if

@@ -11,7 +11,8 @@
 #include "os/error.h"
 #include "os/mem.h"
 
-/* A huge page can add 2 MiB that no one asked for. Below this size that would show. */
+/* A huge page can make up to 2 MiB resident that no one asked for. In a heap smaller than this,
+ * that waste would be noticeable. */
 #define HUGE_PAGE_THRESHOLD ((uint64_t)32 << 20)
 
 /* Huge pages to make once the lock is released. */
@@ -19,7 +20,7 @@ struct huge_range {
     uint32_t page, end;
 };
 
-/* The huge pages that a run would be the first to enter. */
+/* The huge pages that overlap a run and have no dirty page yet. */
 static struct huge_range plan_huge_pages(const struct heap *heap, uint32_t page, uint32_t count)
 {
     const struct pagealloc *space = &heap->objects;
@@ -83,14 +84,16 @@ static uint64_t take_slots(struct heap *heap, const struct span_request *request
     return record ? record_offset(heap, record) : 0;
 }
 
-/* A dead record's fields mean nothing, so only the two that bring it to life are logged. */
+/* Fills in a span's record. The fields of a dead record mean nothing, so only `limit` and `life`,
+ * which make it live, need to go through the undo log. */
 static void publish_span(struct heap *heap, const struct span_request *request, uint32_t id,
                          uint32_t page, uint64_t slots)
 {
     struct mspan *span = &heap->spans[id];
     const struct size_class *info = span_class_info(request->span_class);
 
-    /* Not logged: after a rollback the next span must still differ from this one. */
+    /* The new incarnation is not logged. A reader may have seen this span before a rollback, and
+     * must not mistake the record's next span for it. */
     uint32_t life = load_relaxed(&span->life) + SPAN_INCARNATION;
     store_release(&span->life, life);
 
@@ -172,7 +175,8 @@ static bool free_locked(struct heap *heap, const struct span_view *view)
     if (!mspan_unchanged(view))
         return false;
 
-    /* First, so that a rollback revives the span only when all else is back. */
+    /* Mark the span dead first. A rollback runs backwards, so it revives the span only after
+     * everything else is restored. */
     undo_store32(heap, &span->life, view->life & ~(uint32_t)SPAN_STATE_MASK);
     undo_store32(heap, &span->limit, 0);
     undo_store32(heap, &span->next_dead, mheap->dead_spans);

@@ -6,7 +6,8 @@
 
 enum prefault {
     FAULT_ON_TOUCH, /* the memory may stay mostly untouched */
-    PREFAULT,       /* it is about to be written, so huge pages pay */
+    /* It is about to be written, so huge pages are worth making at once. */
+    PREFAULT,
 };
 
 struct span_request {
@@ -28,7 +29,8 @@ struct span_grant {
 
 enum mheap_result { MHEAP_DONE, MHEAP_WOULD_GROW, MHEAP_FULL };
 
-/* A new span, with every slot free. A killed caller leaves it to be found by its owner. */
+/* Makes a span with every slot free. If the caller is killed afterwards, the reaper finds the span
+ * by its owner field. */
 enum mheap_result mheap_alloc_span(struct heap *heap, const struct span_request *request,
                                    struct span_grant *grant);
 

@@ -1,8 +1,8 @@
-/* Reading a span's record with no lock, and whatever it contains.
+/* Reading a span's record without a lock, safely even if the record is damaged.
  *
  * A snapshot is consistent and within bounds. It stays true while the reader holds an object of the
- * span, owns the span, or (for an unowned small span) holds its mcentral's lock. Otherwise, what is
- * read through it counts only if mspan_unchanged says so afterwards. */
+ * span, owns the span, or (for an unowned small span) holds its mcentral's lock. Otherwise, trust
+ * what was read through it only if mspan_unchanged is true afterwards. */
 #ifndef SHM_HEAP_MSPAN_H
 #define SHM_HEAP_MSPAN_H
 
@@ -86,7 +86,9 @@ static inline bool mspan_snapshot(const struct heap *heap, uint32_t id, struct s
     view->life = load_acquire(&span->life);
     if ((view->life & SPAN_STATE_MASK) == SPAN_DEAD)
         return false;
-    view->owner = load_acquire(&span->owner); /* first: with none, `npages` is committed */
+    /* Read the owner before `npages`. A span is resized only while it has an owner, so if it has
+     * none, the length that is read next is a committed one. */
+    view->owner = load_acquire(&span->owner);
     view->start = racy_load(&span->start);
     view->npages = racy_load(&span->npages);
     view->span_class = racy_load(&span->span_class);
@@ -105,8 +107,8 @@ static inline enum occupancy mspan_occupancy(const struct span_view *view)
     return load_acquire(view->slots) == SLOT_FREE ? SLOTS_EMPTY : SLOTS_FULL;
 }
 
-/* True if a large span has neither an object nor an owner. Nothing can then revive it. Reuse from a
- * cache changes both, so they are read with one load. */
+/* True if a large span has neither an object nor an owner, in which case no one can use it again. A
+ * thread that reuses a span from its cache changes both fields, so they are read with one load. */
 static inline bool mspan_is_abandoned(const struct mspan *span)
 {
     _Static_assert(offsetof(struct mspan, owner) % 8 == 0, "one aligned word");

@@ -115,7 +115,8 @@ enum which_spans { ALL_SPANS, OWNED_SPANS };
 static void each_span(const struct heap *heap, enum which_spans which, span_visitor visit,
                       void *context)
 {
-    /* Every record that was ever used has a start. This stops a wrong count at the first hole. */
+    /* Every span record that was ever used has a nonzero start. Stopping at the first without one
+     * keeps a damaged count from leading the walk through holes. */
     uint32_t count = heap_span_count(heap);
     for (uint32_t id = 1; id < count && racy_load(&heap->spans[id].start) != 0; id++) {
         struct span_view view;

@@ -52,7 +52,8 @@ typedef void (*span_visitor)(const struct span_view *view, const struct tally *t
 
 void mstats_gather(struct heap *heap, struct mstats *stats);
 
-/* Adds to `clients`, which is indexed by slot. What dead clients have left is no one's. */
+/* Adds each client's figures to `clients`, which is indexed by slot. What dead clients have left is
+ * not counted for any client. */
 void mstats_gather_clients(const struct heap *heap, struct client_stats clients[CLIENT_SLOTS]);
 
 /* Counts what is in each span. A span that is replaced meanwhile is left out. */

@@ -1,4 +1,4 @@
-/* Objects that share a slot or a span without being slots themselves. */
+/* The sizes of objects that have no slot of their own: those in tiny blocks and in regions. */
 #include "heap/object.h"
 
 uint64_t object_size_in_tiny_block(uint8_t state, uint64_t offset)

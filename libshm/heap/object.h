@@ -1,4 +1,4 @@
-/* From a reference, which may be any number at all, to the object that starts there. */
+/* Finding the object that a reference names. Any number at all is safe to pass as the reference. */
 #ifndef SHM_HEAP_OBJECT_H
 #define SHM_HEAP_OBJECT_H
 

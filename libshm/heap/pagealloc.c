@@ -98,7 +98,8 @@ static void summarize(struct pagealloc *space, uint32_t page, uint32_t count)
         space->arena_summaries[arena] =
             merge(space->arenas[arena].chunks, ARENA_CHUNKS, CHUNK_PAGES);
 
-    /* Arenas that are not open have no free page, so the first of them stands for the rest. */
+    /* Arenas that are not open have no free page. Merging the first of them gives the same summary
+     * as merging them all. */
     uint32_t arenas = max_u32(pagealloc_opened(space), last) / ARENA_PAGES + 2;
     for (uint32_t group = page / GROUP_PAGES; group <= last / GROUP_PAGES; group++) {
         uint32_t first = group * GROUP_ARENAS;
@@ -109,7 +110,9 @@ static void summarize(struct pagealloc *space, uint32_t page, uint32_t count)
 
 enum search { NOT_FOUND, STARTS_HERE, LIES_WITHIN };
 
-/* Searches adjacent ranges that begin at *page, and moves it to the run or to the range with it. */
+/* Searches `count` adjacent ranges, the first of which begins at *page, for `wanted` free pages.
+ * With STARTS_HERE, *page is the start of the run. With LIES_WITHIN, it is the start of the range
+ * that contains the run. */
 static enum search search(const struct summary *parts, uint32_t count, uint32_t part_pages,
                           uint32_t wanted, uint32_t *page)
 {

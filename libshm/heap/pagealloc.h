@@ -1,5 +1,6 @@
 /* The page allocator: a bitmap of free pages under three levels of summaries (chunk, arena, group),
- * searched for the lowest run that fits. Runs split and coalesce by being bits.
+ * searched for the lowest run that fits. A run is just adjacent set bits, so splitting and
+ * coalescing take no work.
  *
  * Callers hold the mheap's lock, and change the bitmap through the undo log. Each change recomputes
  * every summary above it from the bits, so repeating a half-done change repairs them. */

@@ -10,8 +10,8 @@ bool pages_within_limit(const struct heap *heap, uint32_t count)
     return heap_bytes_in_use(heap) + count * PAGE_BYTES <= limit;
 }
 
-/* Reserved to Prepared: opens whole arenas to cover the pages below `wanted`, or as many as exist.
- * The file is already mapped everywhere, so there is no one to tell. */
+/* Opens whole arenas to cover the pages below `wanted`, or as many as exist. Every process has the
+ * whole file mapped already, so none of them needs to be told. */
 static void open_arenas(struct heap *heap, struct pagealloc *space, uint64_t wanted)
 {
     uint32_t from = max_u32(pagealloc_opened(space), space->first);

@@ -34,7 +34,8 @@ static bool is_abandoned(const struct heap *heap, const struct lock *lock)
     return holder && !client_is_attached(heap, holder);
 }
 
-/* Waiters would take these over too. Doing it now keeps an old id from outliving its generation. */
+/* Takes and releases the locks that dead clients hold. The next waiter would do so too, but a lock
+ * may go unused until a new client has the same id, and would then seem to be held by it. */
 static bool repair_locks(struct heap *heap)
 {
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
@@ -100,7 +101,8 @@ static bool reap_locked(struct heap *heap)
     if (!repair_locks(heap) || !reap_holds(heap) || !reap_spans(heap, &dead))
         return false;
 
-    /* Last, so that a killed reaper's successor can still tell whose the spans are. */
+    /* Free the thread slots last. If this reaper is killed, the next one needs them to tell which
+     * spans belonged to dead threads. */
     for (uint32_t thread = 1, count = heap_thread_count(heap); thread < count; thread++)
         if (has_thread(&dead, thread))
             thread_leave(heap, thread);

@@ -33,7 +33,8 @@ static bool table_is_current(const struct heap *heap, const struct root_table *t
 
 struct root_table roots_table(const struct heap *heap)
 {
-    /* Sequentially consistent, as is gc_state: no root is read before a section is seen open. */
+    /* This load is sequentially consistent, like gc_state. So the collector can see that the
+     * caller's section is open before the caller reads any root. */
     struct root_table table = {.word = atomic_load(&heap->header->roots.table)};
     if (table.word == 0)
         return table;
@@ -94,7 +95,9 @@ bool root_has_expired(uint64_t expires_at)
 
 shm_ref roots_get(const struct heap *heap, const char *name)
 {
-    for (;;) { /* again only when a writer has finished a change */
+    /* The loop repeats only if a writer has finished a change meanwhile, so it never waits for
+     * one. */
+    for (;;) {
         struct root_table table = roots_table(heap);
         struct place place = search(heap, &table, name);
         shm_ref value = 0;
@@ -145,8 +148,10 @@ static bool is_published(const struct heap *heap, uint32_t record)
     return found;
 }
 
-/* Frees the record in one of the places of doubt, unless it is published. Only recovery must look;
- * a writer knows. If held up, the doubt stays for the next holder. */
+/* Frees the record that an entry of `in_doubt` names, and clears the entry. After a writer's death,
+ * pass `must_look`, so that a record that was published is kept. A live writer knows that its
+ * record is not published. If the mheap's lock cannot be had, the entry stays for the next holder
+ * of the roots' lock. */
 static bool resolve_doubt(struct heap *heap, uint32_t *doubt, bool must_look)
 {
     if (!mheap_lock(heap))
@@ -164,7 +169,8 @@ static bool lock_roots(struct heap *heap)
     struct roots *roots = &heap->header->roots;
     if (!lock_acquire(heap, &roots->lock))
         return false;
-    /* A dead writer's open transaction may be hiding a doubt that its rollback will restore. */
+    /* A dead writer may have cleared `in_doubt` in a transaction that is yet to be rolled back. So
+     * empty entries count only if no transaction is open. */
     bool suspect = load_acquire(&heap->header->mheap.undo.count) != 0 ||
                    racy_load(&roots->in_doubt[0]) || racy_load(&roots->in_doubt[1]);
     if (!suspect || (resolve_doubt(heap, &roots->in_doubt[0], true) &&
@@ -174,7 +180,7 @@ static bool lock_roots(struct heap *heap)
     return false;
 }
 
-/* Allocates a root of `bytes`, or a table of `pages`, and leaves it in the first place of doubt. */
+/* Allocates a root of `bytes`, or a table of `pages`, and notes the record in in_doubt[0]. */
 static uint32_t allocate_in_doubt(struct heap *heap, size_t bytes, uint32_t pages)
 {
     if (!mheap_lock(heap))
@@ -323,7 +329,8 @@ enum root_result roots_change(struct heap *heap, struct root_change *change)
     enum root_result result = change_locked(heap, change);
     lock_release(heap, &roots->lock);
 
-    /* A read-only waiter cannot say that it sleeps, so every addition wakes. */
+    /* A waiter with a read-only mapping cannot record that it is asleep, so every addition calls
+     * the kernel to wake any. */
     if (result == ROOT_CHANGED && change->desired && !change->previous) {
         atomic_fetch_add(&roots->additions, 1);
         futex_wake_all(&roots->additions);

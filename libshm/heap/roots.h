@@ -1,10 +1,11 @@
 /* Roots: a hash table from names to references.
  *
  * Readers take no lock and write nothing. Writers hold the roots' lock, and publish or remove a
- * root with one store to its cell. A record is named in `in_doubt` from the transaction that
- * allocates it until it is published, and from before its removal until the transaction that frees
- * it. So whoever holds the lock next has one rule: free what is in doubt, unless it is published.
- */
+ * root with one store to its cell. A writer that died between that store and allocating or freeing
+ * the root's record would leak the record. So the record is named in `in_doubt` from the
+ * transaction that allocates it until it is published, and from before its removal until the
+ * transaction that frees it. Whoever takes the lock next frees what is in doubt, unless it is
+ * published. */
 #ifndef SHM_HEAP_ROOTS_H
 #define SHM_HEAP_ROOTS_H
 
@@ -55,10 +56,11 @@ enum root_result { ROOT_CHANGED, ROOT_MISMATCH, ROOT_NO_MEMORY, ROOT_HELD_UP };
 /* A client calls it inside a section, since it runs the write barrier. */
 enum root_result roots_change(struct heap *heap, struct root_change *change);
 
-/* Removes the roots that have expired, and recomputes next_expiry. False if held up. */
+/* Removes the roots that have expired, and recomputes next_expiry. False if a lock could not be had
+ * or the table changed, and it must be run again. */
 bool roots_expire(struct heap *heap);
 
-/* Finishes what a dead writer left. False if held up. */
+/* Frees any record that a dead writer left in doubt. False if a lock could not be had. */
 bool roots_settle(struct heap *heap);
 
 #endif

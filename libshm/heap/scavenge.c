@@ -28,8 +28,8 @@ static bool give_back_run(struct heap *heap, bool now_clean)
 
 bool scavenge_settle(struct heap *heap)
 {
-    /* A predecessor's log may be about to bring a run back, so even an empty note needs the lock.
-     */
+    /* Take the lock even if no run is noted. A dead broker may have cleared the note in a
+     * transaction that is yet to be rolled back. */
     return give_back_run(heap, false);
 }
 

@@ -1,7 +1,7 @@
 /* Sites: the records that tell the profiler's readers who made an object, and where.
  *
- * Only a site's own client makes anything name it. So once that client is gone, the references to
- * the site can only dwindle, and a site that is seen to have none can be freed. */
+ * Only the client that made a site ever stores a reference to it. Once that client is gone, no new
+ * reference can appear, so a site that is seen to have none can be freed. */
 #ifndef SHM_HEAP_SITE_H
 #define SHM_HEAP_SITE_H
 

@@ -10,7 +10,8 @@
 
 enum { SLOTS_PER_WORD = 64 };
 
-#if defined(SHM_UNDER_TSAN) /* which must see each byte's acquire */
+#if defined(SHM_UNDER_TSAN)
+/* ThreadSanitizer must see an acquire load of each byte. */
 static inline uint64_t slots_zero_bits(const _Atomic uint8_t *slots)
 {
     uint64_t bits = 0;
@@ -85,7 +86,8 @@ static inline bool slots_are_all_free(const _Atomic uint8_t *slots, uint32_t nel
     return true;
 }
 
-/* Without it, x86-64's baseline calls a function in libgcc. */
+/* The number of set bits. On baseline x86-64, __builtin_popcountll would call a function in
+ * libgcc. */
 static inline uint32_t count_bits(uint64_t word)
 {
     word -= word >> 1 & 0x5555555555555555;

@@ -49,8 +49,9 @@ bool spanset_contains(const struct heap *heap, unsigned set, uint32_t span)
     return true;
 }
 
-/* Clears the summary bit over an empty word of `level`, unless a push has just filled it. Killed
- * between the two steps, members go missing, as after any lost notification. */
+/* Clears the summary bit over an empty word of `level`, and sets it again if a push has just filled
+ * the word. A kill between those two steps hides the word's members from searches until the next
+ * push, which is the same harm as a killed pusher does. */
 static bool retire_empty_word(struct heap *heap, unsigned set, int level, uint32_t span)
 {
     atomic_fetch_and(word_of(heap, set, level + 1, span), ~bit_of(level + 1, span));

@@ -73,8 +73,8 @@ bool special_remove(struct heap *heap, struct mspan *span, uint64_t object, enum
 
 bool specials_sweep(struct heap *heap, const struct span_view *view, uint8_t black)
 {
-    /* A dead holder's removal of the last special may yet be rolled back, so an empty list counts
-     * only if no transaction is open. */
+    /* A dead process may have removed the last special in a transaction that is yet to be rolled
+     * back. So an empty list counts only if no transaction is open. */
     if (racy_load(&view->span->specials) == 0 &&
         load_acquire(&heap->header->mheap.undo.count) == 0 && racy_load(&view->span->specials) == 0)
         return true;

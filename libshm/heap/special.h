@@ -27,8 +27,9 @@ bool special_remove(struct heap *heap, struct mspan *span, uint64_t object, enum
 /* Removes the specials of collected objects that are not `black`. Takes the lock itself. */
 bool specials_sweep(struct heap *heap, const struct span_view *view, uint8_t black);
 
-/* Calls `visit`, with no lock held, on a copy of each special that exists throughout. False if any
- * call is, or if the lock cannot be had. Takes the lock itself. */
+/* Calls `visit` on a copy of each special that exists for the whole walk. It takes the lock itself,
+ * and does not hold it during a visit. False if any visit returns false, or if the lock cannot be
+ * had. */
 bool specials_each(struct heap *heap, bool (*visit)(const struct special *special, void *context),
                    void *context);
 

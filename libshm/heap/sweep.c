@@ -5,10 +5,12 @@
 #include "heap/mcentral.h"
 #include "heap/spanset.h"
 
-/* At full effort, a lap of the table ends before the heap has grown by 3%. */
+/* How many span records to look at for each page of growth. With no halvings, this covers the whole
+ * table before the heap has grown by 3%. */
 enum { SPANS_PER_PAGE_GROWN = 16 };
 
-/* Enough to make the next several allocations find memory without sweeping. */
+/* A sweep before growth stops once it has freed this many pages. That is enough for the next
+ * several allocations to find memory without sweeping. */
 enum { ENOUGH_PAGES = 128 };
 
 static bool is_findable(const struct heap *heap, const struct span_view *view)

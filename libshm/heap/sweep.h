@@ -1,5 +1,6 @@
 /* Sweeping: walks of the span table that free dead objects and return empty spans to the mheap.
- * They read truth and need no notification, so anyone may run them, and be killed doing so. */
+ * They rely only on span records and slot bytes, so any process may run them, and be killed doing
+ * so. */
 #ifndef SHM_HEAP_SWEEP_H
 #define SHM_HEAP_SWEEP_H
 

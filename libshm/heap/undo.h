@@ -1,4 +1,4 @@
-/* The mheap's lock, and the undo log that makes each turn under it all or nothing.
+/* The mheap's lock, and the undo log that makes the changes under it one transaction.
  *
  * An entry is published before the change that it describes, and undoing an entry twice does no
  * harm. So a holder may be killed anywhere, and so may whoever rolls it back. A transaction never

@@ -8,12 +8,14 @@
 #include "heap/gc.h"
 #include "os/clock.h"
 
-/* A fault is damage once it has read the same in this many still moments. One would do for what
- * the mheap's lock guards. The rest changes by single stores, one of which may fall between two
- * reads of a check, but not the same one each time. */
+/* An attempt is still if the heap's `struct moment` did not change during it. A fault counts as
+ * damage once this many still attempts have reported it in the same words. One would be enough for
+ * data that the mheap's lock guards. Other data changes by single stores, and one of those may fall
+ * between two reads of a check, but the same store cannot do so in every attempt. */
 enum { STILL_SIGHTINGS = 4 };
 
-/* A heap may never be still. Then the same fault must be seen this often, and nothing else. */
+/* A busy heap may never give a still attempt. A fault then counts as damage once this many attempts
+ * in a row have reported it in the same words. */
 enum { BUSY_SIGHTINGS = 5000 };
 
 #define PATIENCE_PER_ITEM (250 * MILLISECOND)

@@ -1,9 +1,9 @@
 /* What the parts of the verifier share.
  *
  * A check looks at one item through the mirror, and returns true if it is sound. It may be shown
- * blocks from different moments, or an item that has ceased to exist, and must then stay in bounds.
- * It need not be right: damage lasts, so a check that passes once is passed, and one that fails is
- * repeated on fresh blocks. See examine. */
+ * blocks from different moments, or an item that has ceased to exist. It must then stay in bounds,
+ * but it may give the wrong answer. Real damage does not go away, so `examine` accepts a check that
+ * passes once, and repeats one that fails on freshly read blocks. */
 #ifndef SHM_INSPECT_EXAMINE_H
 #define SHM_INSPECT_EXAMINE_H
 
@@ -48,8 +48,8 @@ static inline bool verifier_has_had_enough(const struct verifier *verifier)
     return verifier->verdict->damage.count == VERIFY_MAX_FINDINGS;
 }
 
-/* Says what is wrong, beginning with where. Returns false. Include the values that were read: the
- * same sentence several times running is part of the proof. */
+/* Says what is wrong, beginning with where, and returns false. Include the values that were read,
+ * because `examine` tells damage from change by whether the sentence stays the same. */
 __attribute__((cold, format(printf, 2, 3))) bool fault(struct verifier *verifier,
                                                        const char *format, ...);
 

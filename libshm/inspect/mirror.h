@@ -1,8 +1,9 @@
 /* A private copy of a heap, filled block by block as it is looked at.
  *
- * It is read with pread, because reading a hole through a mapping would make the heap grow. So any
- * offset at all is safe to look at, and what has been fetched holds still until mirror_forget.
- * Blocks are fetched at different moments: on a busy heap they need not agree with each other. */
+ * The heap is read with pread, because reading a hole through a mapping would allocate memory for
+ * it. So any offset at all is safe to look at. What has been fetched does not change until
+ * mirror_forget. Blocks are fetched at different moments, so on a busy heap they need not agree
+ * with each other. */
 #ifndef SHM_INSPECT_MIRROR_H
 #define SHM_INSPECT_MIRROR_H
 

@@ -17,8 +17,9 @@ static uint64_t word_at(struct verifier *verifier, uint64_t offset)
     return window->words[(offset - window->offset) / sizeof(uint64_t)];
 }
 
-/* A reference may outlive a manual object, and so name any place where an object could start. But
- * the marker follows it whatever is there now, so after marking it never leads to a white one. */
+/* A reference to a manual object may outlive that object, so it may name any place where an object
+ * could start. The marker follows it to whatever is there now. So once marking is over, no
+ * reference may lead to a white object. */
 const char *reference_fault(struct verifier *verifier, shm_ref ref)
 {
     struct object object;
@@ -60,8 +61,9 @@ static uint64_t counter_of(struct verifier *verifier, shm_ref channel, size_t fi
     return value;
 }
 
-/* Senders and receivers take no lock and never pause, so a cell is only held to lie between the
- * head as it was before and the tail as it is afterwards. Each trails the truth by one at most. */
+/* Senders and receivers take no lock, so the channel may change during this check. It requires only
+ * that each cell lies between the head, read before the cells, and the tail, read after them. The
+ * head and the tail may each be one position behind the cells. */
 static bool check_cells(struct verifier *verifier, shm_ref channel, uint64_t capacity)
 {
     uint64_t head = counter_of(verifier, channel, offsetof(struct channel, head));

@@ -67,7 +67,8 @@ static bool check_opened(struct verifier *verifier, uint64_t unused)
                  opened, name_of(verifier, space));
 }
 
-/* The summaries are worked out afresh here, so that a fault in the allocator's way would show. */
+/* The verifier computes summaries with code of its own, so that a bug in the page allocator's code
+ * would show. */
 struct measure {
     struct summary summary;
     uint32_t pages;
@@ -188,7 +189,8 @@ static bool check_in_use(struct verifier *verifier, uint64_t unused)
 
 /* ---- Lost pages ---- */
 
-/* Pages that are taken and not dirty are check_page_bits's to report. */
+/* True if a page must belong to a span or a record. A page that is taken but not dirty is left out,
+ * since check_page_bits reports it. */
 static bool needs_owner(struct verifier *verifier, uint32_t page)
 {
     const struct pagealloc *space = verifier->space;

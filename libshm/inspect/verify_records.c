@@ -1,7 +1,8 @@
 /* Checks of the record space: fixalloc's pages and lists, holds, and that no record is lost.
  *
- * Records do not name their owners. So the records in use are noted first, the owners' checks then
- * claim theirs, and only one that is still unclaimed costs another look at every owner. */
+ * Records do not name their owners. So the verifier first notes which records are in use, and the
+ * checks of spans and roots then claim the records that they own. Only if a record is still
+ * unclaimed after that are all the owners searched again. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -138,7 +139,8 @@ static uint32_t pages_ever_used(struct verifier *verifier)
     return pagealloc_high_water(space);
 }
 
-/* Each page has checked its own links. That leaves the heads, and circles that no head leads to. */
+/* check_links has checked each page's own links. This checks the heads of the lists, and finds
+ * circles of pages that no head leads to. */
 static bool check_lists(struct verifier *verifier, uint64_t unused)
 {
     (void)unused;

@@ -139,7 +139,8 @@ static bool check_owner(struct verifier *verifier, const struct span_view *view)
 
 /* ---- Labels and specials ---- */
 
-/* A label means nothing on a span with no object, or on a region that has ended with its client. */
+/* A span's label is its `site` field. It means nothing on a span with no object, or on a region
+ * that has ended with its client. */
 static bool check_label(struct verifier *verifier, const struct span_view *view)
 {
     uint32_t site = view->span->site;
@@ -188,7 +189,8 @@ static bool check_special(struct verifier *verifier, const struct span_view *vie
     return true;
 }
 
-/* Finds a circle without remembering the way: a mark is left at each power of two steps. */
+/* Detects a circle in a list in constant space, by Brent's method: the walk remembers where it was
+ * after each power of two steps, and stops if it comes there again. */
 struct list_walk {
     uint32_t record, mark;
     uint64_t steps;

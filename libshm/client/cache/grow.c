@@ -35,8 +35,11 @@ static void reuse_before_growth(struct mcache *cache, uint32_t npages)
     cache->sweep_halvings = found ? 0 : min_u32(cache->sweep_halvings + 1, MAX_SWEEP_HALVINGS);
 }
 
-/* A large object may be a reservation that stays mostly untouched. So backing ahead is on credit,
- * which a thread renews by writing an object that was not. */
+/* Prefaulting a large object with huge pages is faster if the program writes it, and wastes memory
+ * if it is a reservation that stays untouched. So each thread has a credit of pages that it may
+ * prefault. Once that is spent, one object is left alone as a probe. If its middle page is resident
+ * at the next large growth, the program does write its objects, and the credit is renewed in
+ * proportion to the probe's size. */
 static bool prefault_pays(struct mcache *cache, uint32_t npages)
 {
     struct prefault_credit *credit = &cache->prefault;
