@@ -12,6 +12,15 @@ first_line_matches = $(shell awk 'FNR == 1 && /$(1)/ { print FILENAME } { nextfi
 LINT_CPPFLAGS += -isystem $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_path("include"))')
 LINT_CPPFLAGS += $(call pkg_cflags,json-c)
 
+# `make lint-layers` checks the imports of the whole tree, and reads the calls from the objects. The
+# recorder defines malloc, so with its object every caller of malloc would seem to import tools/.
+LAYER_OBJECTS := $(call objects,$(filter-out tools/bench/recorder/%, \
+	$(shell find broker libshm tools -name '*.c')))
+
+.PHONY: lint-layers
+lint-layers: $(LAYER_OBJECTS)
+	@$(PYTHON) -B tools/lint/layers.py $(BUILD)/obj $^
+
 ifneq ($(filter lint,$(MAKECMDGOALS)),)
 
 LINT_C := $(filter %.c,$(FILES))
@@ -21,6 +30,7 @@ LINT_PYTHON := $(sort $(filter %.py %.pyi,$(FILES)) $(call first_line_matches,^.
 LINT_TYPED := $(filter-out tests/%,$(LINT_PYTHON))
 LINT_SHELL := $(sort $(filter %.sh %.bash,$(FILES)) $(call first_line_matches,^.!.*sh$$))
 LINT_MANUALS := $(filter docs/man/%,$(FILES))
+LINT_LAYERS := $(if $(filter broker/% include/% libshm/% tools/%,$(FILES)),lint-layers)
 LINT_TIDY := $(addprefix lint-tidy/,$(LINT_CXX) $(LINT_C))
 LINT_WARNINGS := $(addprefix lint-warnings/,$(filter-out tests/%,$(LINT_CXX) $(LINT_C)))
 LINT_COMMON_FLAGS := $(ALL_CPPFLAGS) $(LINT_CPPFLAGS) -O2
@@ -29,7 +39,7 @@ lint_flags = $(LINT_COMMON_FLAGS) \
 	$(if $(filter %.c,$*),-std=gnu11 $(WARNINGS),-std=c++17 $(CXX_WARNINGS))
 
 .PHONY: lint lint-format lint-python lint-shell lint-manuals $(LINT_TIDY) $(LINT_WARNINGS)
-lint: lint-format lint-python lint-shell lint-manuals $(LINT_WARNINGS) $(LINT_TIDY)
+lint: $(LINT_LAYERS) lint-format lint-python lint-shell lint-manuals $(LINT_WARNINGS) $(LINT_TIDY)
 	@echo "lint: clean"
 
 lint-format:
