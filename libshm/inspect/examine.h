@@ -10,7 +10,7 @@
 #include <inttypes.h>
 
 #include "inspect/mirror.h"
-#include "inspect/verify.h"
+#include "inspect/verdict.h"
 
 enum { WINDOW_BYTES = 16 << 10 };
 

@@ -9,26 +9,13 @@
 #define SHM_INSPECT_VERIFY_H
 
 #include "heap/heap.h"
-
-enum { VERIFY_TEXT_BYTES = 240, VERIFY_MAX_FINDINGS = 32 };
+#include "inspect/verdict.h"
 
 enum verify_mode {
     VERIFY_USUAL,
     /* For a quiet heap that has been reaped and swept. Nothing may then be orphaned, in doubt or
      * locked by the dead, no empty span may be kept, and every partly free one must be findable. */
     VERIFY_STRICT,
-};
-
-/* Sentences that begin with a place. They hold no text from the heap, so they are safe to print. */
-struct findings {
-    unsigned count; /* at most VERIFY_MAX_FINDINGS */
-    char texts[VERIFY_MAX_FINDINGS][VERIFY_TEXT_BYTES];
-};
-
-struct verdict {
-    struct findings damage;    /* the verifier stops when this is full */
-    struct findings unchecked; /* what changed too fast to be judged; not damage */
-    uint64_t spans, records;   /* how many were looked at */
 };
 
 /* Returns 0 once the verdict is in, whatever it is. -1, with the error set, if the heap's identity
