@@ -54,7 +54,7 @@ bool access_has_readers(const struct access_rules *rules)
     return false;
 }
 
-/* The higher of `level` and what the rules give to `id`. */
+/* Returns `level`, or what the rules give to `id` if that is higher. */
 static enum access raised_by(const struct access_rules *rules, enum access_subject subject, id_t id,
                              enum access level)
 {

@@ -29,8 +29,9 @@ int access_allow(struct access_rules *rules, enum access_subject subject, const 
 
 bool access_has_readers(const struct access_rules *rules);
 
-/* shmd's own user and root have control. For others a rule on the user decides, and failing that
- * the most generous rule on one of their groups. Gives the peer's user in `uid`. */
+/* shmd's own user and root get ACCESS_CONTROL. For anyone else, a rule that names the user
+ * decides. If there is none, the most generous rule for one of their groups does. Stores the
+ * peer's user in `uid`. */
 enum access access_of_peer(const struct access_rules *rules, int socket, uid_t *uid);
 
 #endif

@@ -48,7 +48,7 @@ int daemon_begin(void)
         return error_from_errno("cannot detach the daemon");
     silence(STDIN_FILENO);
     silence(STDOUT_FILENO);
-    unsetenv("NOTIFY_SOCKET"); /* it is the caller's */
+    unsetenv("NOTIFY_SOCKET"); /* it was meant for the program that started us */
     return ends[1];
 }
 

@@ -10,7 +10,8 @@
 #include "os/error.h"
 #include "wire/packet.h"
 
-/* "LOCK LISTENER HEAP CONTROL OCCASION HAS_COMMAND PROGRAM" */
+/* The value is "LOCK LISTENER HEAP CONTROL START_REASON HAS_COMMAND PROGRAM". The name must not
+ * change, because the keepers of earlier releases set it. */
 #define HANDOFF_VARIABLE "SHMD_ESTATE"
 
 enum { NUMBERS_BYTES = 80 };

@@ -17,7 +17,7 @@ enum start_reason {
     START_UPGRADE      /* `shmctl restart`; if it fails, the previous program is run again */
 };
 
-/* All that must outlive a broker. */
+/* Everything that must outlive one broker and reach the next. */
 struct handoff {
     struct listener listener;
     int heap;    /* -1 until there is one */
@@ -27,10 +27,11 @@ struct handoff {
     char program[PATH_MAX]; /* where shmd was started from */
 };
 
-/* Before an exec: lets the descriptors through, and describes the handoff in the environment. */
+/* Call this before an exec. It clears close-on-exec on the descriptors, and describes the handoff
+ * in the environment. */
 int handoff_export(const struct handoff *handoff);
 
-/* After an exec: whether this process is a broker, and if so its handoff. */
+/* Returns true, and fills in `handoff`, if a keeper started this process as its broker. */
 bool handoff_import(struct handoff *handoff);
 
 /* From the broker to the keeper. Each message but KEEPER_READY carries a descriptor. */

@@ -1,4 +1,5 @@
-/* Claims a name. Only the holder of the lock touches the socket and the files beside it. */
+/* Takes and gives up a heap's name. Only the holder of the lock touches the socket and the files
+ * beside it. */
 #include "broker/common/listener.h"
 
 #include <errno.h>
@@ -16,7 +17,8 @@
 #include "wire/exchange.h"
 
 enum {
-    /* A killed shmd lets go of its lock, and io_uring of its socket, some milliseconds late. */
+    /* After shmd is killed, its lock lasts for some milliseconds, and io_uring keeps its socket
+     * open for some more. */
     PREDECESSOR_PATIENCE_MS = 2000,
     RETRY_PAUSE_MS = 2,
     STATUS_TIMEOUT_MS = 200,
@@ -53,7 +55,8 @@ static bool has_name(int fd)
     return fstat(fd, &status) == 0 && status.st_nlink > 0;
 }
 
-/* A holder removes the file before it lets go, so a lock on a removed file is worth nothing. */
+/* A shmd removes the lock file before it unlocks it. If we lock a file that was removed in
+ * between, the lock excludes nobody, so that counts as a failure. */
 static int try_lock(const struct address *address)
 {
     int lock = socket_file_open(address, LOCK_FILE, O_RDWR);
@@ -125,7 +128,8 @@ static int remove_stale_socket(const char *path)
     return unlink(path) < 0 ? error_from_errno("cannot remove the stale socket %s", path) : 0;
 }
 
-/* Where others are allowed, anyone may connect and admission tells them apart. */
+/* If other users are allowed, anyone may connect, and the broker checks each peer's
+ * credentials. */
 static mode_t socket_mode(bool shared)
 {
     return shared ? DEFFILEMODE : S_IRUSR | S_IWUSR;

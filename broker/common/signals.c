@@ -1,4 +1,5 @@
-/* Signals are blocked, never ignored, so that a command inherits the dispositions of before. */
+/* Signals are blocked and never ignored, so that the command of `shmd -- COMMAND` inherits the
+ * dispositions that shmd was started with. */
 #include "broker/common/signals.h"
 
 #include <unistd.h>

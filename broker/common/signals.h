@@ -6,8 +6,8 @@
 #include <stdbool.h>
 #include <sys/signalfd.h>
 
-/* Blocks SIGPIPE, SIGXFSZ, SIGCHLD and the signals that ask for an end, and gives a signalfd for
- * the last two kinds. The mask of before goes to `original`, unless that is NULL. */
+/* Blocks SIGCHLD and the signals that ask a process to end, and returns a signalfd for them. Also
+ * blocks SIGPIPE and SIGXFSZ. Stores the previous mask in `original`, unless that is NULL. */
 int signals_open(sigset_t *original);
 
 /* Never blocks. */

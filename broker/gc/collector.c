@@ -63,7 +63,8 @@ static enum step next_stage(struct collector *collector, bool done)
     return STEP_WORKED;
 }
 
-/* A client that is still sweeping for the last cycle must finish before black changes meaning. */
+/* Takes and releases every mcentral's lock, which waits for any client that is still sweeping for
+ * the last cycle. They must finish before the next cycle changes which colour is black. */
 static bool pass_sweepers(struct heap *heap)
 {
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
@@ -77,7 +78,8 @@ static bool pass_sweepers(struct heap *heap)
 
 static bool begin(struct heap *heap)
 {
-    /* A root that is removed once the barrier is on would keep its object for this cycle. */
+    /* Expired roots go first. If one were removed with the barrier on, the barrier would keep its
+     * object alive for this cycle. */
     if (root_has_expired(atomic_load(&heap->header->roots.next_expiry)))
         roots_expire(heap);
     if (!pass_sweepers(heap))
@@ -88,7 +90,7 @@ static bool begin(struct heap *heap)
     return true;
 }
 
-/* The live client of a section that began before `epoch`, or 0. */
+/* Returns a live client that has a section open from before `epoch`, or 0. */
 static uint32_t find_older_section(struct heap *heap, uint64_t epoch)
 {
     for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++) {
@@ -127,8 +129,8 @@ static bool begin_marking(struct collector *collector)
     struct heap *heap = collector->heap;
     if (!sections_have_ended(collector))
         return false;
-    /* After the cycle has its number: what a client had when it died before a request for this
-     * cycle must not outlive it. */
+    /* Dead clients are reaped here, after the cycle has got its number. So if a client dies and
+     * someone then asks for a collection, that collection frees what the client held. */
     clients_retire_dead(heap);
     if (!reap_orphans(heap))
         return false;

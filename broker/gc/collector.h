@@ -1,5 +1,5 @@
-/* The collector's driver. A cycle is a sequence of stages; shared memory records only its phase,
- * and a successor goes back to the first stage of that phase. */
+/* The collector's driver. A cycle is a sequence of stages. Shared memory records only its phase,
+ * so after a kill the next broker goes back to the first stage of that phase. */
 #ifndef SHM_BROKER_GC_COLLECTOR_H
 #define SHM_BROKER_GC_COLLECTOR_H
 
@@ -12,11 +12,11 @@ enum collector_stage {
     STAGE_AWAIT_BARRIER,   /* GC_PREPARE: until every store runs the barrier */
     STAGE_AWAIT_BORROWERS, /* until no one has a reference borrowed before then */
     STAGE_ROOTS,           /* GC_MARK */
-    STAGE_RESCAN,          /* only in a successor */
+    STAGE_RESCAN,          /* only if the last broker died while marking */
     STAGE_MARK,
     STAGE_FIND_FINALIZERS,
     STAGE_ROOT_FINALIZERS,
-    STAGE_MARK_FINALIZED, /* and back one, if those two marked anything */
+    STAGE_MARK_FINALIZED, /* goes back one stage if it or the last marked anything */
     STAGE_SWEEP,          /* GC_SWEEP */
 };
 
@@ -24,7 +24,7 @@ struct collector {
     struct heap *heap;
     enum collector_stage stage;
     struct marker marker;
-    uint64_t epoch;  /* that open sections must reach; 0 if no wait has begun */
+    uint64_t epoch;  /* sections older than this are awaited; 0 outside a wait */
     uint32_t cursor; /* the next span to rescan or sweep */
     bool must_rescan;
     bool finalizers_waiting;

@@ -1,4 +1,4 @@
-/* Marking. */
+/* Marks the objects that can be reached from the roots and the grey set. */
 #include "broker/gc/mark.h"
 
 #include <stdlib.h>
@@ -59,14 +59,16 @@ static ALWAYS_INLINE struct mark_job job_for(const struct heap *heap, const stru
     return (struct mark_job){0};
 }
 
-/* A plain store will do. Once marking has begun, a mutator changes the byte of an object that is
- * not black only to make it grey. */
+/* Colours an object black and queues its references. No compare-and-swap is needed: once marking
+ * has begun, a client changes the slot byte of an object that is not black only to make it
+ * grey. */
 static ALWAYS_INLINE void blacken(struct marker *marker, const struct span_view *view,
                                   uint32_t index, uint8_t slot)
 {
     if (span_class_is_scan(view->span_class)) {
         if (unlikely(marker->depth == marker->room) && !grow_stack(marker)) {
-            /* leave it for the grey set to bring back */
+            /* There is no memory for the stack, so the object stays grey and is found again
+             * through the grey set. */
             store_release(&view->slots[index], gc_recolour(slot, SLOT_GREY));
             spanset_push(marker->heap, SET_GREY, view->id);
             return;
@@ -75,7 +77,8 @@ static ALWAYS_INLINE void blacken(struct marker *marker, const struct span_view 
         __builtin_prefetch((const void *)job.words);
         marker->stack[marker->depth++] = job;
     }
-    /* A rescan meets black objects too, and a black tiny block may still be being filled. */
+    /* The store is skipped for an object that is black already, as in a rescan, because a client
+     * may still be filling a black tiny block and changing its slot byte. */
     if (likely(!gc_is_black(slot, marker->state)))
         store_release(&view->slots[index], gc_recolour(slot, gc_black(marker->state)));
     marker->objects++;
@@ -176,7 +179,8 @@ bool mark_some(struct marker *marker, uint64_t budget)
         uint32_t id = spanset_find(marker->heap, SET_GREY, 0);
         if (!id)
             return true;
-        /* Removed first: a shade that the scan misses puts the span back. */
+        /* The span leaves the set before it is scanned. If a client shades an object that the scan
+         * has passed, it then puts the span back. */
         spanset_remove(marker->heap, SET_GREY, id);
         full_fence();
         work += mark_span(marker, id, SLOT_GREY);

@@ -1,4 +1,5 @@
-/* The pacer. */
+/* Decides when to collect: on request, after growth, after a client's death, or when the heap has
+ * gone quiet. */
 #include "broker/gc/pacer.h"
 
 #include "heap/gc.h"
@@ -12,8 +13,10 @@
 
 enum {
     MIN_TRIGGER_DIVISOR =
-        64, /* of the limit, so that a nearly full heap is not collected nonstop */
-    /* Cycles that no allocation calls for leave this many times their length between them. */
+        /* The trigger is at least the limit divided by this, so that a nearly full heap is not
+         * collected nonstop. */
+    64,
+    /* A cycle that growth did not start waits this many times the length of the last one. */
     REST_AFTER_DEATH = 4,
     REST_WHEN_QUIET = 20,
 };
@@ -23,7 +26,8 @@ static uint64_t choose_trigger(const struct heap *heap, uint64_t allocated, int 
     uint64_t limit = load_relaxed(&heap->header->mheap.limit);
     uint64_t in_use = heap_bytes_in_use(heap);
     uint64_t room = limit - min_u64(in_use - min_u64(allocated, in_use), limit);
-    /* Half of the room that the last cycle left, so that the other half lasts while it marks. */
+    /* Collect once half of the room that the last cycle left is used, so that clients can allocate
+     * from the other half during marking. */
     uint64_t trigger = max_u64(room / 2, limit / MIN_TRIGGER_DIVISOR);
     if (percent < 0)
         return trigger;

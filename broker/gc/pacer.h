@@ -11,7 +11,8 @@ struct pacer {
     uint64_t quiet_since;  /* when that last changed */
 };
 
-/* Call it only between cycles. It also updates gc.trigger. After a true, the caller collects. */
+/* Call it only between cycles. It also updates gc.trigger. If it returns true, the caller must
+ * start a cycle. */
 bool pacer_cycle_is_due(struct pacer *pacer, struct heap *heap);
 
 #endif

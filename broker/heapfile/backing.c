@@ -1,9 +1,10 @@
 /* A heap kept in a file. Nothing here uses a mapping, so a short file or a full disk is an error
  * and never SIGBUS.
  *
- * While the kernel lives, its page cache makes the file consistent whoever is killed. After a
- * power cut the disk holds pages of different ages. So the header says which boot last used the
- * file and whether it was then written out in full: another boot and not clean means a cut. */
+ * While the kernel runs, its page cache keeps the file consistent whoever is killed. After a power
+ * cut the disk holds pages of different ages. So the header records which boot last used the file,
+ * and whether the file was then written out in full ("clean"). A file that another boot left
+ * unclean has been through a power cut or a crash. */
 #include "broker/heapfile/backing.h"
 
 #include <bsd/string.h>
@@ -23,7 +24,8 @@
 
 #define BOOT_ID_PATH "/proc/sys/kernel/random/boot_id"
 
-/* The header's two fields. They lie in one sector, and change by one write. */
+/* The two fields of the header that record this. They lie in one sector, so one write changes both
+ * or neither. */
 struct stamp {
     char boot_id[sizeof(((struct heap_header *)0)->boot_id)];
     uint32_t clean;
@@ -82,7 +84,8 @@ static int no_room(const char *path, uint64_t bytes)
                      path, size_format(bytes).text);
 }
 
-/* Asking first spares other programs the moment of a full disk. */
+/* Checks the free space first, because a fallocate that fails would fill the disk for a moment,
+ * and other programs' writes could fail. */
 static int allocate_blocks(int fd, const char *path, uint64_t bytes)
 {
     struct stat file;

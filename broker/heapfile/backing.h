@@ -7,7 +7,7 @@
 /* Opens an existing file and checks that it is a whole heap, writing nothing. ENOENT if absent. */
 int backing_open(const char *path);
 
-/* The file appears whole or not at all, and never in the place of another. */
+/* Creates the file atomically: it appears whole or not at all, and never replaces another file. */
 int backing_create(const char *path, const struct heap_config *config);
 
 /* EUCLEAN if the machine went down while the file was in use. */

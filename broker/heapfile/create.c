@@ -1,4 +1,4 @@
-/* Makes a new heap, sized for this machine where the options are silent. */
+/* Makes a new heap. Sizes that the options do not give are chosen to suit this machine. */
 #include "broker/heapfile/create.h"
 
 #include <fcntl.h>
@@ -36,7 +36,8 @@ static struct heap_config choose_config(const struct options *options)
     return config;
 }
 
-/* Any holder may reopen it, as a client must after it has dropped privileges. */
+/* The memfd gets mode 666, so that a client can still reopen it through /proc after it has changed
+ * to another user. */
 static int create_memfd(const char *socket_path, const struct heap_config *config)
 {
     char name[sizeof PROCFD_MEMFD_PREFIX + ADDRESS_PATH_BYTES];

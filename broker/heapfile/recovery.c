@@ -1,4 +1,4 @@
-/* Finds the heap that a name's clients have. */
+/* Finds the heap that the surviving clients of a name still use. */
 #include "broker/heapfile/recovery.h"
 
 #include <errno.h>
@@ -12,7 +12,8 @@
 #include "os/error.h"
 #include "os/procfd.h"
 
-/* A file of another user's is never served, whatever it claims to be. */
+/* True if `fd` is the recorded heap and belongs to this user or root. Another user's file is never
+ * served, whatever its header says. */
 static bool is_described(int fd, void *record)
 {
     struct stat file;

@@ -9,8 +9,8 @@
  * there are survivors and their heap is out of reach. */
 int recovery_find_heap(const struct options *options, int clients);
 
-/* Whether `fd` is the heap that the clients file describes. A name proves nothing: heaps of the
- * same name from before a --new-heap may still be about. */
+/* True if `fd` is the heap that the clients file describes. The memfd's name would not prove that,
+ * because a heap that --new-heap replaced has the same name and may still be in use. */
 bool recovery_is_recorded(int clients, int fd);
 
 /* Makes the clients file describe `fd`. */

@@ -39,7 +39,8 @@ int served_heap_open(struct served_heap *served, const struct options *options,
     *served = (struct served_heap){.options = options, .reason = handoff->reason};
     if (listener_has_name(&handoff->listener))
         return open_clients_file(served);
-    /* The runtime directory was emptied. No one can attach, but those attached need a upkeep. */
+    /* The runtime directory was emptied, so no one can attach. The clients that are attached still
+     * need the upkeep thread, so a memfd stands in for the clients file. */
     served->clients = memfd_create("shmd-clients", MFD_CLOEXEC);
     return served->clients < 0 ? error_from_errno("cannot stand in for the clients file") : 0;
 }
@@ -49,7 +50,8 @@ static const char *file_name(const struct served_heap *served)
     return served->options->backing[0] ? served->options->backing : "of this heap";
 }
 
-/* The keeper shares this description, so the lock also covers the time between brokers. */
+/* The keeper shares this open file description, so the lock stays held between one broker and the
+ * next. */
 static int exclude_other_brokers(const struct served_heap *served, int fd)
 {
     uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
@@ -87,7 +89,7 @@ static int record_in_clients_file(struct served_heap *served, int fd)
                              "clients of %s still use another heap; let them end, or pass "
                              "--new-heap to leave them with it",
                              options->address.path);
-        /* Their locks stay on the old file, where no one will look again. */
+        /* The old clients keep their locks on the removed file, where no shmd will look again. */
         socket_file_remove(&options->address, CLIENTS_FILE);
         close(served->clients);
         if (open_clients_file(served) < 0)
@@ -110,7 +112,8 @@ static int prepare_file(struct served_heap *served, int fd)
     return file_backed ? backing_begin_use(fd, file_name(served)) : 0;
 }
 
-/* The broker waits only briefly for a lock, and a recovered heap may be busy. */
+/* Retries, because the broker waits only briefly for a lock, and the clients of a recovered heap
+ * may be holding it. */
 static int set_limit(struct heap *heap, uint64_t limit)
 {
     uint64_t deadline = deadline_after(LIMIT_PATIENCE_MS);
@@ -162,8 +165,9 @@ int served_heap_begin(struct served_heap *served, int fd)
     return 0;
 }
 
-/* The clients file knows of fork children that have no lease yet; the leases, of clients that
- * attached under an earlier name. */
+/* True if any process can still write to the heap. The leases alone would miss a fork child that
+ * has not joined yet, which only has the lock on the clients file. That file alone would miss a
+ * client that attached to this backing file under another heap name. */
 static bool writers_remain(const struct served_heap *served)
 {
     struct flock lease = {.l_type = F_RDLCK, .l_whence = SEEK_SET};

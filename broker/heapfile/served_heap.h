@@ -1,4 +1,4 @@
-/* The broker's hold on a heap, from the checks before it serves to the writing out afterwards. */
+/* The heap that the broker serves, from the checks before it starts to the final sync. */
 #ifndef SHM_BROKER_HEAPFILE_SERVED_HEAP_H
 #define SHM_BROKER_HEAPFILE_SERVED_HEAP_H
 

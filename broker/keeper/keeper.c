@@ -35,7 +35,7 @@ struct keeper {
     sigset_t original_mask;
     int launcher; /* the pipe to `shmd --daemon`, until clients can attach */
     int program;  /* the executable that brokers are made from */
-    int upgrade;  /* an executable on trial, or -1 */
+    int upgrade;  /* the new executable until it has served, or -1 */
 
     pid_t broker; /* 0 between brokers */
     uint64_t broker_born;
@@ -44,7 +44,7 @@ struct keeper {
 
     int restart_asker; /* connections that await an answer, or -1 */
     int stop_asker;
-    bool restarting; /* the broker is leaving to make way for the upgrade */
+    bool restarting; /* the old broker is exiting so that the new executable can start */
     bool stopping;
 
     pid_t command; /* 0 unless it runs */
@@ -62,7 +62,8 @@ static void ask_broker_to_exit(struct keeper *keeper)
 {
     keeper->alarm = keeper->broker ? deadline_after(EXIT_PATIENCE_MS) : 0;
     if (keeper->broker) {
-        /* In this order, or it could undo the stop by which a leak checker examines an exit. */
+        /* SIGCONT goes first. A leak checker stops the process to examine it as it exits, and a
+         * SIGCONT sent after SIGTERM could undo that stop. */
         kill(keeper->broker, SIGCONT);
         kill(keeper->broker, SIGTERM);
     }
@@ -81,7 +82,7 @@ static void fail(struct keeper *keeper)
     begin_stop(keeper);
 }
 
-/* Says the latest error to the log and to whoever asked for the restart. */
+/* Reports the latest error in the log and to whoever asked for the restart. */
 static void abandon_upgrade(struct keeper *keeper)
 {
     cli_fail();
@@ -239,7 +240,8 @@ static void reap_children(struct keeper *keeper)
     int wait_status = 0;
     for (pid_t pid; (pid = waitpid(-1, &wait_status, WNOHANG)) > 0;) {
         if (pid == keeper->broker) {
-            keeper->broker = 0; /* its last messages must not lead to a signal */
+            /* Cleared first, so that acting on its last messages cannot signal a reused PID. */
+            keeper->broker = 0;
             hear_broker(keeper);
             replace_fd(&keeper->handoff.control, -1);
             broker_ended(keeper, wait_status);
@@ -257,7 +259,8 @@ static void take_signal(struct keeper *keeper, const struct signalfd_siginfo *si
     if (number == SIGCHLD) {
         reap_children(keeper);
     } else if (keeper->command) {
-        if (signal->ssi_code != SI_KERNEL) /* the terminal's reach the command by themselves */
+        /* The terminal sends its signals to the command as well, so those are not passed on. */
+        if (signal->ssi_code != SI_KERNEL)
             kill(keeper->command, number);
     } else {
         if (keeper->options->command && !keeper->stopping)
@@ -285,7 +288,9 @@ static void retire(struct keeper *keeper)
     if (keeper->stop_asker >= 0)
         reply_success(keeper->stop_asker, NULL, 0);
     if (keeper->command)
-        replace_fd(&keeper->stop_asker, -1); /* otherwise our exit tells it that we have gone */
+        /* The asker waits for this connection to close. Normally our exit closes it, but a command
+         * that still runs delays the exit. */
+        replace_fd(&keeper->stop_asker, -1);
 }
 
 static int keep(struct keeper *keeper)
@@ -317,7 +322,9 @@ static int prepare(struct keeper *keeper)
     return keeper->signals < 0 ? -1 : 0;
 }
 
-/* A supervisor that saw the keeper die starts shmd again, and must not find the name taken. */
+/* Takes the lock and the socket of the heap's name. If only the keeper of the last shmd died, its
+ * broker still has them. A supervisor then starts shmd again, so we take them over from that
+ * broker instead of failing. */
 static int take_name(struct handoff *handoff, const struct options *options)
 {
     if (listener_open(&handoff->listener, &options->address, &options->access) == 0)
@@ -342,7 +349,7 @@ int keeper_run(const struct options *options)
     keeper.handoff.has_command = options->command != NULL;
     keeper.handoff.heap = supervised(options) ? systemd_take_heap() : -1;
 
-    /* The path as typed, so that an upgrade may be a change of a symbolic link. */
+    /* The path is kept as it was typed, so that an upgrade can repoint a symbolic link. */
     if (path_make_absolute(keeper.handoff.program, (const char *)getauxval(AT_EXECFN)) < 0)
         return cli_fail();
     keeper.launcher = options->daemon ? daemon_begin() : 0;

@@ -6,11 +6,13 @@
 #include "broker/common/handoff.h"
 #include "broker/common/options.h"
 
-/* Claims the name and keeps a broker running until shmd is stopped. Gives shmd's exit status. */
+/* Takes the heap's name and keeps a broker running until shmd is stopped. Returns shmd's exit
+ * status. */
 int keeper_run(const struct options *options);
 
-/* Takes the place of a dead keeper, for a broker that has finished with the heap and was asked to
- * stop, to restart or to be relieved. `asker` is the connection to answer, or -1. */
+/* Turns a broker whose keeper has died into a keeper, so that it can carry out a request to stop,
+ * to restart or to hand over to a new shmd. The broker must have finished with the heap. `asker`
+ * is the connection to answer, or -1. */
 int keeper_take_over(const struct options *options, const struct handoff *handoff,
                      enum keeper_message message, int asker);
 

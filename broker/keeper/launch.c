@@ -15,7 +15,8 @@
 
 enum { STATUS_CANNOT_RUN = 126, STATUS_NOT_FOUND = 127, STATUS_SIGNAL_BASE = 128 };
 
-/* The options as given, then the paths again in full, since the working directory may differ. */
+/* Returns the keeper's own options, followed by the socket and the backing file as absolute paths,
+ * because the broker's working directory may differ. */
 static char **broker_arguments(const struct options *options)
 {
     enum { MOST_ADDED = 5 };

@@ -13,7 +13,7 @@ pid_t launch_broker(const struct options *options, struct handoff *handoff, int 
 /* Runs the command of `shmd -- COMMAND` with $SHM_HEAP set and the signal mask `mask`. */
 pid_t launch_command(const struct options *options, const sigset_t *mask);
 
-/* A status of waitpid's, as a shell would give it. */
+/* Converts a status from waitpid to the exit status that a shell would report. */
 int launch_exit_status(int wait_status);
 
 #endif

@@ -72,7 +72,8 @@ void systemd_notify(const char *state)
     notify(state, NULL, 0);
 }
 
-/* The store gets its own description, so that it does not keep the lock of a dead shmd alive. */
+/* The store gets an open file description of its own. Ours carries the flock that keeps other
+ * brokers out, and that lock must end when this shmd dies. */
 void systemd_store_heap(int heap)
 {
     int stored = procfd_reopen(heap, O_RDWR);

@@ -2,8 +2,8 @@
 #ifndef SHM_BROKER_KEEPER_SYSTEMD_H
 #define SHM_BROKER_KEEPER_SYSTEMD_H
 
-/* The heap that came back from the store, on a description of its own, or -1. Closes whatever else
- * was passed. */
+/* Returns the heap that systemd passed back from its descriptor store, on a new open file
+ * description, or -1. Closes any other descriptors that were passed. */
 int systemd_take_heap(void);
 
 /* These do nothing without $NOTIFY_SOCKET. */

@@ -64,7 +64,8 @@ static void announce(const struct broker *broker)
     keeper_message_send(broker->handoff->control, KEEPER_READY, -1);
 }
 
-/* Takes over `fd`. The keeper has its copy before any client gets one. */
+/* Starts serving the heap behind `fd`, and takes ownership of `fd`. The keeper is sent a copy
+ * before any client gets one. */
 static int serve(struct broker *broker, int fd)
 {
     struct handoff *handoff = broker->handoff;
@@ -82,7 +83,8 @@ static int serve(struct broker *broker, int fd)
     return 0;
 }
 
-/* A replacement that cannot serve stays up, to tell clients why and to obey `shmctl`. */
+/* Looks for a heap to serve. If that fails in a broker that replaces a dead one, the broker stays
+ * up, so that it can tell clients why and obey shmctl. */
 static void search(struct broker *broker)
 {
     int fd = broker->handoff->heap;
@@ -145,7 +147,7 @@ static void leave_with_request(struct broker *broker, enum keeper_message messag
     broker->done = true;
 }
 
-/* The keeper answers, once the thing is done. */
+/* Passes a request to the keeper, which answers once it has carried it out. */
 static int refer_to_keeper(struct broker *broker, enum keeper_message message, int socket)
 {
     if (message == KEEPER_RESTART && broker->handoff->heap < 0)
@@ -218,7 +220,8 @@ static void answer(int socket, struct packet *packet, void *context)
         reply_error(socket);
 }
 
-/* While there is a keeper, it decides what a terminal's signals mean. */
+/* A terminal sends its signals to the keeper too, and the keeper decides what they mean. So a
+ * broker that has a keeper acts only on SIGTERM. */
 static void take_signals(struct broker *broker)
 {
     for (struct signalfd_siginfo signal; signals_next(broker->signals.fd, &signal);) {
@@ -230,7 +233,8 @@ static void take_signals(struct broker *broker)
     server_watch(&broker->signals);
 }
 
-/* Leaving with the keeper would lose a heap that has no client just now. */
+/* The broker goes on serving, because exiting would lose a heap that has no client just now. Only
+ * a command's private heap ends with its keeper. */
 static void lose_keeper(struct broker *broker)
 {
     close(broker->handoff->control);

@@ -1,12 +1,12 @@
-/* The broker: the process that admits clients and runs the upkeep. It can be killed at any time.
- */
+/* The broker: the process that admits clients and runs the upkeep thread. It can be killed at any
+ * time. */
 #ifndef SHM_BROKER_SERVER_BROKER_H
 #define SHM_BROKER_SERVER_BROKER_H
 
 #include "broker/common/handoff.h"
 #include "broker/common/options.h"
 
-/* What a broker that outlived its keeper was asked to do, and could not pass on. */
+/* A request that only a keeper can carry out, received by a broker whose keeper has died. */
 struct pending_request {
     enum keeper_message message; /* KEEPER_NONE if there is nothing */
     int asker;                   /* the connection to answer, or -1 */

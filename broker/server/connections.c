@@ -1,5 +1,6 @@
-/* The broker's connections. A real client speaks as soon as it has connected, so when the table is
- * full the oldest connection gives way. A client that loses its connection makes another. */
+/* The broker's connections. A real client sends its request as soon as it has connected, so when
+ * the table is full the oldest connection is closed. A client that loses its connection makes
+ * another. */
 #include "broker/server/connections.h"
 
 #include <bsd/sys/queue.h>
@@ -39,7 +40,8 @@ static struct {
     struct connection table[SERVER_MAX_CONNECTIONS];
 } server;
 
-/* Descriptors that slow readers leave in flight count against the same limit, so it is raised. */
+/* Returns how many connections RLIMIT_NOFILE allows. It raises that limit first, because
+ * descriptors in replies that clients have not read yet count against it too. */
 static size_t affordable_connections(void)
 {
     struct rlimit limit = {0};
@@ -81,14 +83,15 @@ void server_watch(struct operation *watch)
     server.loop->submit(server.loop, watch);
 }
 
-/* Its pending receive then completes, with the request if one came in time. */
+/* Shuts the connection for reading. Its pending receive then completes, with the request if one
+ * had arrived. */
 static void cut_short(struct connection *connection)
 {
     shutdown(connection->receive.fd, SHUT_RD);
     connection->deadline = NEVER;
 }
 
-/* Returns when the next connection falls due. */
+/* Cuts short the connections that are past their deadlines, and returns the next deadline. */
 static uint64_t cut_the_overdue(uint64_t now)
 {
     for (struct connection *oldest = TAILQ_FIRST(&server.open); oldest;

@@ -19,10 +19,11 @@ int server_open(int listener, server_handler handler, void *context);
 /* "io_uring" or "poll". */
 const char *server_loop_name(void);
 
-/* Has server_step report, once, that `watch->fd` can be read. */
+/* Makes server_step return `watch`, once, when `watch->fd` can be read. */
 void server_watch(struct operation *watch);
 
-/* Waits at most `timeout_ms` for one event and deals with it. Gives the watch if it was one. */
+/* Waits at most `timeout_ms` for one event and handles it. Returns the watch that became readable,
+ * or NULL for any other event. */
 struct operation *server_step(int timeout_ms);
 
 void server_close(void);

@@ -22,7 +22,7 @@ static void poll_submit(struct loop *loop, struct operation *operation)
     self->operations[self->count++] = operation;
 }
 
-/* False if it would block after all. */
+/* Makes the system call. Returns false if it would block although poll reported it ready. */
 static bool perform(struct operation *operation)
 {
     ssize_t result = 0;

@@ -21,9 +21,9 @@ static struct io_uring *ring_of(struct loop *loop)
     return &((struct uring_loop *)loop)->ring;
 }
 
-/* A waiting accept is woken exclusively, and a dead broker's ring lingers on the listener for some
- * milliseconds. If that one took the wake-up, the connection would sit in the queue until another
- * came. So the waiting is done by a poll, which every connection wakes. */
+/* A connection wakes only one waiting accept, and a dead broker's accept stays on the listener for
+ * some milliseconds. If that one were woken, the connection would sit in the queue until another
+ * came. So we wait with a poll, which every connection wakes, and link the accept to it. */
 static void poll_before_next(struct io_uring *ring, int fd)
 {
     struct io_uring_sqe *entry = io_uring_get_sqe(ring);

@@ -21,8 +21,8 @@ uint32_t huge_records_next(struct heap *heap, uint32_t from)
     if (heap->file_backed || load_relaxed(&heap->header->huge_page_limit) == 0)
         return 0;
     uint64_t spans = heap_span_count(heap);
-    /* In the order of the file. Large spans leave most of the page map untouched, but each block of
-     * it stands for 4 GiB of objects. */
+    /* The tables are listed in the order of the file. Large spans leave most of the page map
+     * untouched, so a huge page there does add memory, but only one for every 4 GiB of objects. */
     const struct extent tables[] = {
         {heap_offset_of(heap, heap->page_map),
          pagealloc_high_water(&heap->objects) * sizeof *heap->page_map},

@@ -8,8 +8,9 @@
 
 #include "heap/heap.h"
 
-/* Consolidates the first such block whose number, counted in huge pages from the start of the file,
- * is at least `from`. Returns the number after it, or 0 if there was none or the kernel refused. */
+/* Puts one such block on a huge page: the first whose number, counted in huge pages from the start
+ * of the file, is at least `from`. Returns the number after it, or 0 if there was none or the
+ * kernel refused. */
 uint32_t huge_records_next(struct heap *heap, uint32_t from);
 
 #endif

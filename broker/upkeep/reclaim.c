@@ -1,4 +1,4 @@
-/* The reclaimer. */
+/* Gives unused memory back, in rounds that reap, sweep and scavenge. */
 #include "broker/upkeep/reclaim.h"
 
 #include <sys/stat.h>
@@ -13,15 +13,16 @@
 #include "heap/sweep.h"
 #include "os/clock.h"
 
-/* Rounds take about a hundredth of a core, but an idle heap shrinks within two rests and
- * IDLE_TICKS, which is 25 seconds at most. */
+/* The rests between rounds keep their cost to about a hundredth of a core. The longest rest bounds
+ * how long an idle heap takes to shrink: two rests and IDLE_TICKS, or 25 seconds. */
 #define SHORTEST_REST SECOND
 #define LONGEST_REST (10 * SECOND)
 #define STEP_TIME (2 * MILLISECOND)
 
 enum { REST_FACTOR = 100, IDLE_TICKS = 5, SWEEP_STEP_SPANS = 4096, STAT_BLOCK = 512 };
 
-/* Free pages can make the heap's memory exceed its limit. Then they go at once. */
+/* Free pages that are still resident can take the heap's memory over its limit. They are then
+ * released without waiting for them to be idle. */
 static bool is_over_limit(const struct heap *heap)
 {
     struct stat file;
@@ -57,8 +58,9 @@ static void end_round(struct reclaimer *reclaimer)
     *reclaimer = (struct reclaimer){.heap = reclaimer->heap, .next_round = clock_now() + rest};
 }
 
-/* Each chore does a little, and says STEP_IDLE when it has no more to do. A trim waits for a
- * stopped client; an ordinary round passes on, and the next one tries again. */
+/* Each stage below does a little work, and returns STEP_IDLE when it has no more. If a stopped
+ * client is in the way, a trim waits for it. An ordinary round skips that work and leaves it to
+ * the next round. */
 
 static enum step reap(struct reclaimer *reclaimer)
 {

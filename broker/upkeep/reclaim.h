@@ -1,5 +1,6 @@
-/* The reclaimer: rounds of reaping, sweeping and scavenging that need no notification, so they make
- * up for every lost one. A trim is a round that does not wait for pages to have been idle. */
+/* The reclaimer runs rounds of reaping, sweeping and scavenging on a timer, so the work gets done
+ * even if a client dies before it can notify the broker. A trim is a round that does not wait for
+ * pages to have been idle. */
 #ifndef SHM_BROKER_UPKEEP_RECLAIM_H
 #define SHM_BROKER_UPKEEP_RECLAIM_H
 

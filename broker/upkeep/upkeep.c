@@ -1,4 +1,4 @@
-/* The upkeep's thread: takes a step of each job in turn, and sleeps when none has work. */
+/* The upkeep thread. It takes a step of each job in turn, and sleeps when none has work. */
 #include "broker/upkeep/upkeep.h"
 
 #include <errno.h>
@@ -45,12 +45,15 @@ struct upkeep {
     struct pacer pacer;
     struct reclaimer reclaimer;
     uint64_t next_tick, next_reaping, next_expiry_pass;
-    bool expiry_is_known; /* a predecessor may have died while recomputing it */
+    /* False until this broker has recomputed roots.next_expiry, which the last one may have left
+     * half done. */
+    bool expiry_is_known;
 };
 
 static void (*report_line)(const char *line);
 
-/* Damage is met again in every round, so each kind is logged once in a while. */
+/* Every round finds the same damage again, so each kind is logged at most once in
+ * REPORT_INTERVAL. */
 static void report_damage(const char *what)
 {
     static _Thread_local const char *reported[REMEMBERED_REPORTS];
@@ -139,7 +142,8 @@ static void *run(void *argument)
     uint64_t retry = FIRST_RETRY;
     for (uint32_t rings = atomic_load(bell); !upkeep->stopping; rings = atomic_load(bell)) {
         enum step step = take_turn(upkeep);
-        /* Receivers do not ring when they make room for a finalizer. */
+        /* A client that makes room in a channel does not wake this thread, so a finalizer that
+         * waits for room is retried soon. */
         bool soon = step == STEP_HELD_UP || upkeep->collector.finalizers_waiting;
         if (step != STEP_WORKED)
             futex_wait(bell, rings, soon ? retry : IDLE_NAP);

@@ -1,6 +1,6 @@
-/* The upkeep: the broker's one thread that looks after the heap. It reaps dead clients, sweeps,
- * scavenges, expires roots and drives the collector. It keeps nothing of value in private memory,
- * and waits for no lock without a deadline. */
+/* The upkeep thread, which looks after the heap. It reaps dead clients, sweeps, scavenges, expires
+ * roots and drives the collector. Nothing in its private memory needs to survive a kill, and it
+ * waits for no lock without a deadline. */
 #ifndef SHM_BROKER_UPKEEP_UPKEEP_H
 #define SHM_BROKER_UPKEEP_UPKEEP_H
 

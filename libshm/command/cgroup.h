@@ -10,7 +10,7 @@
 /* The lowest limit on the group or on an ancestor, in version 1 or 2; UINT64_MAX if none. */
 uint64_t cgroup_memory_limit(const char *membership_file, const char *mount);
 
-/* Says so if a heap of `limit` bytes would not fit in this process's control group. */
+/* Prints a warning if a heap of `limit` bytes would not fit in this process's control group. */
 void cgroup_warn_if_exceeded(uint64_t limit);
 
 #endif

@@ -1,4 +1,4 @@
-/* What shmd, shmstat and shmctl do alike: common options, complaints and exit statuses. */
+/* What shmd, shmstat and shmctl do alike: common options, error messages and exit statuses. */
 #ifndef SHM_COMMAND_CLI_H
 #define SHM_COMMAND_CLI_H
 
@@ -39,10 +39,10 @@ __attribute__((format(printf, 1, 2))) void cli_say(const char *format, ...);
 /* From now on, drops a line rather than wait for a stderr that no one is reading. */
 void cli_never_wait_to_speak(void);
 
-/* Says error_text() and returns CLI_FAILED. */
+/* Prints error_text() and returns CLI_FAILED. */
 int cli_fail(void);
 
-/* Says the sentence, points to --help and exits with CLI_WRONG_USAGE. */
+/* Prints the sentence, points to --help and exits with CLI_WRONG_USAGE. */
 __attribute__((format(printf, 1, 2), noreturn)) void cli_wrong_usage(const char *format, ...);
 
 /* Flushes stdout and returns `status`, or CLI_FAILED if the output could not be written. */

@@ -1,4 +1,4 @@
-/* The clients file. Each kind of client locks the byte that its kind numbers. */
+/* The clients file. A client locks one byte of it, whose offset is its `enum client_kind`. */
 #include "command/clients_file.h"
 
 #include <errno.h>

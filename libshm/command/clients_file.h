@@ -1,8 +1,8 @@
 /* The clients file: whether a name's clients still run, and which heap they have.
  *
  * Every client holds a shared lock on the file for as long as its address space lasts (see
- * client/link.c). The record is written before the first lock is granted, so while a lock exists
- * the record describes the heap of its holder. */
+ * client/handle/link.c). The record is written before the first lock is granted, so while a lock
+ * exists the record describes the heap of its holder. */
 #ifndef SHM_COMMAND_CLIENTS_FILE_H
 #define SHM_COMMAND_CLIENTS_FILE_H
 

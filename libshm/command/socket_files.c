@@ -1,4 +1,5 @@
-/* The files beside a socket. The directory may be shared, so none is trusted for its name alone. */
+/* The files beside a socket. Other users may be able to write to the directory, so each file's
+ * owner and type are checked when it is opened. */
 #include "command/socket_files.h"
 
 #include <errno.h>

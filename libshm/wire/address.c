@@ -37,7 +37,8 @@ int path_make_absolute(char absolute[PATH_MAX], const char *path)
     return 0;
 }
 
-/* Not $XDG_RUNTIME_DIR: a name must mean the same heap in a login, a cron job and a service. */
+/* $XDG_RUNTIME_DIR is not used, because a name must mean the same heap in a login, a cron job and
+ * a service. */
 int address_runtime_directory(char directory[PATH_MAX])
 {
     const char *chosen = setting("SHM_RUNTIME_DIR");

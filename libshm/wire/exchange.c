@@ -17,7 +17,8 @@
 
 enum { RETRY_PAUSE_MS = 1, HAND_BACK_PAUSE_MS = 20, MS_PER_SECOND = 1000, US_PER_MS = 1000 };
 
-/* A reply usually comes sooner than a CPU that has gone idle can wake. */
+/* How long to poll for a reply before sleeping. The reply usually comes in less time than an idle
+ * CPU takes to wake. */
 #define EAGER_WAIT (MILLISECOND / 4)
 
 static int no_answer(const struct address *address)
@@ -67,7 +68,9 @@ static int connect_within(int socket, const struct address *address, int timeout
     return 0;
 }
 
-/* Another user's broker is believed where the directory's owner put it, or let it be put. */
+/* Decides whether to trust a broker, from the directory that holds its socket. The directory's
+ * owner is trusted. In a directory of ours or root's, so are we, root, and any user whom the owner
+ * has let in, unless the directory is writable by everyone. */
 static bool directory_vouches(const struct stat *directory, uid_t broker)
 {
     if (directory->st_uid == broker)

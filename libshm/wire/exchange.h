@@ -15,9 +15,11 @@ enum { EXCHANGE_HANDOVER_PATIENCE_MS = 45000 };
 
 struct exchange {
     enum request_kind kind;
-    int timeout_ms;            /* with 0, the request is sent and no reply is read */
-    int offered_fd;            /* for REQUEST_HAND_BACK */
-    const uid_t *known_broker; /* who ran the broker before; if NULL, the directory must vouch */
+    int timeout_ms; /* with 0, the request is sent and no reply is read */
+    int offered_fd; /* for REQUEST_HAND_BACK */
+    /* The user who ran the broker before. If NULL, the socket's directory decides whom to
+     * trust. */
+    const uid_t *known_broker;
 
     struct ucred server; /* the keeper */
     struct packet reply; /* after a success, the caller owns its descriptors */

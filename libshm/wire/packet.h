@@ -1,4 +1,4 @@
-/* Messages with descriptors, over SOCK_SEQPACKET. Failures set errno alone. */
+/* Messages with descriptors, over SOCK_SEQPACKET. Failures set errno but no error text. */
 #ifndef SHM_WIRE_PACKET_H
 #define SHM_WIRE_PACKET_H
 
@@ -27,8 +27,8 @@ struct sockaddr_un packet_address(const char *path);
 /* Never blocks and never raises SIGPIPE. */
 int packet_send(int socket, const void *bytes, size_t length, const int *fds, size_t fd_count);
 
-/* The two halves of a receive that someone else performs: the header to give to recvmsg, and the
- * reading of its result. */
+/* For a receive that the event loop performs. The first gives the header to pass to recvmsg, and
+ * the second reads the result. */
 struct msghdr *packet_expect(struct packet *packet);
 void packet_arrived(struct packet *packet, size_t length);
 

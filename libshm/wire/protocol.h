@@ -1,7 +1,7 @@
-/* What is said on a broker's socket: one request and one reply for each connection.
+/* The messages on a broker's socket: one request and one reply for each connection.
  *
- * Every version of the protocol begins its messages with a greeting, so that any two versions can
- * name their difference. The parsers are pure, and take any bytes. */
+ * Every version of the protocol begins its messages with a greeting, so that when two versions
+ * differ the error can name both. The parsers have no side effects, and accept any bytes. */
 #ifndef SHM_WIRE_PROTOCOL_H
 #define SHM_WIRE_PROTOCOL_H
 
@@ -22,7 +22,7 @@ struct greeting {
 };
 
 enum request_kind {
-    REQUEST_ATTACH = 1,      /* the reply carries the heap, writable, and a presence lock */
+    REQUEST_ATTACH = 1,      /* the reply carries the heap and the locked clients file */
     REQUEST_ATTACH_READONLY, /* the same, read-only */
     REQUEST_REOPEN,          /* the reply carries the heap, writable */
     REQUEST_HAND_BACK,       /* the request carries the heap */
