@@ -51,8 +51,8 @@ static inline void full_fence(void)
 #endif
 }
 
-/* Asks for a cache line that is about to be read and then written, in one transfer instead of two.
- * The builtin would ask for it read-only on baseline x86-64. */
+/* Prefetches a cache line that is about to be read and then written, so that it moves between cores
+ * once instead of twice. On baseline x86-64 the builtin would fetch it for reading only. */
 static inline void prefetch_for_write(const void *place)
 {
 #if defined(__x86_64__)

@@ -8,7 +8,8 @@
 
 #include "os/utf8.h"
 
-/* The library's TLS must fit the few hundred bytes that glibc keeps spare for dlopen. */
+/* The message is thread-local, and all of the library's thread-local data must fit in the few
+ * hundred bytes that glibc reserves for libraries loaded by dlopen. */
 enum { SENTENCE_BYTES = 400 };
 
 static _Thread_local char sentence[SENTENCE_BYTES];

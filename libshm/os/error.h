@@ -1,4 +1,5 @@
-/* This thread's latest failure: errno, and a sentence with the cause and the cure. */
+/* This thread's latest failure: errno, and a sentence that gives the cause and what to do about
+ * it. */
 #ifndef SHM_OS_ERROR_H
 #define SHM_OS_ERROR_H
 

@@ -13,7 +13,8 @@ bool memcheck_is_running(void);
 void memcheck_forbid(const void *address, size_t bytes);
 void memcheck_allow(const void *address, size_t bytes);
 
-/* Has reports about a range give `what` and the present stack, until it is forgotten. */
+/* Makes memcheck's reports about a range include `what` and the current stack. The result is for
+ * memcheck_forget, which ends that. */
 size_t memcheck_describe(const void *address, size_t bytes, const char *what);
 void memcheck_forget(size_t description);
 

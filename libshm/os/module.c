@@ -10,7 +10,7 @@
 #include <sys/auxv.h>
 #include <unistd.h>
 
-/* So much of a file's start is certainly mapped. */
+/* At least this much of a loaded file's start is mapped, whatever the page size. */
 enum { SMALLEST_PAGE = 4096 };
 
 typedef ElfW(Phdr) elf_segment;

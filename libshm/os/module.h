@@ -1,4 +1,5 @@
-/* Which loaded file a code address lies in, in terms that outlast the process. */
+/* Finds the loaded file that a code address lies in. The file's path and build ID let another
+ * process name the address after this one has gone. */
 #ifndef SHM_OS_MODULE_H
 #define SHM_OS_MODULE_H
 
@@ -13,7 +14,8 @@ struct module {
     uint8_t build_id_length; /* 0 if it has none */
 };
 
-/* Makes the system calls that module_find needs. Call it first; any number of times will do. */
+/* Makes the system calls that module_find needs. Call it before module_find. Calling it again does
+ * nothing. */
 void modules_prepare(void);
 
 /* False if the address is in no file, as generated code is. From glibc 2.35 on it takes no lock, so

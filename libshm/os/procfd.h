@@ -23,7 +23,7 @@ enum procfd_files {
     PROCFD_ALL_REGULAR /* every regular file, since any could be a backing file */
 };
 
-/* Judges a read-only descriptor, which it must not close. */
+/* Says whether a file is the wanted one. `fd` is read-only, and the filter must not close it. */
 typedef bool (*procfd_filter)(int fd, void *context);
 
 /* Shows `wanted` the files that process `pid` has open, then those that it has only mapped (which

@@ -1,4 +1,5 @@
-/* Tells text from bytes that a terminal would obey or choke on. */
+/* Tells printable text from control characters and invalid UTF-8, which are unsafe to send to a
+ * terminal. */
 #ifndef SHM_OS_UTF8_H
 #define SHM_OS_UTF8_H
 

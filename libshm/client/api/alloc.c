@@ -11,7 +11,8 @@
 #include "client/process/current.h"
 #include "os/error.h"
 
-/* Returns 0 at the limit, with no error set. So does alloc_large. */
+/* This and alloc_large return 0 at the heap's limit, and leave it to the caller to set the
+ * error. */
 static shm_ref alloc_small(struct mcache *cache, unsigned size_class, enum contents contents)
 {
     unsigned span_class = span_class_of(size_class, NOSCAN);
@@ -65,7 +66,8 @@ __attribute__((noinline)) shm_ref alloc_slow(shm_heap *handle, size_t size, cons
     return cache ? or_failure(cache, alloc_any(cache, size, ANY_CONTENTS, caller), size) : 0;
 }
 
-/* Its arguments are in the registers where shm_alloc already has them. */
+/* The arguments are ordered to match the registers in which shm_alloc already has them, so that the
+ * fast path moves nothing for the sake of this call. */
 static __attribute__((noinline)) shm_ref sample(shm_ref ref, size_t size, const void *caller)
 {
     return profile_sample(thread_cache, ref, size, caller);
@@ -121,7 +123,8 @@ shm_ref shm_alloc_aligned(shm_heap *handle, size_t size, size_t align)
     if (size > MAX_SMALL_SIZE || align > PAGE_BYTES)
         return or_failure(cache, alloc_large(cache, size, align, ANY_CONTENTS, CALLER), size);
 
-    /* Spans start on a page, so every slot of a class is aligned as its size is. */
+    /* Spans start on a page boundary, so every slot is aligned if the slot size is a multiple of
+     * the alignment. Find the first such class. */
     unsigned size_class = size_class_of(debug_padded(cache, size));
     while ((size_classes[size_class].size & (align - 1)) != 0)
         size_class++;

@@ -4,12 +4,14 @@
 
 #include "client/cache/large.h"
 
-/* For the profiler. Only a public function may use it. */
+/* The program's call site, which the profiler records. Only a public function may use this, since
+ * anywhere else the return address lies in the library. */
 #define CALLER __builtin_return_address(0)
 
 static inline shm_ref make_live(struct free_slot taken)
 {
-    /* Commit point. Killed before it, the slot is free; after it, the object stays. */
+    /* Commit point. If the process is killed before this store, the slot is still free. If it is
+     * killed afterwards, the object stays allocated. */
     store_release(taken.slot, SLOT_MANUAL);
     return taken.ref;
 }
@@ -24,7 +26,7 @@ static inline struct bin *ready_bin(struct mcache *cache, const shm_heap *handle
     return likely(!bin_is_empty(bin)) ? bin : NULL;
 }
 
-/* Returns 0 at the limit, with no error set. */
+/* Allocates an object of any size. Returns 0 at the heap's limit, with no error set. */
 shm_ref alloc_any(struct mcache *cache, size_t size, enum contents contents, const void *caller);
 
 /* shm_alloc with no fast path. */

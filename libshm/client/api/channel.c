@@ -15,10 +15,12 @@
 #include "os/error.h"
 #include "os/futex.h"
 
-/* A little longer than a sleeping peer takes to wake, so that two busy ones stop sleeping. */
+/* How long a waiter spins before it sleeps. It is a little longer than a sleeping peer takes to
+ * wake, so that two busy peers settle into spinning instead of waking each other. */
 #define SPIN_TIME (MILLISECOND / 10)
 
-/* How late a message can be if its sender is killed before it wakes anyone. */
+/* The longest sleep. It bounds the delay of a message whose sender is killed before it can wake the
+ * receiver. */
 #define NAP (50 * MILLISECOND)
 
 enum { PAUSES_PER_CLOCK_READ = 32, MAX_SPIN_BACKOFF = 256 };
@@ -69,7 +71,8 @@ static bool is_ready(const struct waiter *waiter)
                                         : channel_may_receive(&waiter->view);
 }
 
-/* Spinning that fails, as it must when the peer needs this CPU, is tried less and less often. */
+/* Spins for a while, and returns true if the channel became ready. Spinning cannot succeed when the
+ * peer needs this same CPU, so after each failure more of the following waits skip it. */
 static bool spin(const struct waiter *waiter)
 {
     struct mcache *cache = waiter->cache;
@@ -124,7 +127,8 @@ shm_ref shm_chan_new(shm_heap *handle, size_t capacity)
                   capacity, SHM_CHAN_MAX_CAPACITY);
         return 0;
     }
-    /* Any count of references puts it in a scan span; the collector knows a channel's shape. */
+    /* The count of 1 only serves to put the channel in a span that the collector scans. The
+     * collector finds a channel's references by its own layout. */
     struct new_request request = {channel_bytes(capacity), 1, capacity,
                                   __builtin_return_address(0)};
     return collected_new(cache, &request);
@@ -158,8 +162,9 @@ int shm_chan_send(shm_heap *handle, shm_ref chan, shm_ref ref, int timeout)
     return result == TRY_DONE ? 0 : -1;
 }
 
-/* A broker that was killed while it delivered a finalizer may be followed by one that delivers it
- * again. The receiver that removes the record has the one that counts. */
+/* Whether this is the first delivery of the object's finalizer. If the broker is killed while it
+ * delivers one, the next broker may deliver it again. Only the receiver that removes the
+ * finalizer's record returns the message. */
 static bool claim_finalizer(struct heap *heap, struct mspan *span, shm_ref ref)
 {
     if (!mheap_lock(heap))

@@ -1,5 +1,7 @@
-/* Making collected objects. An object becomes live and held inside one section, in the colour that
- * is black at that moment, so no collection can come between the two. */
+/* Making collected objects.
+ *
+ * A new object is made live and is held within one section, and gets the colour that means black at
+ * that moment. So no collection can free it between the two steps. */
 #include "client/api/collected.h"
 
 #include <errno.h>
@@ -36,7 +38,8 @@ static void tell_pacer(struct mcache *cache, uint64_t bytes)
     cache->collected_bytes = 0;
 }
 
-/* Locks the handle with room for a hold, and opens a section. */
+/* Takes the handle's mutex, makes sure that there is room for one more hold, and opens a
+ * section. */
 static bool begin_holding(struct mcache *cache)
 {
     shm_heap *handle = mcache_handle(cache);
@@ -77,8 +80,10 @@ static uint8_t tiny_end_bit(uint32_t granules_used)
     return (uint8_t)(1U << (SLOT_TINY_SHIFT + granules_used - 1));
 }
 
-/* Adds an object to the current tiny block. The block is black in the cycle that made it, so it is
- * safe to use until the next one begins, and the collector does not write its byte. */
+/* Adds an object to the thread's current tiny block, or returns 0 if it cannot.
+ *
+ * A block is black during the cycle in which it was made, so the collector neither frees it nor
+ * writes its slot byte. Objects may therefore be added to it until the next cycle begins. */
 static shm_ref add_to_tiny_block(struct mcache *cache, size_t size, uint32_t granules)
 {
     uint32_t used = TINY_GRANULES - cache->tiny_room;
@@ -96,7 +101,7 @@ static shm_ref add_to_tiny_block(struct mcache *cache, size_t size, uint32_t gra
     return ref;
 }
 
-/* A zeroed slot whose references are recorded. A ref of 0 at the limit. */
+/* Takes a zeroed slot and records how many reference words it has. The ref is 0 at the limit. */
 static struct free_slot take_slot(struct mcache *cache, size_t size, size_t nrefs)
 {
     enum scanning scanning = nrefs > 0 ? SCAN : NOSCAN;
@@ -145,7 +150,8 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
     bool held = begin_holding(cache);
     if (held) {
         uint64_t state = gc_state(cache->heap);
-        /* Commit point. Killed after it, the object is garbage. Pairs with object_find. */
+        /* Commit point. If the process is killed after this store, the object is garbage, which the
+         * collector frees. Pairs with the acquire in object_find. */
         store_release(taken.slot, kind | gc_black(state));
         holds_add(&mcache_handle(cache)->holds, cache->heap, taken.ref);
         end_holding(cache);
@@ -162,8 +168,9 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
     return held ? MADE : FAILED;
 }
 
-/* Collects and tries again: twice, since finalizers put off some garbage by a cycle, and then for
- * as long as other threads are taking the room first, within the patience. */
+/* Runs a collection and tries the allocation again. It does so at least twice, because an object
+ * with a finalizer is freed one cycle later than other garbage. After that it goes on only while
+ * other threads are taking the freed room first, and for at most LIMIT_PATIENCE_MS. */
 static enum attempt try_after_collecting(struct mcache *cache, const struct new_request *request,
                                          shm_ref *ref)
 {

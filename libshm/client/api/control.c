@@ -18,7 +18,8 @@ enum { PATIENCE_MS = 10000, HAND_BACK_TIMEOUT_MS = 5000 };
 
 #define NAP (20 * MILLISECOND)
 
-/* A keeper restarts its broker well within this, unless it keeps failing. */
+/* How long the broker may be silent before a waiter checks that it is alive. A keeper restarts its
+ * broker well within this time, unless the broker keeps failing. */
 #define BROKER_GRACE (2 * SECOND)
 
 enum request { COLLECTION, TRIM };
@@ -30,7 +31,8 @@ static bool is_done(const struct heap *heap, enum request request, uint64_t numb
     return gc_cycles_completed(gc_state(heap)) >= number;
 }
 
-/* The broker's note counts only if it has taken a turn during the wait. */
+/* Sets the error for a wait that timed out. The broker notes in the mailbox which client it is
+ * waiting for. That note is stale unless the broker has run during our wait. */
 static int explain_holdup(const struct heap *heap, uint64_t waited)
 {
     const struct broker_mailbox *mailbox = &heap->header->mailbox;

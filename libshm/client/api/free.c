@@ -1,6 +1,11 @@
 /* Freeing manual objects. A free is checked against the span's record and the slot's byte, and
- * never reads or writes the object. It takes no lock and no atomic instruction, whoever owns the
- * span, except to announce the first free since the span was last scanned.
+ * outside debug mode it never reads or writes the object.
+ *
+ * The usual free of a small object takes no lock and no atomic read-modify-write, whoever owns the
+ * span. The first free since a span was last scanned announces the span, which takes atomic
+ * instructions and may return the span under the mcentral's lock. Freeing a sampled object takes
+ * the mheap's lock. Freeing a large one takes a compare-and-swap, and the mheap's lock too if spans
+ * must leave the thread's cache.
  *
  * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
  * large one, and free_slow whatever is unusual or wrong. Each is a tail call from the one before,
@@ -51,8 +56,9 @@ static inline int free_small(struct mcache *cache, struct mspan *span, struct fr
         if (bin->top != bin->end)
             return index_and_free(span, freed.ref, freed.slot);
     }
-    /* Commit point. Killed after it, only the announcement is lost. From here on the span may be
-     * gone. Pairs with the acquire in slots_free_word. */
+    /* Commit point. If the process is killed after this store, only the announcement is lost. The
+     * span may now be empty, so another process may free it at any moment. Pairs with the acquire
+     * in slots_free_word. */
     store_release(freed.slot, SLOT_FREE);
     return likely(load_relaxed(&span->announced)) ? 0 : announce(span);
 }
@@ -99,7 +105,8 @@ static __attribute__((noinline)) int free_anywhere(shm_heap *handle, shm_ref ref
 
     uint64_t scaled = offset * span->div_magic;
     _Atomic uint8_t *slot = (_Atomic uint8_t *)(cache->base + span->slots + (scaled >> 32));
-    prefetch_for_write((const void *)slot); /* its allocator may have just written it */
+    /* The thread that allocated the object may have just written this cache line. */
+    prefetch_for_write((const void *)slot);
     if (unlikely((uint32_t)scaled >= span->div_magic || load_once(uint8_t, slot) != SLOT_MANUAL))
         return free_slow(handle, ref);
     return free_small(cache, span, (struct free_slot){ref, slot});

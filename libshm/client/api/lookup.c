@@ -41,8 +41,11 @@ int lookup_refuse(const struct heap *heap, shm_ref ref, const char *need)
                      lifetime ? descriptions[lifetime] : describe_non_object(heap, ref), need);
 }
 
-/* A large object with an owner may be in a killed thread's resize, which has yet to be undone. A
- * reader that could write to those pages must not be told of them. */
+/* The object's size, without any resize that has not committed.
+ *
+ * If a large object has an owner, that thread may have been killed halfway through growing it. The
+ * extra pages will be taken away again, so a caller that could write to them must not hear of them.
+ * Taking the mheap's lock rolls such a resize back. */
 static uint64_t committed_size(shm_heap *handle, const struct object *object)
 {
     struct heap *heap = &handle->heap;

@@ -6,7 +6,8 @@
 
 #include "heap/heap.h"
 
-/* Sets EINVAL, with what `ref` really is and then `need`. Returns -1. */
+/* Sets EINVAL, with a message that says what `ref` really is and ends with `need`, which says what
+ * the call requires. Returns -1. */
 __attribute__((cold)) int lookup_refuse(const struct heap *heap, shm_ref ref, const char *need);
 
 #endif

@@ -16,7 +16,9 @@ static bool resize_large(struct mcache *cache, struct object *object, size_t siz
     struct mspan *span = object->view.span;
     if (!large_own(cache, span, object->view.start))
         return false;
-    object->size = span->npages * PAGE_BYTES; /* a killed owner's resize is undone by now */
+    /* If an owner was killed in a resize, large_own has rolled that back, so read the size
+     * again. */
+    object->size = span->npages * PAGE_BYTES;
     bool resized = size <= object->size && size > object->size / 4 * 3;
     if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size))
         resized = mheap_resize_span(cache->heap, &object->view,
@@ -27,15 +29,18 @@ static bool resize_large(struct mcache *cache, struct object *object, size_t siz
     return resized;
 }
 
-/* The smallest classes differ in alignment, so an object there stays only in its own. */
+/* Whether an object can be resized in place. It can if it still fills over half of its slot. Some
+ * of the smallest classes are less aligned than malloc's results, so an object stays in one of
+ * those only if the new size belongs to that very class. */
 static inline bool fits_its_slot(size_t size, size_t slot_size)
 {
     return size <= slot_size && ((size > slot_size / 2 && slot_size % MALLOC_ALIGN == 0) ||
                                  size_classes[size_class_of(size)].size == slot_size);
 }
 
-/* What has outgrown its place once will likely do so again, so a large object moves to one with a
- * quarter to spare, unless the heap is nearly full. That keeps repeated growth linear. */
+/* The size to allocate when an object must move. A large object that has grown by a little will
+ * probably grow again, so it gets a quarter more than it asked for, unless the heap is nearly full.
+ * That keeps the total cost of repeated growth linear. */
 static size_t with_room_to_grow(const struct heap *heap, const struct object *object, size_t size)
 {
     uint64_t limit = load_relaxed(&heap->header->mheap.limit);
@@ -44,7 +49,8 @@ static size_t with_room_to_grow(const struct heap *heap, const struct object *ob
     return worthwhile && heap_bytes_in_use(heap) + 2 * roomy < limit ? roomy : size;
 }
 
-/* Killed here, both objects stay, and the caller's is whole. */
+/* If the process is killed in here, the new object leaks and the caller's data is whole in the old
+ * one, or in the new one once the old is freed. */
 static inline shm_ref move(struct mcache *cache, shm_ref from, shm_ref to, size_t bytes)
 {
     memcpy(cache->base + to, cache->base + from, bytes);
@@ -72,7 +78,8 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref 
 
     shm_ref moved =
         alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS, caller);
-    /* Failing has emptied the caches and swept, which may have freed the pages that follow. */
+    /* The failed allocation flushed the cache and swept the heap. That may have freed the pages
+     * that follow the object, so try again to grow it in place. */
     if (!moved && object.view.kind == SPAN_LARGE && resize_large(cache, &object, size, caller))
         return ref;
     if (unlikely(cache->debug) && (moved || size <= object.size))

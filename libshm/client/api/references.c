@@ -102,7 +102,8 @@ static int write_word(struct heap *heap, shm_ref object, size_t index, const shm
         if (expected && old != *expected)
             return error_set(EAGAIN, "the word is not the expected one; load it and try again");
         gc_write_barrier(heap, old, desired);
-        /* Commit point. It fails unless what it removes is what was just shaded. */
+        /* Commit point. The swap succeeds only if the word still holds `old`, so the reference that
+         * it removes is the one that the barrier has just shaded. */
     } while (!atomic_compare_exchange_strong(word, &old, desired));
     return 0;
 }
@@ -129,7 +130,8 @@ int shm_cas(shm_heap *handle, shm_ref object, size_t index, shm_ref expected, sh
     return write_in_section(handle, object, index, &expected, desired);
 }
 
-/* False at the limit. */
+/* Sets the object's finalizer, or removes it if `chan` is 0. Returns false if the heap has no room
+ * for the record. */
 static bool arm_finalizer(struct heap *heap, struct mspan *span, shm_ref object, shm_ref chan)
 {
     if (!mheap_lock(heap))

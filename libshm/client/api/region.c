@@ -40,7 +40,8 @@ static bool keep_chunk(struct mcache *cache, uint32_t id)
     return true;
 }
 
-/* `cache` may be NULL. */
+/* Frees a region. Its chunks are kept for reuse in `cache`, unless that is NULL. The spans of a
+ * region that came through a fork are the parent's, and are left alone. */
 static void destroy(shm_region *region, struct mcache *cache)
 {
     struct heap *heap = &region->handle->heap;

@@ -1,4 +1,5 @@
-/* Regions: bump allocation in manual spans, which are labelled with their client for the reaper. */
+/* Regions: bump allocation in spans of their own. Each span is labelled with its client, so that
+ * the reaper can free it when the client dies. */
 #ifndef SHM_CLIENT_API_REGION_H
 #define SHM_CLIENT_API_REGION_H
 

@@ -14,7 +14,8 @@
 #include "os/error.h"
 #include "os/futex.h"
 
-/* How late a waiter can be if the setter is killed before it wakes anyone. */
+/* The longest sleep. It bounds the delay when the process that sets a root is killed before it can
+ * wake the waiters. */
 #define NAP (50 * MILLISECOND)
 
 static bool is_valid_name(const char *name)
@@ -76,7 +77,8 @@ int shm_root_set(shm_heap *handle, const char *name, shm_ref ref)
 
 int shm_root_set_expiring(shm_heap *handle, const char *name, shm_ref ref, uint64_t lifetime_ms)
 {
-    /* The precise clock is never behind the coarse one that readers use, so no root goes early. */
+    /* Readers test for expiry with the coarse clock, which lags the precise one. Counting the
+     * lifetime from the precise clock ensures that no root expires early. */
     uint64_t now = lifetime_ms ? clock_read(CLOCK_REALTIME) : clock_wall();
     uint64_t expires_at = now + min_u64(lifetime_ms, (NEVER - now) / MILLISECOND) * MILLISECOND;
     return change_root(

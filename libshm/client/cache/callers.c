@@ -14,7 +14,7 @@ enum {
     LIMIT_PER_SHARE = 128, /* a process's sites stop growing at this fraction of the limit */
 };
 
-/* Open-addressed. A cell never changes once it has a key. */
+/* A hash table with open addressing. A cell never changes once it has a key. */
 struct callers {
     _Atomic uint64_t count, bytes;
     struct cell {
@@ -35,7 +35,8 @@ void callers_free(struct callers *callers)
         mem_unmap(callers, sizeof *callers);
 }
 
-/* Never 0. With 64 bits and a few thousand stacks, equal keys are taken for equal stacks. */
+/* Hashes a stack to a key that is never 0. Stacks themselves are not compared: with 64 bits and a
+ * few thousand stacks, a collision is too unlikely to matter. */
 static uint64_t key_of(struct stack stack)
 {
     uint64_t key = 1;
@@ -46,7 +47,7 @@ static uint64_t key_of(struct stack stack)
     return key ? key : 1;
 }
 
-/* The key's site, or 0 with `cell` set to where it belongs. */
+/* Returns the key's site. If there is none, returns 0 and points `cell` at the place for it. */
 static uint32_t find(struct callers *callers, uint64_t key, struct cell **cell)
 {
     for (uint64_t index = key;; index++) {
@@ -77,7 +78,7 @@ static bool has_had_its_share(const struct callers *callers, const struct heap *
                load_relaxed(&heap->header->mheap.limit) / LIMIT_PER_SHARE;
 }
 
-/* Out of line, so that only it needs the draft's room on the stack. */
+/* This is not inlined, so that a mere lookup does not reserve stack space for the large draft. */
 static __attribute__((noinline)) uint32_t add(struct callers *callers, struct heap *heap,
                                               struct stack stack)
 {

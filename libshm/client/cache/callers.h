@@ -1,6 +1,7 @@
-/* The sites that this process has made in one heap, found by their return addresses.
+/* The profiler's call sites that this process has recorded in one heap, indexed by their return
+ * addresses.
  *
- * The table is private, and the kernel wipes it in a fork child, which so makes sites of its own.
+ * The table is private. It is wiped in a fork child, which therefore records sites of its own.
  * Lookups take no lock. Additions are made under the mheap's lock, which they need anyway. */
 #ifndef SHM_CLIENT_CACHE_CALLERS_H
 #define SHM_CLIENT_CACHE_CALLERS_H
@@ -18,8 +19,9 @@ struct stack {
 struct callers *callers_new(void);
 void callers_free(struct callers *callers);
 
-/* The site of a stack, which is made if it is new, or 0 if the heap has no room for it. Once the
- * process has had its share of sites, new stacks get one with no frames. It may change errno. */
+/* Returns the site for a stack, and records it first if it is new. Returns 0 if the heap has no
+ * room for it. Once the process has used up its allowance of sites, all new stacks share one site
+ * with no frames. It may change errno. */
 uint32_t callers_site(struct callers *callers, struct heap *heap, struct stack stack);
 
 #endif

@@ -27,7 +27,8 @@ int debug_choose(unsigned *flags)
     return 0;
 }
 
-/* Under memcheck a report takes the place of the fault. */
+/* Whether freed large objects are made to fault. Under memcheck they are not, because memcheck
+ * reports the access itself. */
 static bool uses_faults(unsigned flags)
 {
     return flags == DEBUG_POISON;
@@ -52,8 +53,9 @@ static void allow(struct mcache *cache, shm_ref start, uint64_t bytes)
             forget_free(&cache->debugger.frees[i]);
 }
 
-/* Memcheck's own records of blocks are no use here: it would call a block that another process
- * frees or keeps a leak. A description gives a report the stack of the free, and nothing else. */
+/* Objects are not registered as memcheck's heap blocks, because it would report as a leak any block
+ * that another process frees or keeps. A freed range only gets a description, which adds the stack
+ * of the free to a report and has no other effect. */
 void debug_forbid_freed(struct mcache *cache, shm_ref ref, uint64_t bytes)
 {
     if (!(cache->debug & DEBUG_MEMCHECK))
@@ -118,8 +120,9 @@ void debug_lift_all(const shm_heap *handle)
 
 /* ---- The quarantine ----
  *
- * Its spans are freed large ones that stay owned. Unlike cached ones they are not OWNER_IDLE, so no
- * sweeper takes them. If the thread is killed, the reaper frees them. */
+ * The quarantine holds large spans that have been freed and that the thread still owns. Unlike
+ * cached spans they are not marked OWNER_IDLE, so no sweeper takes them. If the thread is killed,
+ * the reaper frees them. */
 
 /* Applies mem_fault or mem_unfault. The kernel's pages may be larger than the heap's. */
 static bool protect(const struct mcache *cache, const struct span_view *view,
@@ -137,7 +140,8 @@ static void release_oldest(struct mcache *cache)
     struct span_view view;
     if (mspan_snapshot(cache->heap, debugger->quarantine[0], &view)) {
         debugger->quarantine_bytes -= view.elemsize;
-        /* It can fail at the limit on mappings. Lifting all splits none, and so cannot. */
+        /* Changing part of a mapping splits it, which fails at the kernel's limit on mappings.
+         * Lifting the protection from the whole heap splits nothing, so that cannot fail. */
         if (!protect(cache, &view, mem_unfault))
             debug_lift_all(mcache_handle(cache));
         allow(cache, view.start, view.elemsize);

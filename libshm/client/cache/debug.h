@@ -1,10 +1,11 @@
 /* Debug mode, and annotations for memcheck. docs/debugging.md says what they catch.
  *
- * Page protections and memcheck's marks are one process's, and no other can lift them. So they lie
- * only on spans that the thread owns, where no one else can make an object, and are lifted before
- * the span is given back. That is why they raise no false alarm.
+ * Page protections and memcheck's marks belong to one process, and no other process can remove
+ * them. So they are put only on spans that the thread owns, where no one else can allocate, and are
+ * removed before the span is given back. That is why they raise no false alarm.
  *
- * An mcache with `debug` set takes no fast path. Only then are the hooks that take one called. */
+ * An mcache with `debug` set takes no fast path. The functions here that take an mcache are called
+ * only when `debug` is set, unless they say otherwise. */
 #ifndef SHM_CLIENT_CACHE_DEBUG_H
 #define SHM_CLIENT_CACHE_DEBUG_H
 
@@ -30,7 +31,8 @@ static inline bool debug_has_red_zones(const struct mspan *span)
     return unlikely(load_relaxed(&span->has_red_zones));
 }
 
-/* Follow the start of a scan of a small span, and precede the end of its ownership. */
+/* Call the first when the thread starts to scan a small span, and the second just before it gives
+ * the span up. */
 void debug_watch_span(struct mcache *cache, struct mspan *span);
 void debug_release_span(struct mcache *cache, const struct span_view *view);
 
@@ -53,7 +55,8 @@ void debug_flush(struct mcache *cache);
 /* Allows all of a live object's usable bytes. Any handle may be passed. */
 void debug_allow_object(const shm_heap *handle, shm_ref ref, uint64_t bytes);
 
-/* Lifts every protection and mark. A fork child inherits them, but not the spans. */
+/* Removes every page protection and memcheck mark. A fork child needs this, because it inherits the
+ * marks but does not own the spans that they are on. */
 void debug_lift_all(const shm_heap *handle);
 
 #endif

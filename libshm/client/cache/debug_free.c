@@ -1,7 +1,8 @@
 /* Freeing in debug mode.
  *
- * Poison is written first, since afterwards the memory may be another's. Killed between the two,
- * the process leaves live an object that it was freeing. */
+ * The poison is written before the object is freed, because afterwards the memory may belong to
+ * someone else. A process that is killed between the two steps leaves a poisoned object
+ * allocated. */
 #include "client/cache/debug_free.h"
 
 #include <errno.h>
@@ -12,7 +13,8 @@
 
 static bool free_large(struct mcache *cache, const struct object *object, shm_ref ref)
 {
-    struct span_view view; /* afresh: owning it may have rolled back a killed thread's resize */
+    /* A new snapshot is needed, because large_own may roll back a killed thread's resize. */
+    struct span_view view;
     if (!large_own(cache, object->view.span, ref) ||
         !mspan_snapshot(cache->heap, object->view.id, &view))
         return false;

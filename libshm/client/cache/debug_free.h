@@ -5,7 +5,7 @@
 #include "client/cache/mcache.h"
 #include "heap/object.h"
 
-/* Frees a manual object, in place of free_small or large_free. Fails as the latter does. */
+/* Frees a manual object of any size. Returns false in the same cases as large_free. */
 bool debug_free(struct mcache *cache, const struct object *object, shm_ref ref);
 
 #endif

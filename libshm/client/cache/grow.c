@@ -15,11 +15,13 @@
 #include "os/mem.h"
 #include "os/size.h"
 
-/* Looking through the cache costs about as much as faulting in one page. */
+/* A thread releases its empty spans each time that it has grown the heap by this much. It does not
+ * do so at every growth, because the search costs about as much as a page fault. */
 #define RELEASE_INTERVAL ((uint64_t)128 << 10)
 
-/* Sweeps that find nothing are cut in half this many times at most. If much of the heap empties,
- * even a short one meets an empty span, and the next is in full again. */
+/* After a sweep that finds nothing, the next one is half as long, up to this many times. If much of
+ * the heap becomes empty, even a short sweep meets an empty span, and the next one has its full
+ * length again. */
 enum { MAX_SWEEP_HALVINGS = 4 };
 
 enum { CREDIT_PER_PROBED_PAGE = 32 };

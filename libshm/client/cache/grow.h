@@ -13,13 +13,13 @@ bool grow_try(struct mcache *cache, struct span_request *request, struct span_gr
  * and every empty span. */
 void grow_reclaim(struct mcache *cache);
 
-/* grow_try, and at the limit grow_reclaim and grow_try again. */
+/* Calls grow_try. If that meets the limit, calls grow_reclaim and tries once more. */
 bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant);
 
 /* True if no amount of freeing could make room for `size` bytes. */
 bool grow_is_hopeless(const struct heap *heap, size_t size);
 
-/* Sets ENOMEM, with the reason that `size` bytes were not to be had. Returns 0. */
+/* Sets ENOMEM, with a message that says why `size` bytes could not be allocated. Returns 0. */
 __attribute__((cold)) shm_ref grow_failed(struct heap *heap, size_t size);
 
 #endif

@@ -67,7 +67,8 @@ bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref)
     }
     if (holds_manual_object(span, ref))
         return true;
-    large_swap_owner(span, cache->thread, 0); /* another free has come and gone */
+    /* Another thread freed the object between the first check and the swap. */
+    large_swap_owner(span, cache->thread, 0);
     return false;
 }
 
@@ -75,8 +76,8 @@ bool large_free(struct mcache *cache, struct mspan *span, shm_ref ref)
 {
     if (!large_own(cache, span, ref))
         return false;
-    /* Commit point. Killed before it, the reaper clears the owner and the object lives on; after
-     * it, the reaper frees the span. */
+    /* Commit point. If the thread is killed before this store, the reaper clears the owner and the
+     * object lives on. If it is killed afterwards, the reaper frees the span. */
     store_release(&span->large_slot, SLOT_FREE);
     keep_or_give_back(cache, span);
     return true;

@@ -1,8 +1,8 @@
-/* Large objects: one span each.
+/* Large objects, which have one span each.
  *
  * A large span has an owner only while a thread is allocating, resizing, freeing or caching it. So
- * a live object belongs to no one, and whatever a killed thread was in the middle of is found by
- * its owner. */
+ * a live object belongs to no one, and the reaper finds a killed thread's unfinished work by
+ * looking for the spans that name that thread as their owner. */
 #ifndef SHM_CLIENT_CACHE_LARGE_H
 #define SHM_CLIENT_CACHE_LARGE_H
 
@@ -21,8 +21,9 @@ static inline void large_publish(struct mspan *span)
     store_release(&span->owner, 0);
 }
 
-/* Owns the span of the manual object at `ref`, until large_publish. False if the span has no such
- * object, or another live thread is freeing or resizing it. */
+/* Makes this thread the owner of the span of the manual object at `ref`, until large_publish.
+ * Returns false if the span has no such object, or another live thread is freeing or resizing
+ * it. */
 bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref);
 
 /* Frees that object. Fails as large_own does. */

@@ -6,7 +6,8 @@
 /* How many bins larger than the wanted one a cached span may be. */
 enum { BINS_AHEAD = 3 };
 
-/* Removes an entry from the cache, and owns its span unless a sweeper has taken it. */
+/* Removes an entry from the cache, and returns its span, now owned by this thread. Returns NULL if
+ * a sweeper has taken the span. */
 static struct mspan *reclaim_entry(struct mcache *cache, unsigned number, uint32_t index)
 {
     struct large_bin *bin = &cache->large_bins[number];
@@ -21,7 +22,8 @@ static struct mspan *reclaim_entry(struct mcache *cache, unsigned number, uint32
         return NULL;
     if (span->npages == npages)
         return span;
-    /* It was taken, and its record has come back to this cache as another span. */
+    /* A sweeper took the span, and its record was reused for a span of another length that is now
+     * in this same cache. That span has its own entry, so leave it idle. */
     store_release(&span->owner, cache->thread | OWNER_IDLE);
     return NULL;
 }
@@ -43,7 +45,8 @@ struct mspan *large_bins_take(struct mcache *cache, uint32_t npages)
     return NULL;
 }
 
-/* A span is worth less the more room it takes, and the more others could serve in its place. */
+/* The bin to evict from. It prefers a bin that takes many pages and has many spans, since the
+ * remaining ones can serve the same requests. */
 static unsigned least_useful_bin(const struct mcache *cache)
 {
     uint64_t worst = 0;

@@ -41,7 +41,8 @@ static inline void large_bins_keep(struct mcache *cache, struct mspan *span)
     store_release(&span->owner, cache->thread | OWNER_IDLE);
 }
 
-/* Owns a cached span of `npages` or a little more. NULL if there is none. */
+/* Takes a span of `npages` or a little more from the cache, and makes this thread its owner.
+ * Returns NULL if there is none. */
 struct mspan *large_bins_take(struct mcache *cache, uint32_t npages);
 
 /* Gives back one cached span. False if there is none. */

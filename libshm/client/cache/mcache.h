@@ -1,9 +1,9 @@
-/* The mcache: one thread's private hints about the spans that it owns in one heap.
+/* The mcache: one thread's private record of the spans that it owns in one heap.
  *
- * Nothing here is truth. A slot that the mcache knows of is SLOT_FREE in shared memory, so losing
- * the mcache loses nothing, and the kernel wipes it in a fork child.
+ * Everything here is a hint. A slot that the mcache lists is still SLOT_FREE in shared memory, so
+ * nothing is lost with the mcache when its thread is killed, or when it is wiped in a fork child.
  *
- * A slot is known in at most one way: on its bin's stack of recent frees, or in the bin's
+ * A free slot is listed in at most one place: on its bin's stack of recent frees, or in the bin's
  * alloc_cache. That holds because alloc_cache is refilled only while the stack is empty. */
 #ifndef SHM_CLIENT_CACHE_MCACHE_H
 #define SHM_CLIENT_CACHE_MCACHE_H
@@ -43,7 +43,7 @@ struct bin {
 /* The spans of one span class that the thread owns. */
 struct bin_spans {
     uint32_t current;   /* the span that alloc_cache comes from, or 0 */
-    uint32_t freeindex; /* where its scan goes on */
+    uint32_t freeindex; /* the slot at which the scan of that span resumes */
     uint32_t yield;     /* free slots that the scan has found so far */
     uint8_t poor_scans; /* scans in a row that found few */
     uint8_t overflows;  /* spans that the stack has overflowed into since the last refill */
@@ -85,12 +85,12 @@ struct debugger {
     } frees[DESCRIBED_FREES]; /* the latest that memcheck has been told of */
 };
 
-/* Whether the thread writes the large objects that it allocates, so that backing them ahead pays.
- */
+/* Tracks whether the thread writes the large objects that it allocates, in which case it pays to
+ * prefault them. prefault_pays describes the method. */
 struct prefault_credit {
-    int64_t pages;        /* pages that may yet be backed ahead; one object may overdraw it */
+    int64_t pages;        /* pages that may still be prefaulted; one object may overdraw it */
     shm_ref probe;        /* the middle of an object that was left to its first touch, or 0 */
-    uint32_t probe_pages; /* that were not backed for its sake */
+    uint32_t probe_pages; /* the pages that the probe left unfaulted */
 };
 
 struct mcache {
@@ -99,7 +99,7 @@ struct mcache {
     /* The fast paths' cache line. */
     shm_heap *fast_handle; /* anything but the handle sends every call to its slow path */
     int64_t next_sample;   /* bytes to allocate before the profiler's next sample */
-    uint64_t pages;        /* of the page map that are known to be in open arenas */
+    uint64_t pages;        /* how many page map entries are known to be in open arenas */
     const _Atomic uint32_t *page_map;
     struct mspan *spans;
     char *base;
@@ -108,23 +108,23 @@ struct mcache {
 
     uint16_t fine_bins[FINE_LIMIT / FINE_STEP + 1]; /* the offset of each size's noscan bin */
 
-    struct heap *heap; /* NULL until it is opened; also the handle */
+    struct heap *heap; /* NULL until the mcache is opened; also the handle's address */
     struct thread_state *state;
     _Atomic uint64_t *section;
 
     uint64_t budget;      /* for small_bytes + large_bytes + the region chunks */
     uint64_t small_bytes; /* of the spans in bin_spans */
     uint64_t large_bytes;
-    uint64_t grown_bytes;    /* by which the thread has grown the heap since it shed its cache */
+    uint64_t grown_bytes;    /* the thread's growth of the heap since it released empty spans */
     uint32_t sweep_halvings; /* sweeps before growth that found nothing, in a row */
     uint32_t refills;
-    uint32_t evict_class; /* where eviction goes on */
+    uint32_t evict_class; /* the span class at which eviction resumes */
     uint32_t stacks_used;
 
     uint64_t collected_bytes; /* not yet added to gc.allocated */
     struct free_slot tiny;    /* the tiny block that is being filled, if tiny_cycle is current */
     uint64_t tiny_cycle;
-    uint32_t tiny_room;                /* granules */
+    uint32_t tiny_room;                /* granules left in that block */
     uint32_t spin_skips, spin_backoff; /* how many channel waits go straight to sleep */
 
     uint32_t region_chunk_count;
@@ -156,7 +156,7 @@ static inline struct bin *bin_at(struct mcache *cache, uint16_t offset)
 {
     struct bin *bin = (struct bin *)((char *)cache + offset);
     keep_in_register(bin);
-    if (!bin) /* which the compiler can no longer tell */
+    if (!bin) /* keep_in_register hides from the compiler that the pointer is not NULL. */
         __builtin_unreachable();
     return bin;
 }
@@ -169,7 +169,8 @@ static inline struct bin *bin_for(struct mcache *cache, size_t size)
     return &cache->bins[span_class_of(size_class_of(size), NOSCAN)];
 }
 
-/* A bin that was never used has size 0. Its bin_spans are not read, so they take no memory. */
+/* A bin that was never used has size 0. Callers check this before they read its bin_spans, so that
+ * the pages of unused ones are never touched. */
 static inline bool bin_is_used(const struct mcache *cache, unsigned span_class)
 {
     return cache->bins[span_class].size != 0;
@@ -199,8 +200,8 @@ static inline struct free_slot bin_take(struct bin *bin)
     return (struct free_slot){bin->first.ref + index * bin->size, bin->first.slot + index};
 }
 
-/* If `ref` is a manual object that the index of owned pages knows and the profiler does not: its
- * bin, and its slot. Else NULL. */
+/* Returns the bin of `ref` and sets `slot`, if it is a live manual object that is in the index of
+ * owned pages and was not sampled by the profiler. Returns NULL otherwise. */
 static inline struct bin *mcache_find_owned(struct mcache *cache, shm_ref ref,
                                             _Atomic uint8_t **slot)
 {

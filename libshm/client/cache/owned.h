@@ -8,7 +8,7 @@
 
 #include "heap/mspan.h"
 
-enum { OWNED_PAGES = 2048 }; /* as many as the largest budget */
+enum { OWNED_PAGES = 2048 }; /* enough for the largest budget of an mcache */
 
 struct owned_page {
     uint64_t start;
@@ -21,7 +21,8 @@ struct owned_page {
 
 static inline struct owned_page *owned_page_of(struct owned_page *index, uint64_t ref)
 {
-    /* Written as one shift and one mask. */
+    /* This is index[ref / PAGE_BYTES % OWNED_PAGES], written so that it compiles to one shift and
+     * one mask. */
     const uint64_t entry_bytes = sizeof *index;
     uint64_t offset = ref / (PAGE_BYTES / entry_bytes) & (OWNED_PAGES - 1) * entry_bytes;
     return (struct owned_page *)((char *)index + offset);

@@ -24,8 +24,9 @@
 #define LEAST_DEFAULT_INTERVAL ((uint64_t)64 << 10)
 #define MOST_DEFAULT_INTERVAL ((uint64_t)2 << 20)
 
-/* Taking and dropping a sample costs under a hundredth of the pace. The burst spans several ticks
- * of the coarse clock. */
+/* The shortest average time between a thread's samples, and how far ahead of that pace they may
+ * run. Recording a sample and removing it costs under a hundredth of SAMPLE_PACE. SAMPLE_BURST
+ * covers several ticks of the coarse clock that measures it. */
 #define SAMPLE_PACE (MILLISECOND / 2)
 #define SAMPLE_BURST (48 * MILLISECOND)
 
@@ -148,7 +149,8 @@ void profile_open(struct mcache *cache)
         draw(cache);
 }
 
-/* Doubles the interval after a burst of samples, and halves it for each burst's worth of lull. */
+/* Doubles the interval when samples have run SAMPLE_BURST ahead of their pace. When they fall
+ * behind it, halves the interval once, and again for each SAMPLE_BURST of delay. */
 static void keep_pace(struct mcache *cache)
 {
     struct sampler *sampler = &cache->sampler;
@@ -205,9 +207,9 @@ static void record(struct mcache *cache, shm_ref ref, size_t size, const void *c
     };
     if (!sample.site || !mheap_lock(heap))
         return;
-    /* The bit sends a free to profile_forget. Killed before the commit, it is left with no record,
-     * which does no harm. A collected object needs none, since its sweeper looks at the specials.
-     */
+    /* SLOT_SAMPLED makes shm_free call profile_forget. If the process is killed before the
+     * transaction commits, the bit stays set with no record, which does no harm. A collected object
+     * needs no bit, because the sweeper that frees it looks at the span's specials. */
     uint8_t manual = SLOT_MANUAL;
     if (lifetime != SHM_LIFETIME_MANUAL ||
         atomic_compare_exchange_strong(object.slot, &manual, SLOT_MANUAL | SLOT_SAMPLED))

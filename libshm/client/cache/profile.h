@@ -1,8 +1,9 @@
 /* The heap profiler's recording. docs/profiling.md describes what it is for.
  *
  * A large object or a region's span is labelled with its site, which takes one store and no lock.
- * Small objects are sampled: each byte is picked with the same chance, and an object with a picked
- * byte gets a special that stands for its size divided by the chance of that. So sums are unbiased.
+ * Small objects are sampled: each allocated byte is picked with the same probability. An object
+ * with a picked byte gets a special record, whose weight is the object's size divided by the
+ * probability of picking it. So sums of weights are unbiased.
  *
  * Nothing here fails, and nothing changes errno: a record with no room is left out. */
 #ifndef SHM_CLIENT_CACHE_PROFILE_H
@@ -12,7 +13,7 @@
 #include "client/handle/handle.h"
 #include "heap/object.h"
 
-/* Follows SHM_PROFILE and SHM_PROFILE_INTERVAL. EINVAL if one makes no sense. */
+/* Reads SHM_PROFILE and SHM_PROFILE_INTERVAL. Fails with EINVAL if either is invalid. */
 int profiler_open(struct profiler *profiler);
 void profiler_close(struct profiler *profiler);
 
@@ -22,7 +23,7 @@ void profile_open(struct mcache *cache);
 /* Records an allocation that took next_sample below zero, and draws the next. Returns `ref`. */
 shm_ref profile_sample(struct mcache *cache, shm_ref ref, size_t size, const void *caller);
 
-/* Counts `size` requested bytes. After a true, the caller calls profile_sample. */
+/* Counts `size` requested bytes. If it returns true, the caller must call profile_sample. */
 static inline bool profile_is_due(struct mcache *cache, size_t size)
 {
     cache->next_sample -= (int64_t)size;
@@ -39,7 +40,8 @@ static inline shm_ref profile_count(struct mcache *cache, shm_ref ref, size_t si
 /* Drops the record of a manual object with SLOT_SAMPLED, just before it is freed. */
 void profile_forget(struct mcache *cache, const struct object *object, shm_ref ref);
 
-/* Follows the thread's taking of a span from the mheap. */
+/* Called after the thread has asked the mheap for a span. If the heap has grown, sampling goes back
+ * to its default interval. */
 void profile_note_growth(struct mcache *cache);
 
 static inline struct recent_site *profile_recent_site(struct mcache *cache, const void *caller)

@@ -14,7 +14,8 @@
 
 enum {
     REFILLS_PER_BUDGET = 64,
-    /* When span after span has under a sixteenth free, one new span gives frees time to gather. */
+    /* A scan is poor if under a sixteenth of the span's slots are free. After POOR_SCANS of them in
+     * a row the thread takes a new span, so that frees can accumulate in the old ones. */
     POOR_YIELD_DIVISOR = 16,
     POOR_SCANS = 16,
 };
@@ -48,14 +49,15 @@ static void begin_scan(struct mcache *cache, unsigned span_class, uint32_t id, b
     spans->freeindex = 0;
     spans->yield = 0;
     spans->needzero = needzero;
-    /* Before the scan, so that a free which it misses is announced again. */
+    /* The flag is cleared before the scan, so that a free which the scan misses sets it again. */
     if (load_relaxed(&cache->spans[id].announced))
         atomic_exchange(&cache->spans[id].announced, 0);
     if (unlikely(cache->debug))
         debug_watch_span(cache, &cache->spans[id]);
 }
 
-/* Keeps the span that has been scanned, or returns it for the mcentral. */
+/* Ends the scan of the current span. Returns its id if the caller must give it to the mcentral, or
+ * 0 if it is kept. */
 static uint32_t end_scan(struct mcache *cache, unsigned span_class)
 {
     struct bin *bin = &cache->bins[span_class];
@@ -63,7 +65,9 @@ static uint32_t end_scan(struct mcache *cache, unsigned span_class)
     uint32_t id = spans->current;
     bool freeing = spans->freed || (bin->bottom && bin->bottom->ref);
     if (bin->bottom)
-        bin->bottom->ref = 0; /* the next push will show */
+        /* The next free onto the stack overwrites this, which tells the next call that there was
+         * one. */
+        bin->bottom->ref = 0;
     spans->freed = false;
     spans->overflows = 0;
     spans->current = 0;
@@ -151,7 +155,7 @@ static void open_bin(struct mcache *cache, unsigned span_class)
     struct bin *bin = &cache->bins[span_class];
     bin->size = span_class_info(span_class)->size;
     if (span_class_is_scan(span_class))
-        return; /* no one frees those by hand */
+        return; /* Such classes hold only collected objects, so they need no stack of frees. */
     bin->top = bin->bottom = cache->stacks[cache->stacks_used++];
     bin->end = bin->bottom + STACK_SLOTS;
 }
@@ -160,7 +164,8 @@ bool mcache_refill(struct mcache *cache, unsigned span_class)
 {
     if (unlikely(!bin_is_used(cache, span_class)))
         open_bin(cache, span_class);
-    /* Only a span from `kept` can turn out to have no free slot, and then it is not announced. */
+    /* This loop ends. Only a span from `kept` can turn out to have no free slot, and scanning it
+     * clears its announcement, so it is not picked again. */
     while (!scan_on(cache, span_class))
         if (!next_span(cache, span_class))
             return false;

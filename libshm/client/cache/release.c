@@ -9,7 +9,8 @@
 #include "heap/mcentral.h"
 #include "heap/mheap.h"
 
-/* The most that an idle thread keeps from the others, and the least that it needs to work. */
+/* The bounds of a thread's budget. The upper one limits what an idle thread keeps from the others,
+ * and the lower one is what a thread needs to work efficiently. */
 #define MAX_BUDGET ((uint64_t)16 << 20)
 #define MIN_BUDGET ((uint64_t)256 << 10)
 
@@ -66,7 +67,8 @@ static void release_current(struct mcache *cache, unsigned span_class)
     mcache_release_span(cache, span_class, id);
 }
 
-/* The classes take turns. Kept spans go first, and current ones only if there is no other. */
+/* Evicts one small span, from each class in turn. It evicts a class's current span only if no class
+ * has a kept one. */
 static bool evict_small(struct mcache *cache)
 {
     for (unsigned turn = 0; turn < 2 * SPAN_CLASSES; turn++) {

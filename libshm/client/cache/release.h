@@ -7,14 +7,17 @@
 /* Recomputes the thread's share of the limit. */
 void mcache_set_budget(struct mcache *cache);
 
-/* Takes a small span off the mcache's books. The caller then returns it to the mcentral. */
+/* Removes a small span from the mcache's byte count and index of owned pages. The caller then
+ * returns it to the mcentral. */
 void mcache_disown(struct mcache *cache, unsigned span_class, uint32_t id);
 
-/* Returns a small span to the mcentral: one that is on no list of the mcache, or a kept one. */
+/* Return a small span to the mcentral. The first takes a span that is on none of the mcache's
+ * lists, and the second an index into the class's kept spans. */
 void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id);
 void mcache_release_kept(struct mcache *cache, unsigned span_class, uint32_t index);
 
-/* Follows a free that the stack could not take, in a span with no announcement yet. */
+/* Announces that a span has a free slot. It is called after a free that did not go on the bin's
+ * stack, if the span is not announced already. */
 void mcache_announce(struct mcache *cache, struct mspan *span);
 
 /* Evicts until `bytes` more fit the budget, or nothing is left to evict. */

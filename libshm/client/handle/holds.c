@@ -44,7 +44,8 @@ static struct hold *find(const struct holds *holds, shm_ref ref)
     return &holds->index[at];
 }
 
-/* Closes the gap, so that the index needs no tombstones. */
+/* Removes an entry, and moves later ones back into the gap so that the index needs no
+ * tombstones. */
 static void erase(struct holds *holds, struct hold *entry)
 {
     size_t mask = holds->index_size - 1;
@@ -168,8 +169,9 @@ static void free_private(struct holds *holds)
 
 void holds_discard(struct holds *holds, struct heap *heap)
 {
-    /* As at a death, no barrier is needed: whoever else has these objects took them through one.
-     * In a fork child that has not joined, the pages are its parent's. */
+    /* No write barrier is needed, just as none runs when a client dies: any other holder of these
+     * objects ran the barrier when it took them. A fork child that has not joined frees no pages,
+     * since they are its parent's. */
     for (size_t i = 0; heap->client && i < holds->page_count && mheap_lock(heap); i++) {
         if (!fixalloc_free(heap, holds->pages[i]))
             undo_rollback(heap);

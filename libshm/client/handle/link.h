@@ -15,9 +15,9 @@ struct link {
  * descriptor of the heap, read-only under SHM_ATTACH_READONLY, or -1 with the error set. */
 int link_open(struct link *link, const char *name, unsigned flags);
 
-/* Asks the broker for a writable descriptor on a new open file description. It serves clients that
- * closed theirs or cannot reopen it. Waits at most `timeout_ms`, and is safe in an atfork handler.
- * The caller checks that it is the same heap. */
+/* Asks the broker for a writable descriptor on a new open file description. This is for clients
+ * that have closed theirs or cannot reopen it. Waits at most `timeout_ms`, and is safe in an atfork
+ * handler. The caller checks that it is the same heap. */
 int link_reopen(const struct link *link, int timeout_ms);
 
 /* Offers the heap to a shmd that waits for it. Succeeds if a broker then serves this heap. With a

@@ -44,7 +44,8 @@ static bool find_beside(char program[PATH_MAX], const char *neighbour)
     return false;
 }
 
-/* A result with no '/' is left to $PATH, which a set-user-ID program must not trust. */
+/* Finds shmd. A result with no '/' will be looked up in $PATH. A set-user-ID program must not trust
+ * $PATH, so it always gets the installed path. */
 static const char *find_program(char found[PATH_MAX])
 {
     const char *chosen = secure_getenv("SHM_SHMD");
@@ -84,7 +85,8 @@ static int launch(pid_t *pid, const char *program, const struct address *address
     return error;
 }
 
-/* Whether it is known to have succeeded. The daemon outlives a launcher that we give up on. */
+/* Waits for `shmd --daemon` to return, and says whether it is known to have succeeded. If it takes
+ * too long it is killed, which does not affect a daemon that it has already started. */
 static bool await_launcher(pid_t launcher)
 {
     uint64_t deadline = deadline_after(EXCHANGE_PATIENCE_MS);

@@ -4,8 +4,9 @@
 
 #include "wire/address.h"
 
-/* Runs `shmd --daemon` for the address and waits for it. A failure quotes what shmd said. It also
- * fails when a racing creator has won, so try the socket before believing it. */
+/* Runs `shmd --daemon` for the address and waits until it is ready. A failure quotes what shmd
+ * said. It also fails if another process has started a broker first, so after a failure the caller
+ * should try the socket once more. */
 int spawn_shmd(const struct address *address);
 
 #endif

@@ -27,7 +27,8 @@ static struct {
 
 shm_heap *process_handles;
 
-/* The lock's holder cannot be cancelled. This is what to restore when it lets go. */
+/* Cancellation is disabled while a thread holds the lock. This is the state to restore
+ * afterwards. */
 static _Thread_local int cancel_state;
 
 static void forget_parent(void)
@@ -70,8 +71,8 @@ static bool copy_references(shm_heap *handle, struct inheritance *child)
 
     atomic_store(&heap->threads[thread].section,
                  section ? section : atomic_load(&heap->header->gc.epoch));
-    /* The broker may have looked at the copy too early, and may look at the original too late.
-     * This makes it look again. */
+    /* The broker's scan for open sections may already have passed the copy, and may reach the
+     * original only after the parent has closed it. Advancing the epoch makes it scan again. */
     atomic_fetch_add(&heap->header->gc.epoch, 1);
     bool copied = holds_copy_for(&handle->holds, heap, child->client, &child->hold_pages);
     if (section)

@@ -12,14 +12,15 @@
 #include "os/error.h"
 #include "os/mem.h"
 
-/* Every fast path fails on it. Only its pages that are read take memory, and they are shared. */
+/* The mcache of a thread that has used no heap. It is all zero, so every fast path falls through to
+ * its slow one. It is never written, so it takes no memory of its own. */
 static struct mcache no_cache;
 
 _Thread_local struct mcache *thread_cache __attribute__((tls_model("initial-exec"))) = &no_cache;
 
 static _Thread_local struct thread_state *own_states;
 
-/* Its only use is its destructor. */
+/* This key exists only so that its destructor runs when a thread exits. */
 static pthread_key_t exit_key;
 
 struct thread_state *thread_own_state(const shm_heap *handle)
@@ -46,7 +47,9 @@ static void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_st
     mcache_set_budget(cache);
     profile_open(cache);
     cache->debug = handle->debug;
-    /* Not NULL, which a caller may pass for a heap. */
+    /* The fast paths run only if fast_handle equals the caller's handle. Debug mode needs the slow
+     * paths, so it stores the mcache's own address, which equals no handle. NULL would not do,
+     * because a caller that passes NULL for the heap would match it. */
     cache->fast_handle = cache->debug ? (shm_heap *)cache : handle;
 }
 

@@ -1,8 +1,8 @@
 """NumPy arrays in the heap. Only this module imports NumPy.
 
 An array keeps its Buffer alive through its chain of bases. Whether it is in
-the heap is read from that chain each time, never remembered: NumPy gives the
-same class to views, which are, and to copies, which are not.
+the heap is read from that chain each time and never remembered, because NumPy
+gives the same class to views, which are in the heap, and to private copies.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ class SharedArray(Array):
 
     def __array_wrap__(self, array: Array, context: Any = None,
                        return_scalar: bool | None = None) -> Any:
-        """Give the results of arithmetic, which are private, plain types."""
+        """Return plain types from arithmetic, whose results are private."""
         if array is self:
             return self
         if numpy.may_share_memory(array, self):  # from squeeze()

@@ -2,8 +2,8 @@
 
 Pickling an object makes a ticket: an expiring root with a random name. The
 ticket keeps the object alive whatever becomes of the sender. Loading takes a
-hold and then removes the ticket, so the object is never without a keeper, and
-a receiver killed in between leaves only a ticket that will lapse.
+hold and then removes the ticket, so something always keeps the object alive,
+and a receiver killed in between leaves only a ticket that will lapse.
 """
 
 from __future__ import annotations

@@ -21,7 +21,7 @@ _PROTOCOL = 5
 
 
 def _part(index: int) -> _core.Object:
-    """Stands in a pickle for the lookup that _Unpickler supplies."""
+    """A placeholder in pickles, which _Unpickler replaces with a lookup."""
     raise pickle.UnpicklingError(f"part {index} is in a libshm message")
 
 

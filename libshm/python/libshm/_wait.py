@@ -28,7 +28,10 @@ def slices(timeout: float | None) -> Iterator[int]:
 
 
 def interruptibly(call: Callable[[], None]) -> None:
-    """Make a call that has no timeout. If interrupted, it ends by itself."""
+    """Run a call that has no timeout in a thread, so that Ctrl-C works.
+
+    If the wait is interrupted, the call goes on until it ends by itself.
+    """
     failures: list[Exception] = []
 
     def attempt() -> None:

@@ -1,4 +1,5 @@
-/* Buffer: an object's bytes, through the buffer protocol. The rest is that of a memoryview. */
+/* Buffer: exposes an object's bytes through the buffer protocol. Indexing, iteration and comparison
+ * are passed on to a memoryview. */
 #include "core.h"
 
 #include <structmember.h>

@@ -1,8 +1,9 @@
 /* libshm._core: the part of the Python package that touches the heap.
  *
- * Nothing here can be closed. An object owns its hold and a reference to its attachment, and gives
- * them up only when Python frees it. So no address outlives its memory, even in a consumer such as
- * numpy.ndarray, which keeps the exporter but ends the export. */
+ * These types have no close method. An object owns its hold and a reference to its attachment, and
+ * gives them up only when Python frees it. So no address outlives its memory, even in
+ * numpy.ndarray, which releases the buffer that it was given but goes on using the address while it
+ * keeps a reference to the object. */
 #ifndef SHM_PYTHON_CORE_H
 #define SHM_PYTHON_CORE_H
 
@@ -82,7 +83,8 @@ void object_write(struct object *object, Py_ssize_t offset, const void *bytes, P
 /* The buffer protocol of Buffer and Message. */
 int object_export(PyObject *object, Py_buffer *view, int flags);
 
-/* Methods of Attachment and functions of the module that live with the type they make. */
+/* The module's attach function and the methods of Attachment that make objects. Each is defined in
+ * the file of the type that it makes. */
 PyObject *attachment_open(PyObject *module, PyObject *arguments);
 PyObject *buffer_new(PyObject *attachment, PyObject *size);
 PyObject *message_new(PyObject *attachment, PyObject *arguments);

@@ -17,8 +17,10 @@ struct trailer {
 };
 
 enum {
-    GRAIN = sizeof(struct trailer), /* ask in these units, and any slack has room for a trailer */
-    LONG_COPY_BYTES = 1 << 18,      /* about where a copy costs more than a thread switch */
+    /* Sizes are requested in multiples of this, so that any unused room in a slot fits a
+     * trailer. */
+    GRAIN = sizeof(struct trailer),
+    LONG_COPY_BYTES = 1 << 18, /* about where a copy costs more than a thread switch */
 };
 
 /* The types that this file makes instances of. Their files call this one, so it is given them and
@@ -36,7 +38,8 @@ void object_set_subtypes(PyTypeObject *buffer, PyTypeObject *message, PyTypeObje
     subtypes.queue = queue;
 }
 
-/* Depends on the place and the heap, so that no data that was merely copied passes for a tag. */
+/* The tag depends on the object's ref and on the heap, so that a trailer which was copied from
+ * elsewhere as data is not mistaken for this object's own. */
 static uint64_t trailer_tag(shm_heap *heap, shm_ref ref, enum content content)
 {
     return (shm_heap_id(heap) ^ ref) + content;
@@ -77,7 +80,8 @@ static shm_ref allocate(struct attachment *attachment, size_t size, size_t nrefs
     WITHOUT_GIL(attachment, ref = shm_new(attachment->heap, size, nrefs));
     if (ref || errno != ENOMEM)
         return ref;
-    /* Python's collector does not feel this heap fill up, and its cycles may own holds. */
+    /* Python's garbage collector does not know that this heap is full, and unreachable cycles of
+     * Python objects may still have holds. Run it, and try again if it freed anything. */
     if (PyGC_Collect() == 0) {
         errno = ENOMEM;
         return 0;
