@@ -4,6 +4,7 @@
 #include "broker/gc/finalizers.h"
 #include "heap/clients.h"
 #include "heap/gc.h"
+#include "heap/heap_clock.h"
 #include "heap/lock.h"
 #include "heap/mailbox.h"
 #include "heap/reap.h"
@@ -80,7 +81,7 @@ static bool begin(struct heap *heap)
 {
     /* Expired roots go first. If one were removed with the barrier on, the barrier would keep its
      * object alive for this cycle. */
-    if (root_has_expired(atomic_load(&heap->header->roots.next_expiry)))
+    if (heap_clock_passed(heap, atomic_load(&heap->header->roots.next_expiry)))
         roots_expire(heap);
     if (!pass_sweepers(heap))
         return false;

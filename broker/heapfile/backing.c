@@ -18,11 +18,10 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "os/clock.h"
 #include "os/error.h"
 #include "os/procfd.h"
 #include "os/size.h"
-
-#define BOOT_ID_PATH "/proc/sys/kernel/random/boot_id"
 
 /* The two fields of the header that record this. They lie in one sector, so one write changes both
  * or neither. */
@@ -38,13 +37,8 @@ _Static_assert(STAMP_OFFSET + offsetof(struct stamp, clean) == offsetof(struct h
 static int stamp_of_this_boot(struct stamp *stamp)
 {
     *stamp = (struct stamp){0};
-    int fd = open(BOOT_ID_PATH, O_RDONLY | O_CLOEXEC);
-    ssize_t length = fd < 0 ? -1 : read(fd, stamp->boot_id, sizeof stamp->boot_id - 1);
-    if (fd >= 0)
-        close(fd);
-    if (length < 0)
+    if (!clock_boot_id(stamp->boot_id))
         return error_from_errno("cannot detect power cuts without " BOOT_ID_PATH);
-    stamp->boot_id[strcspn(stamp->boot_id, "\n")] = '\0';
     return 0;
 }
 

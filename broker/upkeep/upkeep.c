@@ -13,6 +13,7 @@
 #include "broker/gc/pacer.h"
 #include "broker/upkeep/reclaim.h"
 #include "heap/clients.h"
+#include "heap/heap_clock.h"
 #include "heap/mailbox.h"
 #include "heap/reap.h"
 #include "heap/roots.h"
@@ -84,7 +85,7 @@ static uint64_t after_rest(uint64_t began)
 static void keep_time(struct upkeep *upkeep, uint64_t now)
 {
     struct heap_header *header = upkeep->heap->header;
-    store_relaxed(&header->mailbox.seen_at, clock_wall());
+    heap_clock_record(upkeep->heap);
     if (now >= upkeep->next_tick) {
         store_relaxed(&header->mheap.tick, load_relaxed(&header->mheap.tick) + 1);
         upkeep->next_tick = now + SECOND;
@@ -106,7 +107,7 @@ static void expire_roots(struct upkeep *upkeep)
     uint64_t now = clock_now();
     if (now < upkeep->next_expiry_pass ||
         (upkeep->expiry_is_known &&
-         !root_has_expired(atomic_load(&upkeep->heap->header->roots.next_expiry))))
+         !heap_clock_passed(upkeep->heap, atomic_load(&upkeep->heap->header->roots.next_expiry))))
         return;
     upkeep->expiry_is_known = roots_expire(upkeep->heap);
     upkeep->next_expiry_pass = after_rest(now);
@@ -210,6 +211,7 @@ struct upkeep *upkeep_start(struct heap *heap, void (*report)(const char *line))
         return NULL;
     }
     atomic_fetch_add(&heap->header->counters.broker_starts, 1);
+    heap_clock_start(heap);
     keep_time(upkeep, clock_now());
     collector_init(&upkeep->collector, heap);
 

@@ -46,6 +46,7 @@ struct heap {
     _Atomic int fd;  /* use heap_fd: the host may have closed it */
     dev_t device;
     ino_t inode;
+    uint64_t boot; /* 0, or what heap_clock_note_boot found */
 
     int (*fetch_fd)(struct heap *heap);  /* optional: a new descriptor, or -1 */
     void (*on_damage)(const char *what); /* optional */

@@ -6,7 +6,8 @@
  *   derived  recomputed from truth by whoever finds it half done
  *   hint     may be stale or lost; that costs only time
  *
- * Any change here is a new FORMAT_VERSION, and needs a migration from the released ones. */
+ * A field may be added where released heaps hold zeroes, if zero keeps their behaviour. Any other
+ * change here is a new FORMAT_VERSION, and needs a migration from the released ones. */
 #ifndef SHM_HEAP_LAYOUT_H
 #define SHM_HEAP_LAYOUT_H
 
@@ -279,7 +280,7 @@ struct site {
 
 struct root {
     _Atomic uint64_t value;
-    _Atomic uint64_t expires_at; /* wall clock, nanoseconds; 0 for never */
+    _Atomic uint64_t expires_at; /* by the heap's clock; 0 for never */
     uint32_t hash;
     uint32_t length;
     char name[]; /* with a NUL */
@@ -390,6 +391,14 @@ struct counters {
     _Atomic uint64_t failed_allocations;
 };
 
+/* See heap_clock.h. Only the broker writes it. All zero in a heap of release 1.0. */
+struct heap_clock {
+    _Atomic uint64_t offset;        /* truth: the heap's clock less clock_ticks; 0 if never set */
+    _Atomic uint64_t boot;          /* truth: in a backing file, the boot that `offset` is for */
+    _Atomic uint64_t recorded;      /* the heap's clock at the broker's latest turn */
+    _Atomic uint64_t ahead_of_wall; /* that, less the wall clock at the same turn, modulo 2^64 */
+};
+
 enum { HEAP_FILE_BACKED = 1 };
 
 /* What heap_open reads before it maps anything. The first two fields never move. */
@@ -420,6 +429,7 @@ struct heap_header {
     struct roots roots;
     struct mheap mheap;
     struct mcentral mcentrals[SPAN_CLASSES];
+    struct heap_clock clock;
 };
 
 _Static_assert(sizeof(struct client) == 64, "format");
@@ -432,7 +442,7 @@ _Static_assert(sizeof(struct site) == 80, "format");
 _Static_assert(sizeof(struct root) == 24, "format");
 _Static_assert(sizeof(struct channel) == 192, "format");
 _Static_assert(sizeof(struct identity) == 48, "format");
-_Static_assert(sizeof(struct heap_header) == 9920, "format");
+_Static_assert(sizeof(struct heap_header) == 9984, "format");
 _Static_assert(CLIENTS_OFFSET + CLIENT_SLOTS * sizeof(struct client) <= THREADS_OFFSET, "overlap");
 _Static_assert(THREADS_OFFSET + THREAD_SLOTS * sizeof(struct thread) < OBJECTS_OFFSET / 2, "gap");
 _Static_assert((OBJECTS_OFFSET + MAX_CAPACITY) / TINY_GRANULE <= CELL_REF_MASK, "refs fit a cell");

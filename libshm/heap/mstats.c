@@ -204,7 +204,7 @@ static uint64_t largest_fit(const struct mstats *stats, uint64_t pages)
 
 static void count_root(const struct root_copy *root, void *count)
 {
-    *(uint64_t *)count += !root_has_expired(root->expires_at);
+    *(uint64_t *)count += !root->expired;
 }
 
 static uint64_t count_roots(const struct heap *heap)

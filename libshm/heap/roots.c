@@ -7,9 +7,9 @@
 #include "heap/fixalloc.h"
 #include "heap/gc.h"
 #include "heap/hash.h"
+#include "heap/heap_clock.h"
 #include "heap/lock.h"
 #include "heap/undo.h"
-#include "os/clock.h"
 #include "os/futex.h"
 
 enum { SMALLEST_TABLE_LOG = PAGE_SHIFT - 3 }; /* one page of cells */
@@ -88,11 +88,6 @@ static struct place search(const struct heap *heap, const struct root_table *tab
     return vacancy;
 }
 
-bool root_has_expired(uint64_t expires_at)
-{
-    return expires_at != 0 && clock_wall() >= expires_at;
-}
-
 shm_ref roots_get(const struct heap *heap, const char *name)
 {
     /* The loop repeats only if a writer has finished a change meanwhile, so it never waits for
@@ -101,7 +96,7 @@ shm_ref roots_get(const struct heap *heap, const char *name)
         struct root_table table = roots_table(heap);
         struct place place = search(heap, &table, name);
         shm_ref value = 0;
-        if (place.root && !root_has_expired(load_acquire(&place.root->expires_at)))
+        if (place.root && !heap_clock_passed(heap, load_acquire(&place.root->expires_at)))
             value = load_acquire(&place.root->value);
         if ((!place.root || load_acquire(place.cell) == place.word) &&
             table_is_current(heap, &table))
@@ -123,6 +118,7 @@ bool roots_each(const struct heap *heap, void (*visit)(const struct root_copy *r
         if (root) {
             copy.value = load_acquire(&root->value);
             copy.expires_at = load_acquire(&root->expires_at);
+            copy.expired = heap_clock_passed(heap, copy.expires_at);
             for (uint32_t at = 0; at < length; at++)
                 copy.name[at] = racy_load(&root->name[at]);
         }
@@ -301,7 +297,7 @@ static enum root_result change_locked(struct heap *heap, struct root_change *cha
     struct root_table table = roots_table(heap);
     struct place place = search(heap, &table, change->name);
     shm_ref stored = place.root ? load_relaxed(&place.root->value) : 0;
-    bool expired = place.root && root_has_expired(load_relaxed(&place.root->expires_at));
+    bool expired = place.root && heap_clock_passed(heap, load_relaxed(&place.root->expires_at));
     change->previous = expired ? 0 : stored;
     if (change->conditional && change->previous != change->expected)
         return ROOT_MISMATCH;
@@ -355,7 +351,7 @@ static void expire_root(const struct root_copy *root, void *context)
 {
     struct expiry_pass *pass = context;
     struct root_change removal = {.name = root->name, .conditional = true};
-    if (!root_has_expired(root->expires_at))
+    if (!root->expired)
         note_expiry(pass->heap, root->expires_at);
     else if (!pass->held_up && roots_change(pass->heap, &removal) == ROOT_HELD_UP)
         pass->held_up = true;
@@ -372,6 +368,6 @@ bool roots_expire(struct heap *heap)
     struct expiry_pass pass = {.heap = heap};
     bool complete = roots_each(heap, expire_root, &pass) && !pass.held_up;
     if (!complete)
-        note_expiry(heap, clock_wall());
+        note_expiry(heap, heap_clock_now(heap));
     return complete;
 }

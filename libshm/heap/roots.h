@@ -29,10 +29,9 @@ struct root_copy {
     uint32_t record;
     uint64_t value;
     uint64_t expires_at;
+    bool expired;
     char name[SHM_ROOT_NAME_MAX + 1];
 };
-
-bool root_has_expired(uint64_t expires_at);
 
 /* The value of a root, or 0 if it is absent or has expired. Names have 1 to 255 bytes. */
 shm_ref roots_get(const struct heap *heap, const char *name);

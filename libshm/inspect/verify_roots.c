@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "heap/hash.h"
+#include "heap/heap_clock.h"
 #include "heap/lock.h"
 #include "heap/roots.h"
 #include "inspect/examine.h"
@@ -89,8 +90,9 @@ static bool check_cell(struct verifier *verifier, uint64_t index)
         root->hash != (uint32_t)hash_bytes(root->name, root->length))
         return fault(verifier, "root cell %" PRIu64 ": its name does not match its length or hash",
                      index);
-    const char *what =
-        root_has_expired(root->expires_at) ? NULL : reference_fault(verifier, root->value);
+    const char *what = heap_clock_passed(verifier->live, root->expires_at)
+                           ? NULL
+                           : reference_fault(verifier, root->value);
     if (what)
         return fault(verifier, "root cell %" PRIu64 ": its value is %#" PRIx64 ", %s", index,
                      (uint64_t)root->value, what);

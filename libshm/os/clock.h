@@ -3,6 +3,7 @@
 #define SHM_OS_CLOCK_H
 
 #include <limits.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <time.h>
 
@@ -22,12 +23,33 @@ static inline uint64_t clock_now(void)
     return clock_read(CLOCK_MONOTONIC);
 }
 
-/* Wall time to a few milliseconds. It means the same in every time namespace and after a reboot,
- * so it is the clock that shared memory keeps. It needs no system call. */
+/* As clock_now, to a few milliseconds. It never needs a system call. */
+static inline uint64_t clock_coarse(void)
+{
+    return clock_read(CLOCK_MONOTONIC_COARSE);
+}
+
+/* The date, to a few milliseconds, with no system call. It can be set, so it measures nothing. */
 static inline uint64_t clock_wall(void)
 {
     return clock_read(CLOCK_REALTIME_COARSE);
 }
+
+/* Elapsed time from a point that is fixed for each boot. It is the kernel's count of timer ticks,
+ * which is the one steady clock that time namespaces do not shift, so processes can compare it
+ * even without /proc. It takes a system call, and stands still while the machine is suspended. */
+uint64_t clock_ticks(void);
+
+/* How far clock_ticks can be behind. The kernel counts, and then reports, in steps of up to 10 ms.
+ */
+#define CLOCK_TICKS_LAG (20 * MILLISECOND)
+
+#define BOOT_ID_PATH "/proc/sys/kernel/random/boot_id"
+enum { BOOT_ID_BYTES = 40 };
+
+/* The text that tells this boot from all others, padded with NULs. False, with errno, on failure.
+ */
+bool clock_boot_id(char id[BOOT_ID_BYTES]);
 
 /* A negative timeout never ends. */
 static inline uint64_t deadline_after(int timeout_ms)

@@ -68,7 +68,7 @@ struct root_search {
 static void match_root(const struct root_copy *root, void *context)
 {
     const struct root_search *search = context;
-    if (root->value == search->ref && !root_has_expired(root->expires_at))
+    if (root->value == search->ref && !root->expired)
         append(search->names, new_text(root->name));
 }
 

@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "heap/heap_clock.h"
 #include "heap/roots.h"
 #include "inspect/mirror.h"
 #include "os/clock.h"
@@ -11,6 +12,7 @@
 enum { ATTEMPTS = 100 };
 
 struct listing {
+    const struct heap *live;
     struct mirror mirror;
     json_object *rows;
 };
@@ -29,8 +31,7 @@ static void add_root(const struct root_copy *root, void *context)
 {
     struct listing *listing = context;
     struct object object;
-    uint64_t now = clock_wall();
-    if (root_has_expired(root->expires_at))
+    if (root->expired)
         return;
     enum shm_lifetime lifetime = look_up(&listing->mirror, root->value, &object);
     json_object *row = append(listing->rows, new_object());
@@ -40,7 +41,8 @@ static void add_root(const struct root_copy *root, void *context)
     if (lifetime != SHM_LIFETIME_NONE)
         put_number(row, "usable_bytes", object.size);
     if (root->expires_at)
-        put_number(row, "expires_in_ms", (root->expires_at - now) / MILLISECOND);
+        put_number(row, "expires_in_ms",
+                   heap_clock_left(listing->live, root->expires_at) / MILLISECOND);
 }
 
 static int by_name(const void *left, const void *right)
@@ -51,7 +53,7 @@ static int by_name(const void *left, const void *right)
 
 static int gather(const struct query *query, json_object *document)
 {
-    struct listing listing;
+    struct listing listing = {.live = &query->target->heap};
     bool complete = false;
     if (mirror_open(&listing.mirror, &query->target->heap) < 0)
         return -1;

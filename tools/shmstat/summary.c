@@ -4,6 +4,7 @@
 
 #include "heap/clients.h"
 #include "heap/gc.h"
+#include "heap/heap_clock.h"
 #include "os/clock.h"
 #include "tools/shmstat/view.h"
 
@@ -14,12 +15,12 @@ enum { BAR_CELLS = 64, CLIENTS_SHOWN = 3, PERCENT = 100, BRIEF_WAIT_US = 50000 }
 
 static const char *broker_state(struct target *target)
 {
-    uint64_t seen_at = load_relaxed(&target->heap.header->mailbox.seen_at);
     if (!broker_is_alive(&target->heap))
         return "missing";
-    return seen_at <= target->unanswered_at || seen_at + LONG_SILENCE < clock_wall()
-               ? "unresponsive"
-               : "running";
+    uint64_t patience = LONG_SILENCE;
+    if (target->unanswered_at)
+        patience = min_u64(patience, clock_now() - target->unanswered_at - CLOCK_TICKS_LAG);
+    return broker_silence(&target->heap) >= patience ? "unresponsive" : "running";
 }
 
 void put_broker(json_object *parent, struct target *target)

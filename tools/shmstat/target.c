@@ -9,6 +9,7 @@
 
 #include "command/clients_file.h"
 #include "command/socket_files.h"
+#include "heap/heap_clock.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/procfd.h"
@@ -21,8 +22,10 @@ static int adopt(struct target *target, int fd)
 {
     if (fd < 0)
         return -1;
-    if (heap_open(&target->heap, fd, HEAP_READ_ONLY) == 0)
+    if (heap_open(&target->heap, fd, HEAP_READ_ONLY) == 0) {
+        heap_clock_note_boot(&target->heap);
         return 0;
+    }
     close(fd);
     return -1;
 }
@@ -67,7 +70,7 @@ static int find_without_broker(const struct address *address)
 
 static int find_by_address(struct target *target, const struct address *address)
 {
-    uint64_t asked_at = clock_wall();
+    uint64_t asked_at = clock_now();
     int fd = ask_broker(address, PROMPT_ANSWER_MS);
     int code = errno;
     if (fd >= 0 || (code != ENOENT && code != ETIMEDOUT && code != EAGAIN))

@@ -10,7 +10,7 @@
 struct target {
     struct heap heap;
     char name[PATH_MAX];    /* for people: the heap's name, or the path of its socket or file */
-    uint64_t unanswered_at; /* wall clock when a request to the broker timed out, or 0 */
+    uint64_t unanswered_at; /* clock_now at a request that the broker left unanswered, or 0 */
 };
 
 /* Asks the broker. If it is stopped or gone, looks for the heap where its clients have it. */

@@ -9,6 +9,7 @@
 #include "client/process/current.h"
 #include "heap/clients.h"
 #include "heap/gc.h"
+#include "heap/heap_clock.h"
 #include "heap/mailbox.h"
 #include "os/clock.h"
 #include "os/error.h"

@@ -8,6 +8,7 @@
 #include "client/cache/grow.h"
 #include "client/handle/handle.h"
 #include "client/process/current.h"
+#include "heap/heap_clock.h"
 #include "heap/object.h"
 #include "heap/roots.h"
 #include "os/clock.h"
@@ -77,10 +78,9 @@ int shm_root_set(shm_heap *handle, const char *name, shm_ref ref)
 
 int shm_root_set_expiring(shm_heap *handle, const char *name, shm_ref ref, uint64_t lifetime_ms)
 {
-    /* Readers test for expiry with the coarse clock, which lags the precise one. Counting the
-     * lifetime from the precise clock ensures that no root expires early. */
-    uint64_t now = lifetime_ms ? clock_read(CLOCK_REALTIME) : clock_wall();
-    uint64_t expires_at = now + min_u64(lifetime_ms, (NEVER - now) / MILLISECOND) * MILLISECOND;
+    if (!handle_can_write(handle))
+        return -1;
+    uint64_t expires_at = heap_clock_after(&handle->heap, lifetime_ms);
     return change_root(
         handle, &(struct root_change){.name = name, .desired = ref, .expires_at = expires_at});
 }
@@ -168,7 +168,7 @@ struct listing {
 static void list_root(const struct root_copy *root, void *context)
 {
     struct listing *listing = context;
-    if (root_has_expired(root->expires_at) || listing->out_of_memory)
+    if (root->expired || listing->out_of_memory)
         return;
     if (listing->count == listing->room) {
         size_t room = 2 * listing->room + 1;

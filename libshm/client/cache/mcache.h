@@ -65,7 +65,7 @@ struct sampler {
     uint64_t interval;   /* the mean that next_sample was drawn with */
     uint32_t stretch;    /* how many times the mean is doubled, because samples came too fast */
     uint64_t in_use;     /* the heap's bytes in use when it was last doubled */
-    uint64_t sampled_at; /* wall clock */
+    uint64_t sampled_at; /* by clock_coarse */
     uint64_t debt;       /* nanoseconds by which samples are ahead of their pace */
 };
 

@@ -154,7 +154,7 @@ void profile_open(struct mcache *cache)
 static void keep_pace(struct mcache *cache)
 {
     struct sampler *sampler = &cache->sampler;
-    uint64_t now = clock_wall();
+    uint64_t now = clock_coarse();
     uint64_t elapsed = now - sampler->sampled_at;
     sampler->sampled_at = now;
     sampler->debt += SAMPLE_PACE;

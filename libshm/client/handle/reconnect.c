@@ -9,11 +9,12 @@
 
 #define OFFER_INTERVAL SECOND
 
-uint64_t broker_silence(const struct heap *heap)
+/* This goes by the wall clock, since broker_silence takes a system call. A step of the wall clock
+ * costs no more than one needless look at the broker's lease, or an offer that comes late. */
+static bool broker_was_just_seen(const struct heap *heap)
 {
     uint64_t seen_at = load_relaxed(&heap->header->mailbox.seen_at);
-    uint64_t now = clock_wall();
-    return now > seen_at ? now - seen_at : seen_at - now; /* the clock may have been set back */
+    return clock_wall() - seen_at < OFFER_INTERVAL;
 }
 
 int reconnect_offer(shm_heap *handle, int timeout_ms)
@@ -28,13 +29,13 @@ int reconnect_offer(shm_heap *handle, int timeout_ms)
 void reconnect_if_unserved(shm_heap *handle)
 {
     struct heap *heap = &handle->heap;
-    if (likely(broker_silence(heap) < OFFER_INTERVAL) ||
-        clock_wall() - load_relaxed(&handle->offered_at) < OFFER_INTERVAL)
+    if (likely(broker_was_just_seen(heap)) ||
+        clock_coarse() - load_relaxed(&handle->offered_at) < OFFER_INTERVAL)
         return;
     int saved = errno;
     int cancel_state; /* the caller may be halfway through changing its mcache */
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-    store_relaxed(&handle->offered_at, clock_wall());
+    store_relaxed(&handle->offered_at, clock_coarse());
     if (heap_is_file(heap, heap->fd) && !broker_is_alive(heap))
         reconnect_offer(handle, 0);
     pthread_setcancelstate(cancel_state, NULL);

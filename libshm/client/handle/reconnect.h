@@ -4,9 +4,6 @@
 
 #include "client/handle/handle.h"
 
-/* How long ago the broker last showed that it was running, in nanoseconds. */
-uint64_t broker_silence(const struct heap *heap);
-
 /* Offers the heap to a shmd that waits for it, as link_hand_back does. */
 int reconnect_offer(shm_heap *handle, int timeout_ms);
 
