@@ -177,6 +177,18 @@ def test_a_c_file_and_its_header_are_one_file_in_a_circle(check):
         "    libshm/os/mem.h includes clock.h (libshm/os/clock.h)"]
 
 
+def test_separate_circles_are_all_reported_and_overlapping_ones_once(check):
+    graph = {"a": "b", "b": "c", "c": "ab", "x": "y", "y": "x"}
+    assert check({f"broker/{name}.h": "".join(f'#include "broker/{other}.h"\n' for other in others)
+                  for name, others in graph.items()}) == [
+        "layers: 2 files import each other in a circle:",
+        "    broker/b.h includes broker/c.h",
+        "    broker/c.h includes broker/b.h",
+        "layers: 2 files import each other in a circle:",
+        "    broker/x.h includes broker/y.h",
+        "    broker/y.h includes broker/x.h"]
+
+
 def test_a_circle_through_an_inline_function_fails(check):
     assert check({"libshm/heap/gc.h": function("barrier", "shade", "static inline "),
                   "libshm/heap/shade.c": '#include "heap/gc.h"\n' + function("shade")}) == [

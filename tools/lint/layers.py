@@ -198,18 +198,19 @@ def shortest_circle(graph: Graph, start: Path) -> list[Import]:
     return []
 
 
-def circles(imports: list[Import]) -> list[list[Import]]:
-    """The shortest circle through each file that is in one."""
+def circles(imports: list[Import]) -> Iterator[list[Import]]:
+    """The shortest circles that share no file, because one bad import can close dozens."""
     graph: Graph = {}
     for step in imports:
         source, target = unit_of(step.source), unit_of(step.target)
         if source != target and source.parts[0] in ROOTS_WITHOUT_CIRCLES:
             graph.setdefault(source, {}).setdefault(target, step)
-    found: dict[frozenset[Import], list[Import]] = {}
-    for unit in sorted(graph):
-        if circle := shortest_circle(graph, unit):
-            found.setdefault(frozenset(circle), circle)
-    return list(found.values())
+    reported: set[Path] = set()
+    for circle in sorted((shortest_circle(graph, unit) for unit in sorted(graph)), key=len):
+        units = {unit_of(step.source) for step in circle}
+        if units and units.isdisjoint(reported):
+            reported |= units
+            yield circle
 
 
 # ---- The check ----

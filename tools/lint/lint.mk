@@ -42,6 +42,10 @@ lint_flags = $(LINT_COMMON_FLAGS) \
 lint: $(LINT_LAYERS) lint-format lint-python lint-shell lint-manuals $(LINT_WARNINGS) $(LINT_TIDY)
 	@echo "lint: clean"
 
+# The layers are checked before the slow linters. While an object is being built, make would
+# otherwise start all of those first.
+$(LINT_WARNINGS) $(LINT_TIDY): | $(LINT_LAYERS)
+
 lint-format:
 	@$(if $(LINT_FORMATTED),clang-format --dry-run --Werror $(LINT_FORMATTED))
 
