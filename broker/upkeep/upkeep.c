@@ -20,7 +20,6 @@
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"
-#include "os/lease.h"
 #include "os/procfd.h"
 
 #define IDLE_NAP (100 * MILLISECOND)
@@ -38,7 +37,7 @@ enum {
 
 struct upkeep {
     struct heap *heap;
-    void *lease;
+    int lease_fd;
     pthread_t thread;
     _Atomic bool stopping;
 
@@ -153,33 +152,30 @@ static void *run(void *argument)
     return NULL;
 }
 
-static void *become_broker(struct heap *heap)
+/* Returns the descriptor that holds the broker's lease, or -1. Unlike a client, the broker neither
+ * forks nor loses descriptors, so an open descriptor is enough, on any file system. */
+static int become_broker(struct heap *heap)
 {
     int fd = procfd_reopen(heap->fd, O_RDWR);
-    if (fd < 0) {
-        error_from_errno("cannot reopen the heap through /proc, which must be mounted");
-        return NULL;
-    }
+    if (fd < 0)
+        return error_from_errno("cannot reopen the heap through /proc, which must be mounted");
     uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
     uint32_t id;
     while (!(id = client_claim_broker(heap, fd)) && errno == EBUSY && clock_now() < deadline)
         usleep(PREDECESSOR_POLL_US);
     if (!id) {
         close(fd);
-        return NULL;
+        return -1;
     }
-    void *lease = lease_anchor(fd);
-    if (!lease)
-        error_from_errno("cannot map the page that shows the broker is alive");
     heap->client = id;
-    return lease;
+    return fd;
 }
 
 static void resign(struct upkeep *upkeep)
 {
     collector_destroy(&upkeep->collector);
     client_leave(upkeep->heap, upkeep->heap->client);
-    lease_end(upkeep->lease);
+    close(upkeep->lease_fd);
     free(upkeep);
 }
 
@@ -205,8 +201,8 @@ struct upkeep *upkeep_start(struct heap *heap, void (*report)(const char *line))
     heap->on_damage = report_damage;
     heap->patience_ms = LOCK_PATIENCE_MS;
     upkeep->heap = upkeep->reclaimer.heap = heap;
-    upkeep->lease = become_broker(heap);
-    if (!upkeep->lease) {
+    upkeep->lease_fd = become_broker(heap);
+    if (upkeep->lease_fd < 0) {
         free(upkeep);
         return NULL;
     }

@@ -102,6 +102,13 @@ void client_leave(struct heap *heap, uint32_t id)
     atomic_compare_exchange_strong(&client_record(heap, id)->id, &word, id);
 }
 
+/* Another thread may close the descriptor and reuse its number at any moment, and no other file has
+ * leases. So the descriptor is checked again before anyone is declared dead. */
+static bool has_died(const struct heap *heap, int fd, uint32_t id)
+{
+    return fd >= 0 && lease_has_ended(fd, id) && heap_owns_fd(heap, fd);
+}
+
 bool client_is_alive(struct heap *heap, uint32_t id)
 {
     if (!client_is_attached(heap, id))
@@ -109,8 +116,7 @@ bool client_is_alive(struct heap *heap, uint32_t id)
     if (id == heap->client)
         return true;
     int saved = errno;
-    int fd = heap_fd(heap);
-    bool ended = fd >= 0 && lease_has_ended(fd, id);
+    bool ended = has_died(heap, heap_fd(heap), id);
     errno = saved;
     return !ended;
 }
@@ -134,7 +140,7 @@ void clients_retire_dead(struct heap *heap)
         uint32_t id = client_in_slot(heap, slot);
         if (id && id % CLIENT_SLOTS != slot)
             heap_damaged(heap, "a client's slot holds the id of another slot");
-        else if (id && lease_has_ended(fd, id))
+        else if (id && has_died(heap, fd, id))
             client_retire(heap, id);
     }
 }

@@ -12,6 +12,7 @@
 
 #include "heap/hash.h"
 #include "os/clock.h"
+#include "os/descriptor.h"
 #include "os/error.h"
 #include "os/mem.h"
 
@@ -226,9 +227,14 @@ bool heap_is_file(const struct heap *heap, int fd)
            file.st_ino == heap->inode;
 }
 
+bool heap_owns_fd(const struct heap *heap, int fd)
+{
+    return heap_is_file(heap, fd) && fd_has_mark(fd, heap->fd_mark);
+}
+
 void heap_close(struct heap *heap)
 {
-    if (heap_is_file(heap, heap->fd))
+    if (heap_owns_fd(heap, heap->fd))
         close(heap->fd);
     mem_unmap(heap->base, heap->bytes);
     heap->base = NULL;
@@ -237,6 +243,8 @@ void heap_close(struct heap *heap)
 static int replace_fd(struct heap *heap, int fd)
 {
     int fetched = heap->fetch_fd ? heap->fetch_fd(heap) : -1;
+    if (fetched >= 0)
+        lseek(fetched, heap->fd_mark, SEEK_SET);
     if (fetched < 0 || fetched == fd || atomic_compare_exchange_strong(&heap->fd, &fd, fetched))
         return fetched;
     if (fd != fetched)
@@ -247,7 +255,7 @@ static int replace_fd(struct heap *heap, int fd)
 int heap_fd(struct heap *heap)
 {
     int fd = heap->fd;
-    if (heap_is_file(heap, fd))
+    if (heap_owns_fd(heap, fd))
         return fd;
     int cancel_state; /* the caller may hold a lock */
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);

@@ -44,6 +44,7 @@ struct heap {
     uint32_t client; /* this process's client id; 0 until it has claimed a slot */
     int patience_ms; /* how long to wait for a live holder of a lock; -1, the default, for ever */
     _Atomic int fd;  /* use heap_fd: the host may have closed it */
+    off_t fd_mark;   /* if not 0, the mark that tells `fd` from the host's own (see fd_mark) */
     dev_t device;
     ino_t inode;
     uint64_t boot; /* 0, or what heap_clock_note_boot found */
@@ -85,6 +86,10 @@ void heap_close(struct heap *heap);
 
 /* True if `fd` is a descriptor of this heap's file. */
 bool heap_is_file(const struct heap *heap, int fd);
+
+/* True if `fd`, which was once `heap->fd`, is still the library's descriptor, and has not been
+ * closed or reused by the program. */
+bool heap_owns_fd(const struct heap *heap, int fd);
 
 /* A descriptor of the heap's file that holds no lease, or -1 if none can be had. */
 int heap_fd(struct heap *heap);

@@ -1,9 +1,13 @@
 /* Leases, on open file description locks. */
 #include "os/lease.h"
 
+#include <errno.h>
 #include <fcntl.h>
+#include <stddef.h>
 #include <sys/mman.h>
-#include <unistd.h>
+
+#include "os/descriptor.h"
+#include "os/pin.h"
 
 static struct flock one_byte(short type, uint32_t byte)
 {
@@ -22,22 +26,61 @@ void lease_drop(int fd, uint32_t byte)
     fcntl(fd, F_OFD_SETLK, &lock);
 }
 
-void *lease_anchor(int fd)
+bool lease_keep(struct lease *lease, int fd)
 {
-    void *anchor = mmap(NULL, 1, PROT_NONE, MAP_SHARED, fd, 0);
-    close(fd);
-    if (anchor == MAP_FAILED)
-        return NULL;
-    if (madvise(anchor, 1, MADV_DONTFORK) != 0) {
-        lease_end(anchor);
-        return NULL;
+    void *mapping = mmap(NULL, 1, PROT_NONE, MAP_SHARED, fd, 0);
+    *lease = (struct lease){.mapping = mapping == MAP_FAILED ? NULL : mapping};
+    if (lease->mapping && pin_is_needed(fd)) {
+        lease->fd = fd;
+        lease->fd_mark = fd_mark(fd);
+    } else {
+        fd_close(fd);
     }
-    return anchor;
+    return lease->mapping != NULL;
 }
 
-void lease_end(void *anchor)
+/* A fork handler of the program's may have closed the descriptor. */
+static bool has_fd(const struct lease *lease)
 {
-    munmap(anchor, 1);
+    return lease->fd && fd_has_mark(lease->fd, lease->fd_mark);
+}
+
+bool lease_anchor(struct lease *lease)
+{
+    if (madvise(lease->mapping, 1, MADV_DONTFORK) != 0) {
+        lease_end(lease);
+        return false;
+    }
+    if (!lease->fd)
+        return true;
+    errno = EBADF;
+    if (has_fd(lease)) {
+        lease->pin = pin_description(lease->fd);
+        fd_close(lease->fd);
+    }
+    lease->fd = 0;
+    return lease->pin != 0;
+}
+
+void lease_end(struct lease *lease)
+{
+    if (has_fd(lease))
+        fd_close(lease->fd);
+    if (lease->pin)
+        pin_end(lease->pin);
+    if (lease->mapping)
+        munmap(lease->mapping, 1);
+    *lease = (struct lease){0};
+}
+
+void lease_forget(struct lease *lease)
+{
+    /* qemu-user ignores MADV_DONTFORK, so there the child has the mapping, and would keep a dead
+     * parent's lease alive. It gives itself away by accepting advice that does not exist. */
+    const int no_such_advice = -1;
+    if (lease->mapping && madvise(lease->mapping, 1, no_such_advice) == 0)
+        munmap(lease->mapping, 1);
+    *lease = (struct lease){0};
 }
 
 bool lease_has_ended(int fd, uint32_t byte)

@@ -11,6 +11,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "os/descriptor.h"
 #include "os/error.h"
 
 enum { PROC_PATH_BYTES = 48, DECIMAL = 10 };
@@ -32,8 +33,17 @@ struct procfd_path procfd_path(int fd)
 int procfd_reopen(int fd, int mode)
 {
     struct procfd_path path = procfd_path(fd);
-    int reopened = open(path.text, mode | O_CLOEXEC);
+    int reopened = NEW_FD(open(path.text, mode | O_CLOEXEC));
     return reopened < 0 ? error_from_errno("cannot reopen a file through %s", path.text) : reopened;
+}
+
+static DIR *open_directory(const char *path)
+{
+    int fd = NEW_FD(open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+    DIR *directory = fd < 0 ? NULL : fdopendir(fd);
+    if (fd >= 0 && !directory)
+        fd_close(fd);
+    return directory;
 }
 
 static bool names_heap_memfd(int directory, const char *entry)
@@ -46,7 +56,7 @@ static bool names_heap_memfd(int directory, const char *entry)
 
 static int open_if_regular(int directory, const char *entry)
 {
-    int handle = openat(directory, entry, O_PATH | O_CLOEXEC);
+    int handle = NEW_FD(openat(directory, entry, O_PATH | O_CLOEXEC));
     if (handle < 0)
         return -1;
     struct stat status;
@@ -61,7 +71,7 @@ static int search_links(pid_t pid, const char *table, const struct search *searc
 {
     char path[PROC_PATH_BYTES];
     (void)snprintf(path, sizeof path, "/proc/%d/%s", (int)pid, table);
-    DIR *links = opendir(path);
+    DIR *links = open_directory(path);
     if (!links)
         return errno == ENOENT ? -ESRCH : -errno;
     int found = -ENOENT;
@@ -98,7 +108,7 @@ int procfd_find(pid_t pid, enum procfd_files files, procfd_filter wanted, void *
 
 int procfd_find_anywhere(procfd_filter wanted, void *context)
 {
-    DIR *processes = opendir("/proc");
+    DIR *processes = open_directory("/proc");
     if (!processes)
         return error_from_errno("cannot list /proc");
     int found = -1;

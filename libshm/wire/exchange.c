@@ -13,6 +13,7 @@
 
 #include "heap/layout.h"
 #include "os/clock.h"
+#include "os/descriptor.h"
 #include "os/error.h"
 
 enum { RETRY_PAUSE_MS = 1, HAND_BACK_PAUSE_MS = 20, MS_PER_SECOND = 1000, US_PER_MS = 1000 };
@@ -159,7 +160,7 @@ static int converse(int socket, const struct address *address, struct exchange *
 static int attempt(const struct address *address, struct exchange *exchange, uint64_t deadline)
 {
     int flags = SOCK_CLOEXEC | (exchange->timeout_ms == 0 ? SOCK_NONBLOCK : 0);
-    int connection = socket(AF_UNIX, SOCK_SEQPACKET | flags, 0);
+    int connection = NEW_FD(socket(AF_UNIX, SOCK_SEQPACKET | flags, 0));
     if (connection < 0)
         return error_from_errno("cannot make a socket to reach the broker");
     int result = converse(connection, address, exchange, deadline);

@@ -5,6 +5,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "os/descriptor.h"
+
 struct sockaddr_un packet_address(const char *path)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
@@ -52,10 +54,14 @@ void packet_arrived(struct packet *packet, size_t length)
 
 int packet_receive(int socket, struct packet *packet)
 {
+    struct stdio_guard guard = stdio_guard_begin();
     ssize_t length = recvmsg(socket, packet_expect(packet), MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
+    stdio_guard_end(&guard);
     if (length < 0)
         return -1;
     packet_arrived(packet, (size_t)length);
+    for (size_t i = 0; i < PACKET_MAX_FDS; i++)
+        packet->fds[i] = fd_above_stdio(packet->fds[i]);
     if (length > 0)
         return 0;
     packet_close_fds(packet);

@@ -9,15 +9,14 @@
 #include "tests/support/require.h"
 
 static struct collector collector;
-static void *lease;
+static struct lease lease;
 
 void inline_broker_begin(struct heap *heap)
 {
     int fd = procfd_reopen(heap->fd, O_RDWR);
     heap->client = client_claim_broker(heap, fd);
     require(heap->client);
-    lease = lease_anchor(fd);
-    require(lease);
+    require(lease_keep(&lease, fd) && lease_anchor(&lease));
     collector_init(&collector, heap);
 }
 
@@ -30,9 +29,9 @@ void inline_broker_collect_until(enum collector_stage stage)
 
 void inline_broker_do_upkeep(struct heap *heap)
 {
-    if (!lease && broker_is_alive(heap))
+    if (!lease.mapping && broker_is_alive(heap))
         return;
-    if (!lease)
+    if (!lease.mapping)
         inline_broker_begin(heap);
     heap->patience_ms = 0;
     for (int cycle = 0; cycle < 2; cycle++) {
@@ -49,12 +48,11 @@ void inline_broker_do_upkeep(struct heap *heap)
 
 void inline_broker_end(void)
 {
-    if (!lease)
+    if (!lease.mapping)
         return;
     if (collector.stage != STAGE_IDLE)
         inline_broker_collect_until(STAGE_IDLE);
     collector_destroy(&collector);
     client_leave(collector.heap, collector.heap->client);
-    lease_end(lease);
-    lease = NULL;
+    lease_end(&lease);
 }

@@ -11,6 +11,7 @@
 #include "client/process/fork.h"
 #include "client/process/thread.h"
 #include "heap/clients.h"
+#include "os/descriptor.h"
 #include "os/error.h"
 #include "os/lease.h"
 #include "os/mem.h"
@@ -36,6 +37,7 @@ static int open_handle(shm_heap *handle, const char *name, unsigned flags)
         link_close(&handle->link);
         return -1;
     }
+    handle->heap.fd_mark = fd_mark(fd);
     handle->heap.fetch_fd = handle_fetch_fd;
     pthread_mutex_init(&handle->mutex, NULL);
 
@@ -110,9 +112,9 @@ int shm_detach(shm_heap *handle)
     regions_discard(handle);
     threads_detach(handle);
     holds_discard(&handle->holds, &handle->heap);
-    if (handle->lease) {
+    if (handle->lease.mapping) {
         client_leave(&handle->heap, handle->heap.client);
-        lease_end(handle->lease);
+        lease_end(&handle->lease);
     }
     process_unlock();
     close_handle(handle);

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "heap/clients.h"
+#include "os/descriptor.h"
 #include "os/error.h"
 #include "os/lease.h"
 #include "os/procfd.h"
@@ -67,10 +68,15 @@ int handle_fetch_fd(struct heap *heap)
     return fd < 0 && heap->writable ? fetch_fd_from_peer(heap) : fd;
 }
 
-int handle_new_description(shm_heap *handle)
+/* A writable description of the heap's file that nothing else uses, or -1 with the error set. */
+static int new_description(shm_heap *handle)
 {
     int shared = heap_fd(&handle->heap);
     int fd = shared < 0 ? -1 : procfd_reopen(shared, O_RDWR);
+    if (fd >= 0 && !heap_is_file(&handle->heap, fd)) { /* another thread reused the number */
+        close(fd);
+        fd = -1;
+    }
     if (fd < 0 && shared >= 0)
         fd = fetch_fd_from_broker(&handle->heap);
     if (fd < 0)
@@ -81,23 +87,48 @@ int handle_new_description(shm_heap *handle)
     return fd;
 }
 
-int handle_join(shm_heap *handle)
+uint32_t handle_claim_client(shm_heap *handle, struct lease *lease)
+{
+    int fd = new_description(handle);
+    if (fd < 0)
+        return 0;
+    uint32_t id = client_claim(&handle->heap, fd);
+    if (!id) {
+        fd_close(fd);
+        return 0;
+    }
+    if (lease_keep(lease, fd))
+        return id;
+    error_from_errno("cannot map the page that shows this process is alive");
+    return 0;
+}
+
+int handle_become_client(shm_heap *handle, uint32_t id, struct lease *lease)
 {
     struct heap *heap = &handle->heap;
-    if (handle->lease)
-        return 0;
-    int fd = handle_new_description(handle);
-    if (fd < 0)
-        return -1;
-    uint32_t client = client_claim(heap, fd);
-    if (!client) {
-        close(fd);
-        return -1;
+    bool anchored = lease_anchor(lease);
+    int cause = anchored ? ENOLCK : errno;
+    /* The kernel has the last word: gVisor's overlay has no pins, but also needs none. */
+    if (heap_fd(heap) >= 0 ? !client_is_alive(heap, id) : !anchored) {
+        lease_end(lease);
+        errno = cause;
+        return error_from_errno("put the backing file on another file system, such as a volume; "
+                                "on this one, the lock that shows a process is alive cannot be "
+                                "kept");
     }
-    handle->lease = lease_anchor(fd);
-    if (!handle->lease)
-        return error_from_errno("cannot map the page that shows this process is alive");
-    heap->client = client;
-    holds_republish(&handle->holds, heap);
+    handle->lease = *lease;
+    heap->client = id;
+    return 0;
+}
+
+int handle_join(shm_heap *handle)
+{
+    if (handle->lease.mapping)
+        return 0;
+    struct lease lease;
+    uint32_t id = handle_claim_client(handle, &lease);
+    if (!id || handle_become_client(handle, id, &lease) != 0)
+        return -1;
+    holds_republish(&handle->holds, &handle->heap);
     return 0;
 }

@@ -8,6 +8,7 @@
 #include "client/handle/holds.h"
 #include "client/handle/link.h"
 #include "heap/heap.h"
+#include "os/lease.h"
 
 enum profile_mode { PROFILE_OFF, PROFILE_CALLERS, PROFILE_STACKS };
 
@@ -21,7 +22,7 @@ struct profiler {
 
 /* What a parent makes ready for the child of a fork in progress. */
 struct inheritance {
-    int lease_fd; /* -1 if the child must join by itself */
+    struct lease lease; /* absent if the child must join by itself */
     uint32_t client;
     uint32_t thread; /* for the forking thread's open section, or 0 */
     uint32_t *hold_pages;
@@ -37,7 +38,7 @@ struct shm_heap {
     /* Under the process's lock. */
     struct shm_heap *next;
     struct thread_state *threads;
-    void *lease; /* NULL until this process has joined; then heap.client is its id */
+    struct lease lease; /* absent until this process has joined; then heap.client is its id */
     struct inheritance inheritance;
 
     pthread_mutex_t mutex; /* guards the rest */
@@ -48,8 +49,13 @@ struct shm_heap {
 /* Makes this process a client of the heap, unless it is one. Under the process's lock. */
 int handle_join(shm_heap *handle);
 
-/* A writable description of the heap's file that nothing else uses, or -1 with the error set. */
-int handle_new_description(shm_heap *handle);
+/* Claims a client slot for this process or for a child, with a lease that is kept but not yet
+ * anchored. Returns the id, or 0 with the error set. */
+uint32_t handle_claim_client(shm_heap *handle, struct lease *lease);
+
+/* Makes this process the client `id`, once it has checked that the lease holds. On failure the
+ * lease is ended and the slot is left to the reaper. */
+int handle_become_client(shm_heap *handle, uint32_t id, struct lease *lease);
 
 /* The `fetch_fd` of a handle's heap. It asks the broker for a descriptor, and then other clients.
  */

@@ -36,7 +36,7 @@ void reconnect_if_unserved(shm_heap *handle)
     int cancel_state; /* the caller may be halfway through changing its mcache */
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     store_relaxed(&handle->offered_at, clock_coarse());
-    if (heap_is_file(heap, heap->fd) && !broker_is_alive(heap))
+    if (heap_owns_fd(heap, heap->fd) && !broker_is_alive(heap))
         reconnect_offer(handle, 0);
     pthread_setcancelstate(cancel_state, NULL);
     errno = saved;

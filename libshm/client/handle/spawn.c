@@ -18,6 +18,7 @@
 #include <unistd.h>
 
 #include "os/clock.h"
+#include "os/descriptor.h"
 #include "os/error.h"
 #include "wire/exchange.h"
 
@@ -78,8 +79,10 @@ static int launch(pid_t *pid, const char *program, const struct address *address
     posix_spawn_file_actions_t actions;
     posix_spawn_file_actions_init(&actions);
     int error = posix_spawn_file_actions_adddup2(&actions, messages, STDERR_FILENO);
+    struct stdio_guard guard = stdio_guard_begin(); /* musl's posix_spawn makes a pipe */
     if (!error)
         error = posix_spawnp(pid, program, &actions, &attributes, arguments, environ);
+    stdio_guard_end(&guard);
     posix_spawn_file_actions_destroy(&actions);
     posix_spawnattr_destroy(&attributes);
     return error;
@@ -116,7 +119,7 @@ int spawn_shmd(const struct address *address)
 {
     char found[PATH_MAX];
     const char *program = find_program(found);
-    int messages = memfd_create("shmd-messages", MFD_CLOEXEC);
+    int messages = NEW_FD(memfd_create("shmd-messages", MFD_CLOEXEC));
     if (messages < 0)
         return error_from_errno("cannot start shmd");
     pid_t launcher = 0;

@@ -15,6 +15,7 @@
 #include "client/cache/debug.h"
 #include "client/process/thread.h"
 #include "heap/clients.h"
+#include "os/descriptor.h"
 #include "os/error.h"
 #include "os/lease.h"
 #include "os/mem.h"
@@ -34,7 +35,7 @@ static _Thread_local int cancel_state;
 static void forget_parent(void)
 {
     for (shm_heap *handle = process_handles; handle; handle = handle->next) {
-        handle->lease = NULL;
+        lease_forget(&handle->lease);
         handle->heap.client = 0;
         pthread_mutex_init(&handle->mutex, NULL);
         threads_forget_parent(handle);
@@ -84,17 +85,14 @@ static bool copy_references(shm_heap *handle, struct inheritance *child)
 
 static struct inheritance prepare_inheritance(shm_heap *handle)
 {
-    const struct inheritance none = {.lease_fd = -1};
+    struct inheritance child = {0};
     if (!handle->heap.writable || handle_join(handle) != 0)
-        return none;
-    struct inheritance child = {.lease_fd = handle_new_description(handle)};
-    if (child.lease_fd < 0)
-        return none;
-    child.client = client_claim(&handle->heap, child.lease_fd);
+        return child;
+    child.client = handle_claim_client(handle, &child.lease);
     if (child.client && copy_references(handle, &child))
         return child;
-    close(child.lease_fd);
-    return none;
+    lease_end(&child.lease);
+    return (struct inheritance){0};
 }
 
 static void before_fork(void)
@@ -105,15 +103,16 @@ static void before_fork(void)
         pthread_mutex_lock(&handle->mutex);
         handle->inheritance = prepare_inheritance(handle);
     }
+    stdio_guards_block();
     errno = saved;
 }
 
 static void after_fork_in_parent(void)
 {
     int saved = errno;
+    stdio_guards_unblock();
     for (shm_heap *handle = process_handles; handle; handle = handle->next) {
-        if (handle->inheritance.lease_fd >= 0)
-            close(handle->inheritance.lease_fd);
+        lease_end(&handle->inheritance.lease);
         free(handle->inheritance.hold_pages);
         pthread_mutex_unlock(&handle->mutex);
     }
@@ -124,10 +123,8 @@ static void after_fork_in_parent(void)
 static void inherit(shm_heap *handle)
 {
     struct inheritance *inheritance = &handle->inheritance;
-    if (inheritance->lease_fd >= 0)
-        handle->lease = lease_anchor(inheritance->lease_fd);
-    if (handle->lease) {
-        handle->heap.client = inheritance->client;
+    if (inheritance->client &&
+        handle_become_client(handle, inheritance->client, &inheritance->lease) == 0) {
         client_describe(&handle->heap, inheritance->client);
         holds_move_to(&handle->holds, inheritance->hold_pages);
         thread_inherit_slot(handle, inheritance->thread);
@@ -138,6 +135,7 @@ static void inherit(shm_heap *handle)
 static void after_fork_in_child(void)
 {
     int saved = errno;
+    stdio_guards_unblock();
 #ifdef SHM_UNDER_TSAN /* which does not see the wipe */
     pthread_mutex_init(&wiped->lock, NULL);
 #endif
