@@ -8,6 +8,7 @@ PACKAGES_FOR_test := build test
 PACKAGES_FOR_soak := build test
 PACKAGES_FOR_models := build test verify
 PACKAGES_FOR_fuzz := build test verify
+PACKAGES_FOR_check-kernels := build kernels
 PACKAGES_FOR_bench := build bench
 PACKAGES_FOR_lint := build test bench lint
 
