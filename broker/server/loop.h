@@ -32,7 +32,7 @@ struct loop {
     void (*close)(struct loop *loop);
 };
 
-/* NULL if the kernel forbids io_uring, or has one too old to pass descriptors. */
+/* NULL if the kernel forbids io_uring, or if it or liburing is too old to pass descriptors. */
 struct loop *loop_open_uring(int listener);
 
 /* NULL if memory runs out. */

@@ -1,10 +1,12 @@
-/* The event loop on io_uring. Submissions travel with the next wait, in one system call. */
+/* The event loop on io_uring. It uses only calls that liburing 2.1 has. */
 #include "broker/server/loop.h"
 
 #include <fcntl.h>
 #include <liburing.h>
 #include <poll.h>
 #include <stdlib.h>
+
+#ifdef IORING_FEAT_NATIVE_WORKERS
 
 enum { MS_PER_SECOND = 1000, NS_PER_MS = 1000000 };
 
@@ -59,8 +61,8 @@ static struct operation *uring_next(struct loop *loop, int timeout_ms)
     if (io_uring_peek_cqe(ring, &completion) != 0) {
         struct __kernel_timespec timeout = {timeout_ms / MS_PER_SECOND,
                                             (long long)(timeout_ms % MS_PER_SECOND) * NS_PER_MS};
-        io_uring_submit_and_wait_timeout(ring, &completion, 1, timeout_ms < 0 ? NULL : &timeout,
-                                         NULL);
+        io_uring_submit(ring);
+        io_uring_wait_cqes(ring, &completion, 1, timeout_ms < 0 ? NULL : &timeout, NULL);
         if (io_uring_peek_cqe(ring, &completion) != 0)
             return NULL;
     }
@@ -104,3 +106,14 @@ struct loop *loop_open_uring(int listener)
     uring_close(&uring->loop);
     return NULL;
 }
+
+#else
+
+/* This liburing is older than Linux 5.12, so the broker runs on poll. */
+struct loop *loop_open_uring(int listener)
+{
+    (void)listener;
+    return NULL;
+}
+
+#endif
