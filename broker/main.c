@@ -19,5 +19,5 @@ int main(int argc, char **argv)
     int status = broker_run(&options, &handoff, &pending);
     if (pending.message == KEEPER_NONE)
         return status;
-    return keeper_take_over(&options, &handoff, pending.message, pending.asker);
+    return keeper_take_over(&options, &handoff, pending.message, pending.asker, status);
 }

@@ -20,6 +20,8 @@ void fill_standard_descriptors(void)
     while (fd >= 0 && fd <= STDERR_FILENO);
     if (fd >= 0)
         close(fd);
+    else
+        cli_reserve_standard_descriptors();
 }
 
 static void silence(int fd)

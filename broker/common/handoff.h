@@ -34,7 +34,8 @@ int handoff_export(const struct handoff *handoff);
 /* Returns true, and fills in `handoff`, if a keeper started this process as its broker. */
 bool handoff_import(struct handoff *handoff);
 
-/* From the broker to the keeper. Each message but KEEPER_READY carries a descriptor. */
+/* From the broker to the keeper. A comment that names a file says which descriptor the message
+ * carries. New messages go at the end, and a keeper ignores those that it does not know. */
 enum keeper_message {
     KEEPER_CLOSED = -1,
     KEEPER_NONE,
@@ -43,6 +44,7 @@ enum keeper_message {
     KEEPER_STOP,    /* the connection to answer once shmd has stopped */
     KEEPER_RESTART, /* the connection to answer once the next broker is ready */
     KEEPER_RELIEVE, /* never sent: the connection of a new shmd, to a broker with no keeper */
+    KEEPER_SYNCING, /* the backing file is being written out, which may take any time */
 };
 
 int keeper_message_send(int control, enum keeper_message message, int fd);

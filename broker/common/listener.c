@@ -2,9 +2,11 @@
  * beside it. */
 #include "broker/common/listener.h"
 
+#include <bsd/stdlib.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
+#include <stdio.h>
 #include <sys/file.h>
 #include <unistd.h>
 
@@ -14,6 +16,7 @@
 #include "command/socket_files.h"
 #include "os/clock.h"
 #include "os/error.h"
+#include "os/procfd.h"
 #include "wire/exchange.h"
 
 enum {
@@ -29,23 +32,25 @@ enum { HANDED_LOCK, HANDED_LISTENER, HANDED_HEAP };
 
 static int prepare_directory(const struct address *address, bool shared)
 {
-    bool made = mkdir(address->directory, S_IRWXU) == 0;
+    char directory[PATH_MAX];
+    address_get_directory(address, directory);
+    bool made = mkdir(directory, S_IRWXU) == 0;
     if (!made && errno != EEXIST)
-        return error_from_errno("cannot make the runtime directory %s", address->directory);
+        return error_from_errno("cannot make the runtime directory %.200s", directory);
     struct stat status;
     if (address_stat_directory(address, &status) < 0)
         return -1;
     if (status.st_uid != geteuid() && status.st_uid != 0)
         return error_set(EACCES,
-                         "the runtime directory %s belongs to user %u, who could replace the "
+                         "the runtime directory %.200s belongs to user %u, who could replace the "
                          "socket; use a directory of your own",
-                         address->directory, (unsigned)status.st_uid);
+                         directory, (unsigned)status.st_uid);
     if (!shared || (status.st_mode & OTHERS_MAY_ENTER))
         return 0;
     if (!made && !address->implied)
-        cli_say("warning: the allowed users cannot enter %s; give it mode 711", address->directory);
-    else if (chmod(address->directory, S_IRWXU | OTHERS_MAY_ENTER) < 0)
-        return error_from_errno("cannot let other users enter %s", address->directory);
+        cli_say("warning: the allowed users cannot enter %.200s; give it mode 711", directory);
+    else if (chmod(directory, S_IRWXU | OTHERS_MAY_ENTER) < 0)
+        return error_from_errno("cannot let other users enter %.200s", directory);
     return 0;
 }
 
@@ -97,35 +102,36 @@ static int take_lock(const struct address *address)
 
 static bool someone_listens(const char *path)
 {
-    struct sockaddr_un target = packet_address(path);
     int probe = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (probe < 0)
         return true;
-    bool listens = connect(probe, (struct sockaddr *)&target, sizeof target) == 0 ||
-                   (errno != ECONNREFUSED && errno != ENOENT);
+    bool listens = packet_connect(probe, path) == 0 || (errno != ECONNREFUSED && errno != ENOENT);
     close(probe);
     return listens;
 }
 
-static int remove_stale_socket(const char *path)
+static int remove_stale_socket(const struct address *address)
 {
     struct stat status;
-    if (lstat(path, &status) < 0)
+    const char *shown = address->shown;
+    if (lstat(address->path, &status) < 0)
         return 0;
     if (!S_ISSOCK(status.st_mode))
         return error_set(EEXIST, "%s exists and is not a socket; move it, or choose another name",
-                         path);
+                         shown);
     if (status.st_uid != geteuid())
-        return error_set(EACCES, "the socket %s belongs to user %u; choose another name", path,
+        return error_set(EACCES, "the socket %s belongs to user %u; choose another name", shown,
                          (unsigned)status.st_uid);
     uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
-    while (someone_listens(path)) {
+    while (someone_listens(address->path)) {
         if (deadline_left_ms(deadline) == 0)
-            return error_set(EADDRINUSE,
-                             "another program listens on %s; end it, or choose another name", path);
+            return error_set(
+                EADDRINUSE, "another program listens on %s; end it, or choose another name", shown);
         poll(NULL, 0, RETRY_PAUSE_MS);
     }
-    return unlink(path) < 0 ? error_from_errno("cannot remove the stale socket %s", path) : 0;
+    if (unlink(address->path) < 0)
+        return error_from_errno("cannot remove the stale socket %s", shown);
+    return 0;
 }
 
 /* If other users are allowed, anyone may connect, and the broker checks each peer's
@@ -135,20 +141,44 @@ static mode_t socket_mode(bool shared)
     return shared ? DEFFILEMODE : S_IRUSR | S_IWUSR;
 }
 
-static int listen_on(const char *path, bool shared)
+static int bind_directly(int listener, const char *path)
 {
+    struct sockaddr_un own = packet_address(path);
+    return bind(listener, (struct sockaddr *)&own, sizeof own);
+}
+
+/* A path that is too long for bind is made under a short name, through /proc, and then renamed. */
+static int bind_to(int listener, const struct address *address)
+{
+    if (packet_address_fits(address->path))
+        return bind_directly(listener, address->path);
+    int directory = socket_directory_open(address);
+    if (directory < 0)
+        return -1;
+    char temporary[ADDRESS_SHOWN_BYTES];
+    (void)snprintf(temporary, sizeof temporary, "%s/.shmd-%08x", procfd_path(directory).text,
+                   arc4random());
+    int result = bind_directly(listener, temporary);
+    if (result == 0 && (result = rename(temporary, address->path)) < 0)
+        unlink(temporary);
+    close(directory);
+    return result;
+}
+
+static int listen_on(const struct address *address, bool shared)
+{
+    if (remove_stale_socket(address) < 0)
+        return -1;
     int listener = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
     if (listener < 0)
         return error_from_errno("cannot make a socket");
-    struct sockaddr_un own = packet_address(path);
     mode_t mask = umask(ACCESSPERMS & ~socket_mode(shared));
-    bool listens = bind(listener, (struct sockaddr *)&own, sizeof own) == 0 &&
-                   listen(listener, SOMAXCONN) == 0;
+    bool listens = bind_to(listener, address) == 0 && listen(listener, SOMAXCONN) == 0;
     umask(mask);
     if (listens)
         return listener;
     close(listener);
-    return error_from_errno("cannot listen on %s", path);
+    return error_from_errno("cannot listen on %s", address->shown);
 }
 
 int listener_open(struct listener *listener, const struct address *address,
@@ -160,8 +190,7 @@ int listener_open(struct listener *listener, const struct address *address,
     listener->lock = take_lock(address);
     if (listener->lock < 0)
         return -1;
-    listener->socket =
-        remove_stale_socket(address->path) < 0 ? -1 : listen_on(address->path, shared);
+    listener->socket = listen_on(address, shared);
     if (listener->socket >= 0)
         return 0;
     socket_file_remove(address, LOCK_FILE);
@@ -178,7 +207,6 @@ static void remove_files(const struct address *address)
             socket_file_remove(address, CLIENTS_FILE);
         close(clients);
     }
-    socket_file_remove(address, LOG_FILE);
     socket_file_remove(address, LOCK_FILE);
 }
 
@@ -194,7 +222,7 @@ int listener_take_over(struct listener *listener, int *heap, const struct addres
     /* Listening again makes this process the one that clients see behind the socket. */
     if (listen(listener->socket, SOMAXCONN) < 0 ||
         chmod(address->path, socket_mode(rules->count > 0)) < 0)
-        cli_say("warning: cannot renew the socket %s", address->path);
+        cli_say("warning: cannot renew the socket %s", address->shown);
     return 0;
 }
 

@@ -128,7 +128,7 @@ static int resolve_name(struct options *options, const char *name)
         return address_resolve(&options->address, name);
     uint64_t token = 0;
     arc4random_buf(&token, sizeof token);
-    char generated[ADDRESS_PATH_BYTES];
+    char generated[NAME_MAX];
     (void)snprintf(generated, sizeof generated, "private-%016" PRIx64, token);
     return address_resolve(&options->address, generated);
 }

@@ -12,10 +12,9 @@
 #define QUIET_TIME (2 * SECOND)
 
 enum {
-    MIN_TRIGGER_DIVISOR =
-        /* The trigger is at least the limit divided by this, so that a nearly full heap is not
-         * collected nonstop. */
-    64,
+    /* The trigger is at least the limit divided by this, so that a nearly full heap is not
+     * collected nonstop. */
+    MIN_TRIGGER_DIVISOR = 64,
     /* A cycle that growth did not start waits this many times the length of the last one. */
     REST_AFTER_DEATH = 4,
     REST_WHEN_QUIET = 20,

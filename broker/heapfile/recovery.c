@@ -62,14 +62,14 @@ static int recover(const struct options *options, int clients)
         return error_set(EEXIST,
                          "clients of %s still use a heap that has no backing file; leave out "
                          "--backing to serve it, or pass --new-heap",
-                         options->address.path);
+                         options->address.shown);
     int fd = find_among_survivors(&record);
     if (fd < 0)
         return error_set(EAGAIN,
                          "clients of %s still run but their heap is out of reach, so shmd is "
                          "waiting for one to hand it back (shm_reconnect) or for all to end; to "
                          "abandon that heap, stop shmd and start it with --new-heap",
-                         options->address.path);
+                         options->address.shown);
     cli_say("recovered the heap that surviving clients use");
     return fd;
 }

@@ -88,7 +88,7 @@ static int record_in_clients_file(struct served_heap *served, int fd)
             return error_set(EEXIST,
                              "clients of %s still use another heap; let them end, or pass "
                              "--new-heap to leave them with it",
-                             options->address.path);
+                             options->address.shown);
         /* The old clients keep their locks on the removed file, where no shmd will look again. */
         socket_file_remove(&options->address, CLIENTS_FILE);
         close(served->clients);
@@ -175,14 +175,17 @@ static bool writers_remain(const struct served_heap *served)
            fcntl(served->heap.fd, F_OFD_GETLK, &lease) < 0 || lease.l_type != F_UNLCK;
 }
 
-void served_heap_end(struct served_heap *served)
+int served_heap_end(struct served_heap *served, int control)
 {
+    int result = 0;
     if (served->upkeep) {
         upkeep_stop(served->upkeep);
-        if (served->heap.file_backed && !writers_remain(served) &&
-            backing_end_use(served->heap.fd, file_name(served)) < 0)
-            cli_fail();
+        if (served->heap.file_backed && !writers_remain(served)) {
+            keeper_message_send(control, KEEPER_SYNCING, -1);
+            result = backing_end_use(served->heap.fd, file_name(served));
+        }
         heap_close(&served->heap);
     }
     close(served->clients);
+    return result;
 }

@@ -20,7 +20,8 @@ int served_heap_open(struct served_heap *served, const struct options *options,
 /* Becomes the broker of the heap behind `fd`, which stays the caller's. EBUSY if it has one. */
 int served_heap_begin(struct served_heap *served, int fd);
 
-/* Lets go of the heap, if there is one, and closes the clients file. */
-void served_heap_end(struct served_heap *served);
+/* Lets go of the heap, if there is one, and closes the clients file. If no writer remains, it first
+ * writes a backing file out, and tells the keeper behind `control` to wait. Fails if that does. */
+int served_heap_end(struct served_heap *served, int control);
 
 #endif

@@ -18,12 +18,13 @@
 #include "broker/keeper/systemd.h"
 #include "command/cli.h"
 #include "command/socket_files.h"
+#include "heap/heap.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "wire/protocol.h"
 
 enum {
-    EXIT_PATIENCE_MS = 30000, /* a broker may have a large backing file to write out */
+    EXIT_PATIENCE_MS = 30000, /* not counting the time to write out a backing file */
     UPGRADE_PATIENCE_MS = 10000,
     FORK_RETRY_MS = 1000,
 };
@@ -41,6 +42,10 @@ struct keeper {
     uint64_t broker_born;
     uint64_t alarm; /* when to start a broker if there is none, else when to kill it */
     struct backoff backoff;
+    bool syncing;       /* the broker is writing out the backing file */
+    bool sync_failed;   /* never reset, because the kernel reports a lost write only once */
+    bool clean_exit;    /* the last broker exited with 0 */
+    struct stat stored; /* the heap that systemd's descriptor store had at the start, or zeroes */
 
     int restart_asker; /* connections that await an answer, or -1 */
     int stop_asker;
@@ -60,6 +65,8 @@ static void replace_fd(int *slot, int fd)
 
 static void ask_broker_to_exit(struct keeper *keeper)
 {
+    if (keeper->syncing)
+        return; /* it is already on its way out */
     keeper->alarm = keeper->broker ? deadline_after(EXIT_PATIENCE_MS) : 0;
     if (keeper->broker) {
         /* SIGCONT goes first. A leak checker stops the process to examine it as it exits, and a
@@ -132,6 +139,16 @@ static bool supervised(const struct options *options)
     return !options->daemon && !options->command;
 }
 
+/* Replacing the stored heap takes two messages, and a kill between them would leave the store
+ * empty. So a heap that is there already is left alone. */
+static void store_heap(const struct keeper *keeper)
+{
+    struct stat heap;
+    if (fstat(keeper->handoff.heap, &heap) < 0 || heap.st_dev != keeper->stored.st_dev ||
+        heap.st_ino != keeper->stored.st_ino)
+        systemd_store_heap(keeper->handoff.heap);
+}
+
 static void announce_service(struct keeper *keeper)
 {
     const struct options *options = keeper->options;
@@ -148,7 +165,7 @@ static void announce_service(struct keeper *keeper)
         }
     } else {
         if (!options->backing[0])
-            systemd_store_heap(keeper->handoff.heap);
+            store_heap(keeper);
         systemd_notify("READY=1");
     }
 }
@@ -185,6 +202,10 @@ static void obey(struct keeper *keeper, enum keeper_message message, int fd)
     case KEEPER_RESTART:
         begin_upgrade(keeper, fd);
         break;
+    case KEEPER_SYNCING:
+        keeper->syncing = true;
+        keeper->alarm = NEVER;
+        break;
     case KEEPER_CLOSED:
         replace_fd(&keeper->handoff.control, -1);
         break;
@@ -215,6 +236,9 @@ static void describe_death(int wait_status, const char *consequence)
 static void broker_ended(struct keeper *keeper, int wait_status)
 {
     keeper->alarm = 0;
+    keeper->clean_exit = wait_status == 0;
+    keeper->sync_failed |= keeper->syncing && launch_exit_status(wait_status) == CLI_FAILED;
+    keeper->syncing = false;
     bool killed = WIFSIGNALED(wait_status) && WTERMSIG(wait_status) == SIGKILL;
     if (keeper->stopping || keeper->restarting) {
         keeper->restarting = false;
@@ -278,19 +302,46 @@ static void await_event(struct keeper *keeper)
         take_signal(keeper, &signal);
 }
 
-static void retire(struct keeper *keeper)
+/* Fails unless the brokers did all that a backing file needs at a stop. */
+static int check_final_sync(const struct keeper *keeper)
+{
+    struct identity heap;
+    if ((keeper->clean_exit && !keeper->sync_failed) || keeper->handoff.reason == START_FIRST ||
+        heap_identify(keeper->handoff.heap, &heap) < 0 || !(heap.flags & HEAP_FILE_BACKED))
+        return 0;
+    return error_set(EIO,
+                     "shmd has stopped, but its backing file was not written out, because %s; the "
+                     "heap in it may not survive a reboot",
+                     keeper->sync_failed ? "the write failed (see shmd's messages)"
+                                         : "the broker died");
+}
+
+/* Gives up the heap and the name. Fails if the final sync did. */
+static int retire(struct keeper *keeper)
 {
     const struct options *options = keeper->options;
+    int synced = check_final_sync(keeper);
+    if (synced < 0)
+        cli_fail(); /* and the log is kept, since it has the cause */
+    else if (listener_has_name(&keeper->handoff.listener))
+        socket_file_remove(&options->address, LOG_FILE);
+    char failure[PROTOCOL_TEXT_BYTES];
+    strlcpy(failure, error_text(), sizeof failure);
     replace_fd(&keeper->handoff.heap, -1);
     listener_close(&keeper->handoff.listener, &options->address);
     if (options->name_is_generated)
         socket_file_remove(&options->address, CLIENTS_FILE);
-    if (keeper->stop_asker >= 0)
+    if (synced < 0) {
+        error_set(EIO, "%s", failure);
+        reply_error(keeper->stop_asker);
+    } else {
         reply_success(keeper->stop_asker, NULL, 0);
+    }
     if (keeper->command)
         /* The asker waits for this connection to close. Normally our exit closes it, but a command
          * that still runs delays the exit. */
         replace_fd(&keeper->stop_asker, -1);
+    return synced;
 }
 
 static int keep(struct keeper *keeper)
@@ -305,11 +356,11 @@ static int keep(struct keeper *keeper)
             start_broker(keeper);
         }
     }
-    retire(keeper);
+    int retired = retire(keeper);
     keeper->alarm = NEVER;
     while (keeper->command)
         await_event(keeper);
-    return keeper->status;
+    return retired < 0 && keeper->status == CLI_DONE ? CLI_FAILED : keeper->status;
 }
 
 static int prepare(struct keeper *keeper)
@@ -348,6 +399,8 @@ int keeper_run(const struct options *options)
     struct keeper keeper = {.options = options};
     keeper.handoff.has_command = options->command != NULL;
     keeper.handoff.heap = supervised(options) ? systemd_take_heap() : -1;
+    if (keeper.handoff.heap >= 0)
+        fstat(keeper.handoff.heap, &keeper.stored);
 
     /* The path is kept as it was typed, so that an upgrade can repoint a symbolic link. */
     if (path_make_absolute(keeper.handoff.program, (const char *)getauxval(AT_EXECFN)) < 0)
@@ -361,12 +414,14 @@ int keeper_run(const struct options *options)
 }
 
 int keeper_take_over(const struct options *options, const struct handoff *handoff,
-                     enum keeper_message message, int asker)
+                     enum keeper_message message, int asker, int status)
 {
     if (message == KEEPER_RELIEVE &&
         listener_hand_over(&handoff->listener, handoff->heap, asker) == 0)
-        return CLI_DONE;
+        return status;
     struct keeper keeper = {.options = options, .handoff = *handoff};
+    keeper.clean_exit = status == CLI_DONE;
+    keeper.sync_failed = !keeper.clean_exit;
     keeper.handoff.reason = START_REPLACEMENT;
     if (prepare(&keeper) < 0)
         return cli_fail();

@@ -12,8 +12,8 @@ int keeper_run(const struct options *options);
 
 /* Turns a broker whose keeper has died into a keeper, so that it can carry out a request to stop,
  * to restart or to hand over to a new shmd. The broker must have finished with the heap. `asker`
- * is the connection to answer, or -1. */
+ * is the connection to answer, or -1, and `status` is what the broker would have exited with. */
 int keeper_take_over(const struct options *options, const struct handoff *handoff,
-                     enum keeper_message message, int asker);
+                     enum keeper_message message, int asker, int status);
 
 #endif

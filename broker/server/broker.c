@@ -58,7 +58,7 @@ static void announce(const struct broker *broker)
     if (options->daemon && broker->handoff->reason == START_FIRST)
         daemon_start_log(&options->address);
     if (!broker->handoff->has_command)
-        cli_say("serving %s with a limit of %s, on %s", options->address.path,
+        cli_say("serving %s with a limit of %s, on %s", options->address.shown,
                 size_format(atomic_load(&broker->served.heap.header->mheap.limit)).text,
                 server_loop_name());
     keeper_message_send(broker->handoff->control, KEEPER_READY, -1);
@@ -129,7 +129,7 @@ static int take_back(struct broker *broker, int offered)
                                     : recovery_is_recorded(broker->served.clients, offered);
     if (!expected)
         return error_set(ESTALE, "the name %s now belongs to another heap; detach and attach again",
-                         broker->options->address.path);
+                         broker->options->address.shown);
     if (serving(broker))
         return 0;
     if (broker->handoff->heap >= 0)
@@ -170,7 +170,7 @@ static int admit(const struct broker *broker, int socket, enum request_kind kind
 {
     uid_t uid = 0;
     enum access level = access_of_peer(&broker->options->access, socket, &uid);
-    const char *path = broker->options->address.path;
+    const char *path = broker->options->address.shown;
     if (level == ACCESS_NONE)
         return error_set(EACCES,
                          "user %u is not allowed to use %s; start shmd with --allow-user or "
@@ -271,7 +271,8 @@ int broker_run(const struct options *options, struct handoff *handoff,
             lose_keeper(&broker);
     }
     server_close();
-    served_heap_end(&broker.served);
+    if (served_heap_end(&broker.served, handoff->control) < 0)
+        broker.status = cli_fail();
     close(broker.signals.fd);
     return broker.status;
 }

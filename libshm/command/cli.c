@@ -2,6 +2,7 @@
 #include "command/cli.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <poll.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -23,6 +24,14 @@ static const char common_help[] =
 
 static const char *program = "libshm";
 static int speaking_timeout_ms = -1;
+
+void cli_reserve_standard_descriptors(void)
+{
+    /* The root directory exists even in a chroot that has no /dev/null. */
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        if (fcntl(fd, F_GETFD) < 0 && open("/", O_PATH) < 0)
+            _exit(CLI_FAILED);
+}
 
 void cli_never_wait_to_speak(void)
 {

@@ -26,6 +26,10 @@ struct cli {
     const char *heap; /* set by --heap; NULL means the default */
 };
 
+/* Occupies any of descriptors 0 to 2 that is closed, so that no file of ours gets that number and
+ * receives what is printed. Reading or writing it still fails with EBADF. Call it first in main. */
+void cli_reserve_standard_descriptors(void);
+
 /* The command's next own option, with its value in optarg, or -1 once only operands are left, from
  * optind on. Handles the common options, and exits on --help, --version and wrong usage. */
 int cli_next_option(struct cli *cli, int argc, char **argv);

@@ -12,33 +12,63 @@
 /* The sticky bit tells systemd-tmpfiles not to remove a file for its age. */
 enum { SOCKET_FILE_MODE = S_ISVTX | S_IRUSR | S_IWUSR };
 
-struct socket_file_path socket_file_path(const struct address *address, const char *suffix)
+int socket_directory_open(const struct address *address)
 {
-    struct socket_file_path path;
-    (void)snprintf(path.text, sizeof path.text, "%s%s", address->path, suffix);
-    return path;
+    char directory[PATH_MAX];
+    address_get_directory(address, directory);
+    return open(directory, O_PATH | O_DIRECTORY | O_CLOEXEC);
+}
+
+struct file_name {
+    char text[NAME_MAX + 1];
+};
+
+static struct file_name file_name(const struct address *address, const char *suffix)
+{
+    struct file_name name;
+    (void)snprintf(name.text, sizeof name.text, "%s%s", address_file_name(address), suffix);
+    return name;
+}
+
+/* Goes through the directory, because with the suffix the whole path may exceed PATH_MAX. */
+static int open_beside(const struct address *address, const char *suffix, int flags)
+{
+    int directory = socket_directory_open(address);
+    if (directory < 0)
+        return -1;
+    int fd = openat(directory, file_name(address, suffix).text,
+                    flags | O_NONBLOCK | O_NOCTTY | O_CLOEXEC, SOCKET_FILE_MODE);
+    close(directory);
+    return fd;
+}
+
+int socket_file_peek(const struct address *address, const char *suffix)
+{
+    return open_beside(address, suffix, O_RDONLY);
 }
 
 int socket_file_open(const struct address *address, const char *suffix, int flags)
 {
-    struct socket_file_path path = socket_file_path(address, suffix);
-    int fd =
-        open(path.text, flags | O_CREAT | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC, SOCKET_FILE_MODE);
+    int fd = open_beside(address, suffix, flags | O_CREAT | O_NOFOLLOW);
     if (fd < 0)
-        return error_from_errno("choose another heap name or $SHM_RUNTIME_DIR; cannot open %s",
-                                path.text);
+        return error_from_errno("choose another heap name or $SHM_RUNTIME_DIR; cannot open %s%s",
+                                address->shown, suffix);
     struct stat status;
     if (fstat(fd, &status) == 0 && S_ISREG(status.st_mode) && status.st_uid == geteuid() &&
         status.st_nlink <= 1)
         return fd;
     close(fd);
     return error_set(EACCES,
-                     "%s belongs to another user or is not a plain file; remove it, or choose "
+                     "%s%s belongs to another user or is not a plain file; remove it, or choose "
                      "another heap name",
-                     path.text);
+                     address->shown, suffix);
 }
 
 void socket_file_remove(const struct address *address, const char *suffix)
 {
-    unlink(socket_file_path(address, suffix).text);
+    int directory = socket_directory_open(address);
+    if (directory < 0)
+        return;
+    unlinkat(directory, file_name(address, suffix).text, 0);
+    close(directory);
 }

@@ -8,11 +8,11 @@
 #define CLIENTS_FILE ".clients" /* locked by every client; says which heap they have */
 #define LOG_FILE ".log"         /* a daemon's messages */
 
-struct socket_file_path {
-    char text[ADDRESS_PATH_BYTES + sizeof CLIENTS_FILE];
-};
+/* Opens the socket's directory with O_PATH. */
+int socket_directory_open(const struct address *address);
 
-struct socket_file_path socket_file_path(const struct address *address, const char *suffix);
+/* Opens one for reading, whoever owns it. Sets errno but no error text. */
+int socket_file_peek(const struct address *address, const char *suffix);
 
 /* Opens or creates one. EACCES if it is not a plain file of this user's. */
 int socket_file_open(const struct address *address, const char *suffix, int flags);

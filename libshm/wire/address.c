@@ -5,12 +5,14 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/un.h>
 #include <unistd.h>
 
 #include "os/error.h"
 
-_Static_assert(ADDRESS_PATH_BYTES == sizeof(((struct sockaddr_un *)0)->sun_path), "sun_path");
+#define DEFAULT_DIRECTORY "/tmp/libshm-%u"
+
+/* shmd names its other files by adding a suffix of up to 8 bytes to the socket's name. */
+enum { MAX_FILE_NAME = NAME_MAX - 8, SHOWN_HEAD = 40 };
 
 static const char *setting(const char *variable)
 {
@@ -44,8 +46,19 @@ int address_runtime_directory(char directory[PATH_MAX])
     const char *chosen = setting("SHM_RUNTIME_DIR");
     if (chosen)
         return path_make_absolute(directory, chosen);
-    (void)snprintf(directory, PATH_MAX, "/tmp/libshm-%u", (unsigned)geteuid());
+    (void)snprintf(directory, PATH_MAX, DEFAULT_DIRECTORY, (unsigned)geteuid());
     return 0;
+}
+
+static void abbreviate(char shown[ADDRESS_SHOWN_BYTES], const char *path)
+{
+    size_t length = strlen(path);
+    size_t tail = ADDRESS_SHOWN_BYTES - SHOWN_HEAD - sizeof "...";
+    if (length < ADDRESS_SHOWN_BYTES)
+        memcpy(shown, path, length + 1);
+    else
+        (void)snprintf(shown, ADDRESS_SHOWN_BYTES, "%.*s...%.*s", SHOWN_HEAD, path, (int)tail,
+                       path + length - tail);
 }
 
 int address_resolve(struct address *address, const char *name)
@@ -58,42 +71,62 @@ int address_resolve(struct address *address, const char *name)
         return error_set(EINVAL, "'%.100s' names no heap; give a name, or the path of a socket",
                          name);
 
-    char base[PATH_MAX];
+    char *path = address->path;
     bool is_path = strchr(name, '/') != NULL;
-    if ((is_path ? path_make_absolute(base, name) : address_runtime_directory(base)) < 0)
+    if ((is_path ? path_make_absolute(path, name) : address_runtime_directory(path)) < 0)
         return -1;
-    int length =
-        is_path ? snprintf(address->path, sizeof address->path, "%s", base)
-                : snprintf(address->path, sizeof address->path, "%s/%s" ADDRESS_SUFFIX, base, name);
-    if (length < 0 || length >= ADDRESS_PATH_BYTES)
+    size_t length = strlen(path);
+    if (!is_path)
+        length += (size_t)snprintf(path + length, PATH_MAX - length, "/%s" ADDRESS_SUFFIX, name);
+    if (length >= PATH_MAX || strlen(address_file_name(address)) > MAX_FILE_NAME)
         return error_set(ENAMETOOLONG,
-                         "the socket path '%.60s...' is too long: %d bytes, where Linux allows %d; "
-                         "use a shorter heap name or a shorter $SHM_RUNTIME_DIR",
-                         address->path, length, ADDRESS_PATH_BYTES - 1);
+                         "the socket path '%.60s...' is too long: it may have %d bytes, and its "
+                         "last part %d; use a shorter heap name or a shorter $SHM_RUNTIME_DIR",
+                         path, PATH_MAX - 1, MAX_FILE_NAME);
 
-    int directory_length = (int)(strrchr(address->path, '/') - address->path);
-    memcpy(address->directory, address->path, (size_t)length + 1);
-    address->directory[directory_length ? directory_length : 1] = '\0';
-    (void)snprintf(address->name, sizeof address->name, "%s", name);
+    abbreviate(address->shown, path);
+    (void)snprintf(address->name, sizeof address->name, "%s",
+                   strlen(name) < sizeof address->name ? name : address->shown);
     address->implied = !is_path && !setting("SHM_RUNTIME_DIR");
     return 0;
 }
 
+const char *address_file_name(const struct address *address)
+{
+    return strrchr(address->path, '/') + 1;
+}
+
+void address_get_directory(const struct address *address, char directory[PATH_MAX])
+{
+    int length = (int)(address_file_name(address) - 1 - address->path);
+    (void)snprintf(directory, PATH_MAX, "%.*s", length ? length : 1, address->path);
+}
+
+bool address_is_in_default_directory(const struct address *address)
+{
+    char prefix[ADDRESS_SHOWN_BYTES];
+    int length = snprintf(prefix, sizeof prefix, DEFAULT_DIRECTORY "/", (unsigned)geteuid());
+    return address_file_name(address) - address->path == length &&
+           strncmp(address->path, prefix, (size_t)length) == 0;
+}
+
 int address_stat_directory(const struct address *address, struct stat *status)
 {
-    if ((address->implied ? lstat : stat)(address->directory, status) < 0)
-        return error_from_errno("cannot use the runtime directory %s", address->directory);
+    char directory[PATH_MAX];
+    address_get_directory(address, directory);
+    if ((address->implied ? lstat : stat)(directory, status) < 0)
+        return error_from_errno("cannot use the runtime directory %.200s", directory);
     if (!address->implied)
         return 0;
     if (status->st_uid != geteuid())
         return error_set(EACCES,
                          "the runtime directory %s belongs to user %u, not to you; have it "
                          "removed, or set $SHM_RUNTIME_DIR to a directory of your own",
-                         address->directory, (unsigned)status->st_uid);
+                         directory, (unsigned)status->st_uid);
     if (!S_ISDIR(status->st_mode) || (status->st_mode & (S_IWGRP | S_IWOTH)))
         return error_set(EACCES,
                          "%s is not a directory that only you can write to; remove it, or set "
                          "$SHM_RUNTIME_DIR to a directory of your own",
-                         address->directory);
+                         directory);
     return 0;
 }

@@ -8,13 +8,13 @@
 
 #define ADDRESS_SUFFIX ".sock" /* the heap NAME listens on NAME.sock in the runtime directory */
 
-enum { ADDRESS_PATH_BYTES = 108 }; /* of sun_path, with the terminator */
+enum { ADDRESS_SHOWN_BYTES = 108 };
 
 struct address {
-    char name[ADDRESS_PATH_BYTES];      /* as the user gave it */
-    char path[ADDRESS_PATH_BYTES];      /* the socket, absolute */
-    char directory[ADDRESS_PATH_BYTES]; /* the one that holds the socket */
-    bool implied; /* nobody named the directory, so it must be this user's own */
+    char path[PATH_MAX];             /* the socket, absolute */
+    char shown[ADDRESS_SHOWN_BYTES]; /* the path for messages; a long one lacks its middle */
+    char name[NAME_MAX + 1];         /* as the user gave it; a longer one is a path, as shown */
+    bool implied;                    /* nobody named the directory, so it must be this user's own */
 };
 
 /* $SHM_RUNTIME_DIR made absolute, else /tmp/libshm-UID. It need not exist. */
@@ -22,6 +22,13 @@ int address_runtime_directory(char directory[PATH_MAX]);
 
 /* Resolves `name` as shm_attach describes, touching no file. EINVAL, ENAMETOOLONG. */
 int address_resolve(struct address *address, const char *name);
+
+/* The directory that holds the socket, and the socket's name within it. */
+void address_get_directory(const struct address *address, char directory[PATH_MAX]);
+const char *address_file_name(const struct address *address);
+
+/* Whether that directory is /tmp/libshm-UID, however it was named. */
+bool address_is_in_default_directory(const struct address *address);
 
 /* Describes the socket's directory. EACCES if an implied one is not this user's alone. */
 int address_stat_directory(const struct address *address, struct stat *status);

@@ -37,21 +37,25 @@ static int connect_failed(const struct address *address)
         return error_set(ENOENT,
                          "no broker serves the heap '%s' (there is no socket %s); start shmd, or "
                          "attach with SHM_ATTACH_CREATE",
-                         address->name, address->path);
+                         address->name, address->shown);
     case ECONNREFUSED:
         return error_set(ENOENT,
                          "no broker serves the heap '%s' (its socket %s is stale); start shmd, "
                          "or attach with SHM_ATTACH_CREATE",
-                         address->name, address->path);
+                         address->name, address->shown);
     case EACCES:
         return error_set(EACCES,
                          "user %u may not open the socket %s; start shmd with --allow-user or "
                          "--allow-group, in a directory that this user can enter",
-                         (unsigned)geteuid(), address->path);
+                         (unsigned)geteuid(), address->shown);
+    case ENAMETOOLONG:
+        return error_set(ENAMETOOLONG,
+                         "cannot reach the socket %s; a path of over 107 bytes needs /proc",
+                         address->shown);
     case EAGAIN:
         return no_answer(address);
     default:
-        return error_from_errno("cannot connect to %s", address->path);
+        return error_from_errno("cannot connect to %s", address->shown);
     }
 }
 
@@ -62,9 +66,8 @@ static int connect_within(int socket, const struct address *address, int timeout
     if (timeout_ms >= 0)
         timeout = (struct timeval){timeout_ms / MS_PER_SECOND,
                                    (suseconds_t)(timeout_ms % MS_PER_SECOND) * US_PER_MS + 1};
-    struct sockaddr_un target = packet_address(address->path);
     if (setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout) < 0 ||
-        connect(socket, (struct sockaddr *)&target, sizeof target) < 0)
+        packet_connect(socket, address->path) < 0)
         return connect_failed(address);
     return 0;
 }
@@ -85,13 +88,13 @@ static int check_server(int socket, const struct address *address, struct exchan
 {
     socklen_t size = sizeof exchange->server;
     if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &exchange->server, &size) < 0)
-        return error_from_errno("cannot tell who listens on %s", address->path);
+        return error_from_errno("cannot tell who listens on %s", address->shown);
     uid_t broker = exchange->server.uid;
     if (exchange->known_broker) {
         if (broker == *exchange->known_broker || broker == 0)
             return 0;
         return error_set(EACCES, "the socket %s now belongs to user %u; start shmd as user %u",
-                         address->path, (unsigned)broker, (unsigned)*exchange->known_broker);
+                         address->shown, (unsigned)broker, (unsigned)*exchange->known_broker);
     }
     struct stat directory;
     if (address_stat_directory(address, &directory) < 0)
@@ -101,7 +104,7 @@ static int check_server(int socket, const struct address *address, struct exchan
     return error_set(EACCES,
                      "the socket %s belongs to user %u but its directory to user %u, so it may "
                      "be an impostor's; run shmd in a directory that belongs to its user",
-                     address->path, (unsigned)broker, (unsigned)directory.st_uid);
+                     address->shown, (unsigned)broker, (unsigned)directory.st_uid);
 }
 
 static bool wait_readable(int socket, uint64_t deadline)
@@ -126,7 +129,7 @@ static int read_reply(int socket, const struct address *address, struct packet *
     if (!wait_readable(socket, deadline))
         return no_answer(address);
     if (packet_receive(socket, packet) < 0)
-        return error_from_errno("no reply came from %s", address->path);
+        return error_from_errno("no reply came from %s", address->shown);
     struct reply reply;
     int result = protocol_parse_reply(&reply, packet->bytes, packet->length);
     if (result == 0 && reply.error)
@@ -147,7 +150,7 @@ static int converse(int socket, const struct address *address, struct exchange *
     struct request request = {protocol_greeting(FORMAT_VERSION), exchange->kind};
     size_t fd_count = exchange->kind == REQUEST_HAND_BACK ? 1 : 0;
     if (packet_send(socket, &request, sizeof request, &exchange->offered_fd, fd_count) < 0)
-        return error_from_errno("cannot send to %s", address->path);
+        return error_from_errno("cannot send to %s", address->shown);
     if (exchange->timeout_ms == 0)
         return 0;
     if (read_reply(socket, address, &exchange->reply, deadline) < 0)

@@ -6,12 +6,39 @@
 #include <unistd.h>
 
 #include "os/descriptor.h"
+#include "os/procfd.h"
 
 struct sockaddr_un packet_address(const char *path)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     memcpy(address.sun_path, path, strnlen(path, sizeof address.sun_path - 1));
     return address;
+}
+
+bool packet_address_fits(const char *path)
+{
+    return strlen(path) < sizeof((struct sockaddr_un *)0)->sun_path;
+}
+
+static int connect_directly(int socket, const char *path)
+{
+    struct sockaddr_un target = packet_address(path);
+    return connect(socket, (struct sockaddr *)&target, sizeof target);
+}
+
+int packet_connect(int socket, const char *path)
+{
+    if (packet_address_fits(path))
+        return connect_directly(socket, path);
+    int file = NEW_FD(open(path, O_PATH | O_CLOEXEC));
+    if (file < 0)
+        return -1;
+    struct procfd_path link = procfd_path(file);
+    int result = connect_directly(socket, link.text);
+    int code = errno == ENOENT ? ENAMETOOLONG : errno;
+    fd_close(file);
+    errno = code;
+    return result;
 }
 
 int packet_send(int socket, const void *bytes, size_t length, const int *fds, size_t fd_count)

@@ -3,6 +3,7 @@
 #define SHM_WIRE_PACKET_H
 
 #include <stdalign.h>
+#include <stdbool.h>
 #include <stddef.h>
 #include <sys/socket.h>
 #include <sys/un.h>
@@ -21,8 +22,15 @@ struct packet {
     alignas(struct cmsghdr) unsigned char control[CMSG_SPACE(PACKET_MAX_FDS * sizeof(int))];
 };
 
-/* `path` must fit, as an address's does. */
+/* A path that does not fit is cut short. */
 struct sockaddr_un packet_address(const char *path);
+
+/* Whether the path fits in a sockaddr_un, which holds 107 bytes. */
+bool packet_address_fits(const char *path);
+
+/* Connects to the socket at `path`. One that does not fit is reached through /proc, and fails with
+ * ENAMETOOLONG if that is not mounted. */
+int packet_connect(int socket, const char *path);
 
 /* Never blocks and never raises SIGPIPE. */
 int packet_send(int socket, const void *bytes, size_t length, const int *fds, size_t fd_count);

@@ -1,4 +1,7 @@
 /* shmd's three forms, its options, and what can be wrong with a name. */
+#include <limits.h>
+#include <sys/stat.h>
+
 #include "command/cgroup.h"
 #include "heap/heap.h"
 #include "tests/broker/helpers.h"
@@ -203,12 +206,46 @@ START_TEST(of_brokers_started_at_once_exactly_one_serves)
 }
 END_TEST
 
-START_TEST(a_socket_path_may_have_107_bytes_and_no_more)
+/* Makes directories, and returns a path of `length` bytes whose last part has over 107. */
+static const char *path_of_length(size_t length)
 {
-    const char *longest = text_of("%s/%0*d", runtime_dir(), 106 - (int)strlen(runtime_dir()), 0);
-    run_ok("shmd --daemon --limit 8M --heap %s", longest);
-    heap_attach(longest, 0);
-    require_refusal(text_of("shmd --heap %s0", longest), 1, "108 bytes, where Linux allows 107");
+    const char *path = runtime_dir();
+    while (length - strlen(path) > 240) {
+        path = text_of("%s/%0120d", path, 0);
+        require(mkdir(path, S_IRWXU) == 0 || errno == EEXIST);
+    }
+    return text_of("%s/%0*d", path, (int)(length - strlen(path) - 1), 1);
+}
+
+START_TEST(a_socket_path_may_be_as_long_as_any_path)
+{
+    static const size_t lengths[] = {107, 108, 300, PATH_MAX - 1};
+    for (size_t i = 0; i < COUNT_OF(lengths); i++) {
+        const char *path = path_of_length(lengths[i]);
+        setenv("SHM_HEAP", path, 1);
+        require_error(shm_attach(NULL, 0), NULL, ENOENT);
+        require_contains(shm_last_error(), "start shmd");
+        shm_heap *heap = heap_attach(NULL, SHM_ATTACH_CREATE);
+        require(strcmp(shm_heap_path(heap), path) == 0);
+        leave_note(heap, "far away");
+        require_refusal("shmd", 1, "another shmd already serves");
+        run_ok("shmctl restart && shmstat --check && shmctl stop && shmstat --check");
+        shmd_kill(shmd_start(NULL, ""));
+        pid_t keeper = shmd_start(NULL, "");
+        require_ok(shm_reconnect(heap));
+        require_note("far away");
+        require_ok(shm_detach(heap));
+        shmd_stop(keeper);
+        ck_assert_str_eq(run_ok("find %s ! -type d", runtime_dir()), "");
+    }
+}
+END_TEST
+
+START_TEST(a_path_that_no_file_can_have_is_refused)
+{
+    require_error(shm_attach(path_of_length(PATH_MAX), 0), NULL, ENAMETOOLONG);
+    require_refusal(text_of("shmd --heap %0243d", 0), 1, "its last part 247");
+    run_ok("shmd --limit 4M --heap %0242d -- shmstat", 0);
     require_error(shm_attach(text_of("%09000d", 0), SHM_ATTACH_CREATE), NULL, ENAMETOOLONG);
     require_contains(shm_last_error(), "shorter heap name");
 }
@@ -228,6 +265,6 @@ int main(void)
         tuning_options_reach_the_heap, wrong_usage_is_named_and_exits_with_2,
         with_no_broker_the_error_says_to_start_one, a_stale_socket_is_named_and_then_replaced,
         what_is_in_the_sockets_place_is_left_alone, a_second_broker_on_a_name_is_refused,
-        of_brokers_started_at_once_exactly_one_serves,
-        a_socket_path_may_have_107_bytes_and_no_more);
+        of_brokers_started_at_once_exactly_one_serves, a_socket_path_may_be_as_long_as_any_path,
+        a_path_that_no_file_can_have_is_refused);
 }

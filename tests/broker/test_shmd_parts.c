@@ -95,15 +95,15 @@ START_TEST(an_implied_directory_must_be_private)
     struct stat status;
     require_ok(address_resolve(&address, in_sandbox("run/heap")));
     address.implied = true;
-    require_ok(symlink(runtime_dir(), address.directory));
+    require_ok(symlink(runtime_dir(), in_sandbox("run")));
     require_error(address_stat_directory(&address, &status), -1, EACCES);
-    require_ok(unlink(address.directory));
-    require_ok(mkdir(address.directory, 0700));
+    require_ok(unlink(in_sandbox("run")));
+    require_ok(mkdir(in_sandbox("run"), 0700));
     require_ok(address_stat_directory(&address, &status));
-    require_ok(chmod(address.directory, 0777));
+    require_ok(chmod(in_sandbox("run"), 0777));
     require_error(address_stat_directory(&address, &status), -1, EACCES);
-    require_ok(chmod(address.directory, 0700));
-    if (geteuid() == 0 && chown(address.directory, 1, 1) == 0)
+    require_ok(chmod(in_sandbox("run"), 0700));
+    if (geteuid() == 0 && chown(in_sandbox("run"), 1, 1) == 0)
         require_error(address_stat_directory(&address, &status), -1, EACCES);
 }
 END_TEST

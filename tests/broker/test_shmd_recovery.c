@@ -305,7 +305,7 @@ START_TEST(the_heap_comes_back_from_systemds_store)
         require_ok(fcntl(FIRST_PASSED_FD, F_SETFD, 0));
         execlp("sh", "sh", "-c", "LISTEN_PID=$$ LISTEN_FDS=1 exec shmd 2>/dev/null", NULL);
     }
-    require(manage_until_ready(manager) >= 0);
+    require_eq(manage_until_ready(manager), -1); /* replacing it would empty the store briefly */
     require_note("stored");
 }
 END_TEST

@@ -33,7 +33,12 @@ static int ask_shmd(const char *name, enum request_kind kind)
                                : error_set(ENOENT, "nothing to do: %.*s",
                                            (int)strcspn(error_text(), ";"), error_text());
     struct exchange request = {.kind = kind, .timeout_ms = EXCHANGE_HANDOVER_PATIENCE_MS};
-    return exchange_by_name(name, &request);
+    if (exchange_by_name(name, &request) == 0)
+        return 0;
+    if (errno != ETIMEDOUT)
+        return -1;
+    return error_set(ETIMEDOUT, "shmd has the request but has not finished; it may still be "
+                                "writing out its backing file, so wait for it");
 }
 
 static int with_heap(const char *name, int (*action)(shm_heap *heap))
@@ -85,6 +90,7 @@ static int perform(const char *name, char **words, int count)
 
 int main(int argc, char **argv)
 {
+    cli_reserve_standard_descriptors();
     static const struct option options[] = {CLI_COMMON_OPTIONS};
     struct cli cli = {.program = "shmctl", .help = help, .options = options};
     cli_next_option(&cli, argc, argv);

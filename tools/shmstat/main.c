@@ -248,6 +248,7 @@ static int show(const struct command *command)
 
 int main(int argc, char **argv)
 {
+    cli_reserve_standard_descriptors();
     struct command command = read_command(argc, argv);
     struct target target;
     if (!command.view->needs_no_heap) {

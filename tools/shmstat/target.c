@@ -53,7 +53,7 @@ static int find_without_broker(const struct address *address)
     struct recorded_heap record;
     if (address_stat_directory(address, &directory) < 0)
         return -1;
-    int clients = open_without_blocking(socket_file_path(address, CLIENTS_FILE).text);
+    int clients = socket_file_peek(address, CLIENTS_FILE);
     if (clients < 0)
         return -1;
     clients_file_read(clients, &record);
@@ -89,7 +89,8 @@ int target_try_by_name(struct target *target, const char *name)
     *target = (struct target){0};
     if (address_resolve(&address, name) < 0)
         return -1;
-    (void)snprintf(target->name, sizeof target->name, "%s", address.name);
+    (void)snprintf(target->name, sizeof target->name, "%s",
+                   strcmp(address.name, address.shown) == 0 ? address.path : address.name);
     return adopt(target, find_by_address(target, &address));
 }
 

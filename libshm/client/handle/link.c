@@ -60,7 +60,7 @@ int link_open(struct link *link, const char *name, unsigned flags)
                               exchange.reply.fds[CLIENTS_FILE_FD], 0);
     if (clients_lock == MAP_FAILED) {
         packet_close_fds(&exchange.reply);
-        return error_from_errno("cannot map the clients file of %s", address.path);
+        return error_from_errno("cannot map the clients file of %s", address.shown);
     }
     (void)snprintf(link->path, sizeof link->path, "%s", address.path);
     link->clients_lock = clients_lock;
@@ -89,7 +89,7 @@ int link_hand_back(const struct link *link, int heap_fd, int timeout_ms)
     if (exchange_by_name(link->path, &exchange) < 0) {
         if (errno != ENOENT)
             return -1;
-        return error_set(ENOTCONN, "no broker listens on %s; start shmd", link->path);
+        return error_set(ENOTCONN, "no broker listens on %.300s; start shmd", link->path);
     }
     packet_close_fds(&exchange.reply);
     return 0;

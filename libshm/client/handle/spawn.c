@@ -66,7 +66,9 @@ static const char *find_program(char found[PATH_MAX])
 /* Returns 0 or an errno. */
 static int launch(pid_t *pid, const char *program, const struct address *address, int messages)
 {
-    char *arguments[] = {(char *)program, "--daemon", "--heap", (char *)address->name, NULL};
+    /* Only from the bare name can shmd tell that nobody chose the directory. */
+    const char *heap = address->implied ? address->name : address->path;
+    char *arguments[] = {(char *)program, "--daemon", "--heap", (char *)heap, NULL};
     sigset_t none;
     sigset_t all;
     sigemptyset(&none);
