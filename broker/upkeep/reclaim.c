@@ -10,6 +10,7 @@
 #include "heap/reap.h"
 #include "heap/scavenge.h"
 #include "heap/site.h"
+#include "heap/strays.h"
 #include "heap/sweep.h"
 #include "os/clock.h"
 
@@ -17,6 +18,8 @@
  * how long an idle heap takes to shrink: two rests and IDLE_TICKS, or 25 seconds. */
 #define SHORTEST_REST SECOND
 #define LONGEST_REST (10 * SECOND)
+/* After it has met stray pages, the broker takes only short naps for this long. */
+#define STRAY_WATCH SECOND
 #define STEP_TIME (2 * MILLISECOND)
 
 enum { REST_FACTOR = 100, IDLE_TICKS = 5, SWEEP_STEP_SPANS = 4096, STAT_BLOCK = 512 };
@@ -36,15 +39,18 @@ static void begin_round_if_due(struct reclaimer *reclaimer)
     const struct broker_mailbox *mailbox = &reclaimer->heap->header->mailbox;
     uint64_t wanted = atomic_load(&mailbox->trims_wanted);
     bool trim = !reclaimer->trim && wanted != atomic_load(&mailbox->trims_done);
-    if (!trim && (reclaimer->stage != RECLAIM_NONE || clock_now() < reclaimer->next_round))
+    bool due = reclaimer->saw_strays || clock_now() >= reclaimer->next_round;
+    if (!trim && (reclaimer->stage != RECLAIM_NONE || !due))
         return;
     if (trim && wanted == 0) /* only after damage */
         atomic_store(&reclaimer->heap->header->mailbox.trims_done, 0);
+    bool thorough = trim || reclaimer->saw_strays || is_over_limit(reclaimer->heap);
     *reclaimer = (struct reclaimer){
         .heap = reclaimer->heap,
         .stage = RECLAIM_REAP,
-        .idle_ticks = trim || is_over_limit(reclaimer->heap) ? 0 : IDLE_TICKS,
+        .idle_ticks = thorough ? 0 : IDLE_TICKS,
         .trim = trim ? wanted : 0,
+        .watch_until = reclaimer->watch_until,
     };
 }
 
@@ -55,7 +61,9 @@ static void end_round(struct reclaimer *reclaimer)
         mailbox_answer(reclaimer->heap);
     }
     uint64_t rest = min_u64(max_u64(REST_FACTOR * reclaimer->busy_ns, SHORTEST_REST), LONGEST_REST);
-    *reclaimer = (struct reclaimer){.heap = reclaimer->heap, .next_round = clock_now() + rest};
+    reclaimer->stage = RECLAIM_NONE;
+    reclaimer->trim = 0;
+    reclaimer->next_round = clock_now() + rest;
 }
 
 /* Each stage below does a little work, and returns STEP_IDLE when it has no more. If a stopped
@@ -85,7 +93,8 @@ static enum step scavenge(struct reclaimer *reclaimer, struct pagealloc *space)
     struct heap *heap = reclaimer->heap;
     uint64_t until = clock_now() + STEP_TIME;
     bool going = heap->header->mheap.scavenging_pages == 0 || scavenge_settle(heap);
-    while (going && reclaimer->cursor < pagealloc_high_water(space)) {
+    uint32_t end = reclaimer->idle_ticks ? pagealloc_high_water(space) : pagealloc_opened(space);
+    while (going && reclaimer->cursor < end) {
         if (clock_now() >= until)
             return STEP_WORKED;
         going = scavenge_chunk(heap, space, reclaimer->cursor, reclaimer->idle_ticks);
@@ -113,9 +122,16 @@ static enum step run_stage(struct reclaimer *reclaimer)
 
 enum step reclaim_step(struct reclaimer *reclaimer)
 {
+    /* These come first, because a client can make them about as fast as the kernel zeroes pages. */
+    if (strays_remove_some(reclaimer->heap)) {
+        reclaimer->saw_strays = true;
+        reclaimer->watch_until = clock_now() + STRAY_WATCH;
+        atomic_fetch_add(&reclaimer->heap->header->mailbox.progress, 1);
+        return STEP_WORKED;
+    }
     begin_round_if_due(reclaimer);
     if (reclaimer->stage == RECLAIM_NONE)
-        return STEP_IDLE;
+        return clock_now() < reclaimer->watch_until ? STEP_HELD_UP : STEP_IDLE;
     uint64_t began = clock_now();
     enum step step = run_stage(reclaimer);
     reclaimer->busy_ns += clock_now() - began;

@@ -24,6 +24,8 @@ struct reclaimer {
     uint64_t trim;       /* the request that this round answers, or 0 */
     uint64_t busy_ns;    /* spent on this round */
     uint64_t next_round;
+    bool saw_strays;      /* since this round began, so that another is due at once */
+    uint64_t watch_until; /* until when more stray pages are expected */
 };
 
 /* `reclaimer` starts as zeroes with the heap filled in. */

@@ -12,6 +12,7 @@
 #include "broker/gc/collector.h"
 #include "broker/gc/pacer.h"
 #include "broker/upkeep/reclaim.h"
+#include "heap/charge.h"
 #include "heap/clients.h"
 #include "heap/heap_clock.h"
 #include "heap/mailbox.h"
@@ -201,7 +202,7 @@ struct upkeep *upkeep_start(struct heap *heap, void (*report)(const char *line))
     heap->on_damage = report_damage;
     heap->patience_ms = LOCK_PATIENCE_MS;
     upkeep->heap = upkeep->reclaimer.heap = heap;
-    upkeep->lease_fd = become_broker(heap);
+    upkeep->lease_fd = charge_start(heap) == 0 ? become_broker(heap) : -1;
     if (upkeep->lease_fd < 0) {
         free(upkeep);
         return NULL;

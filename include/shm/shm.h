@@ -19,6 +19,10 @@
  * Threads and signals. Every call is thread-safe and none is async-signal-safe. The library starts
  * no thread, installs no signal handler and prints nothing.
  *
+ * mlockall. Call it before shm_attach, and use shm_lock_memory for the heap. Afterwards,
+ * MCL_CURRENT counts the heap's whole address space against RLIMIT_MEMLOCK. If that is allowed, it
+ * spends seconds reading unused pages, which only a running broker gives back.
+ *
  * Trust. Writers trust each other, as threads do.
  *
  * Errors. A failure returns 0, NULL or -1 and sets errno; shm_last_error() then names the cause
@@ -141,7 +145,8 @@ int shm_flush(shm_heap *heap);
 int shm_root_set(shm_heap *heap, const char *name, shm_ref ref);
 
 /* As shm_root_set, but the root vanishes after `lifetime_ms` unless it is set again. It suits a
- * reference in transit to a process that may never claim it. */
+ * reference in transit to a process that may never claim it. The lifetime is elapsed time, which
+ * setting the wall clock does not change. The root may last up to 40 ms longer. */
 int shm_root_set_expiring(shm_heap *heap, const char *name, shm_ref ref, uint64_t lifetime_ms);
 
 /* Reads a root. A collected object is only borrowed: see "Collected objects" below. ENOENT if
@@ -271,13 +276,19 @@ struct shm_stats {
 int shm_stats(shm_heap *heap, struct shm_stats *stats, size_t size);
 #pragma GCC diagnostic pop
 
-/* Has the broker give every free page back to the kernel, and waits for it. Fails as
- * shm_collect does when the broker is missing or held up. */
+/* Has the broker give every free page back to the kernel, except those that shm_lock_memory keeps,
+ * and waits for it. Fails as shm_collect does when the broker is missing or held up. */
 int shm_trim(shm_heap *heap);
 
 /* Sets the limit. ERANGE below 1 MiB or above the capacity that the heap was made with. EBUSY
  * below what is in use. */
 int shm_set_limit(shm_heap *heap, uint64_t bytes);
+
+/* Prefaults the heap up to its present limit and locks it in memory, so that this process takes no
+ * page faults there. Its records and tables add about 8%. The broker returns none of it until this
+ * handle is detached or the process ends. Call it again after raising the limit, and in a fork
+ * child. ENOMEM if RLIMIT_MEMLOCK or the host has too little room; EPERM if that limit is 0. */
+int shm_lock_memory(shm_heap *heap);
 
 /* A collection starts when collected objects have grown by `percent` since the last one (default
  * 100). With a negative value, one starts only as the heap nears its limit, when a client dies, or

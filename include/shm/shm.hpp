@@ -253,6 +253,9 @@ public:
                                       ENOENT);
     }
 
+    /* Prefaults the heap up to its limit and locks it in memory, as shm_lock_memory does. */
+    void lock_memory() const { detail::check(shm_lock_memory(native_handle())); }
+
     struct shm_stats stats() const
     {
         struct shm_stats figures = {};

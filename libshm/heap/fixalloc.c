@@ -66,9 +66,8 @@ static uint32_t take_pages(struct heap *heap, enum record_kind kind, uint32_t co
     if (kind != RECORD_HOLDS && !pages_within_limit(heap, count))
         return 0;
     uint32_t page = pages_find(heap, &heap->records, count, 1);
-    if (!page)
+    if (!page || !pages_take(heap, &heap->records, page, count))
         return 0;
-    pages_take(heap, &heap->records, page, count);
     /* Clear a page of holds before its kind is set, since the collector reads it from then on. */
     if (kind == RECORD_HOLDS)
         record_clear(heap->base + pagealloc_offset(&heap->records, page), PAGE_BYTES);

@@ -42,10 +42,11 @@ enum {
 #define MIN_LIMIT ((uint64_t)1 << 20)
 #define MAX_CAPACITY ((uint64_t)1 << 40)
 
-/* The first chunk holds the header and these two tables, followed by an unused gap. The objects
+/* The first chunk holds the header and these three tables, followed by an unused gap. The objects
  * come next, then another gap, and then all other tables and records. The gaps keep a program that
  * overruns an object from overwriting the allocator's own data. */
 #define CLIENTS_OFFSET ((uint64_t)64 << 10)
+#define LOCKERS_OFFSET ((uint64_t)320 << 10) /* per client slot, a uint32_t: see memlock.h */
 #define THREADS_OFFSET ((uint64_t)512 << 10)
 #define OBJECTS_OFFSET CHUNK_BYTES
 
@@ -430,6 +431,8 @@ struct heap_header {
     struct mheap mheap;
     struct mcentral mcentrals[SPAN_CLASSES];
     struct heap_clock clock;
+    _Atomic uint32_t charges_ahead; /* truth: see charge.h; never cleared */
+    _Atomic uint32_t was_locked;    /* set before the first entry in the table of lockers */
 };
 
 _Static_assert(sizeof(struct client) == 64, "format");
@@ -443,7 +446,8 @@ _Static_assert(sizeof(struct root) == 24, "format");
 _Static_assert(sizeof(struct channel) == 192, "format");
 _Static_assert(sizeof(struct identity) == 48, "format");
 _Static_assert(sizeof(struct heap_header) == 9984, "format");
-_Static_assert(CLIENTS_OFFSET + CLIENT_SLOTS * sizeof(struct client) <= THREADS_OFFSET, "overlap");
+_Static_assert(CLIENTS_OFFSET + CLIENT_SLOTS * sizeof(struct client) <= LOCKERS_OFFSET, "overlap");
+_Static_assert(LOCKERS_OFFSET + CLIENT_SLOTS * sizeof(uint32_t) <= THREADS_OFFSET, "overlap");
 _Static_assert(THREADS_OFFSET + THREAD_SLOTS * sizeof(struct thread) < OBJECTS_OFFSET / 2, "gap");
 _Static_assert((OBJECTS_OFFSET + MAX_CAPACITY) / TINY_GRANULE <= CELL_REF_MASK, "refs fit a cell");
 

@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
+#include "heap/charge.h"
 #include "heap/gc.h"
 #include "heap/pagealloc.h"
 #include "heap/pages.h"
@@ -39,11 +40,11 @@ static struct huge_range plan_huge_pages(const struct heap *heap, uint32_t page,
 }
 
 /* The huge pages are marked dirty whole, so that the scavenger returns their unused parts. */
-static void take_pages(struct heap *heap, uint32_t page, uint32_t count, struct huge_range huge)
+static bool take_pages(struct heap *heap, uint32_t page, uint32_t count, struct huge_range huge)
 {
     if (huge.page < huge.end)
         pagealloc_set_dirty(&heap->objects, huge.page, huge.end - huge.page);
-    pages_take(heap, &heap->objects, page, count);
+    return pages_take(heap, &heap->objects, page, count);
 }
 
 static void make_huge_pages(struct heap *heap, struct huge_range range)
@@ -62,6 +63,8 @@ static uint32_t take_span_record(struct heap *heap)
         heap_damaged(heap, "the free list of span records is impossible");
         return 0;
     }
+    if (id == count && !charge_span_record(heap))
+        return 0;
     if (id == count)
         undo_store32(heap, &mheap->span_count, count + 1);
     else
@@ -143,7 +146,8 @@ static enum mheap_result alloc_locked(struct heap *heap, const struct span_reque
         return MHEAP_WOULD_GROW;
     }
     grant->needzero = grows ? pagealloc_dirty_extent(space, page, count) : count;
-    take_pages(heap, page, count, *huge);
+    if (!take_pages(heap, page, count, *huge))
+        return MHEAP_FULL;
 
     grant->id = take_span_record(heap);
     uint64_t slots = grant->id ? take_slots(heap, request, grant->id) : 0;
@@ -220,7 +224,8 @@ static bool resize_locked(struct heap *heap, const struct span_view *view, uint3
         if (!pages_within_limit(heap, count) || !pages_available_at(heap, space, page, count))
             return false;
         *huge = plan_huge_pages(heap, page, count);
-        take_pages(heap, page, count, *huge);
+        if (!take_pages(heap, page, count, *huge))
+            return false;
     }
     undo_store32(heap, &view->span->npages, npages);
     return true;

@@ -219,23 +219,22 @@ uint32_t pagealloc_dirty_extent(const struct pagealloc *space, uint32_t page, ui
 {
     uint32_t extent = 0;
     for (uint32_t at = page, end = page + count; at < end; at = next_multiple(at, WORD_BITS)) {
-        uint64_t dirty = *word_of(space, DIRTY, at) & mask_of(at, end);
+        uint64_t dirty = racy_load(word_of(space, DIRTY, at)) & mask_of(at, end);
         if (dirty)
             extent = next_multiple(at, WORD_BITS) - (uint32_t)__builtin_clzll(dirty) - page;
     }
     return extent;
 }
 
-uint32_t pagealloc_find_dirty(const struct pagealloc *space, uint32_t *page)
+uint32_t pagealloc_next_free(const struct pagealloc *space, uint32_t *page)
 {
     uint32_t bit = *page % CHUNK_PAGES;
     uint32_t chunk_start = *page - bit;
     const uint64_t *free = word_of(space, FREE, chunk_start);
-    const uint64_t *dirty = word_of(space, DIRTY, chunk_start);
-    uint64_t both[CHUNK_WORDS];
+    uint64_t copy[CHUNK_WORDS];
     for (int i = 0; i < CHUNK_WORDS; i++)
-        both[i] = racy_load(&free[i]) & racy_load(&dirty[i]);
-    uint32_t length = next_run(both, &bit);
+        copy[i] = racy_load(&free[i]);
+    uint32_t length = next_run(copy, &bit);
     *page = chunk_start + bit;
     return length;
 }

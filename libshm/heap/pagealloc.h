@@ -44,12 +44,13 @@ void pagealloc_set_clean(struct pagealloc *space, uint32_t page, uint32_t count)
 bool pagealloc_all_dirty(const struct pagealloc *space, uint32_t page, uint32_t count);
 bool pagealloc_any_dirty(const struct pagealloc *space, uint32_t page, uint32_t count);
 
-/* How many of the pages there are up to and including the last dirty one. */
+/* How many of the pages there are up to and including the last dirty one. Without the lock the
+ * answer is a hint. */
 uint32_t pagealloc_dirty_extent(const struct pagealloc *space, uint32_t page, uint32_t count);
 
-/* The first run of free, dirty pages at or after *page in that page's chunk. Returns its length,
- * or 0, and moves *page to its start. Without the lock the answer is a hint. */
-uint32_t pagealloc_find_dirty(const struct pagealloc *space, uint32_t *page);
+/* The first run of free pages at or after *page in that page's chunk. Returns its length, or 0, and
+ * moves *page to its start. Without the lock the answer is a hint. */
+uint32_t pagealloc_next_free(const struct pagealloc *space, uint32_t *page);
 
 /* No page from here on was ever used. Needs no lock. */
 uint32_t pagealloc_high_water(const struct pagealloc *space);

@@ -1,6 +1,7 @@
 /* Taking and returning runs of pages. */
 #include "heap/pages.h"
 
+#include "heap/charge.h"
 #include "heap/pagealloc.h"
 #include "heap/undo.h"
 
@@ -10,16 +11,17 @@ bool pages_within_limit(const struct heap *heap, uint32_t count)
     return heap_bytes_in_use(heap) + count * PAGE_BYTES <= limit;
 }
 
-/* Opens whole arenas to cover the pages below `wanted`, or as many as exist. Every process has the
- * whole file mapped already, so none of them needs to be told. */
-static void open_arenas(struct heap *heap, struct pagealloc *space, uint64_t wanted)
+bool pages_open(struct heap *heap, struct pagealloc *space, uint64_t wanted)
 {
     uint32_t from = max_u32(pagealloc_opened(space), space->first);
     uint32_t to = (uint32_t)min_u64(round_up(wanted, ARENA_PAGES), space->end);
     if (to <= from)
-        return;
+        return true;
+    if (!charge_arenas(heap, space, to))
+        return false;
     undo_free_pages(heap, space, from, to - from);
     undo_store32(heap, &space->shared->opened, to);
+    return true;
 }
 
 static bool are_free(const struct pagealloc *space, uint32_t page, uint32_t count)
@@ -33,7 +35,7 @@ uint32_t pages_find(struct heap *heap, struct pagealloc *space, uint32_t count, 
     uint32_t padded = count + align - 1;
     uint32_t page = pagealloc_find(space, padded);
     if (!page) {
-        open_arenas(heap, space, (uint64_t)max_u32(pagealloc_opened(space), space->first) + padded);
+        pages_open(heap, space, (uint64_t)max_u32(pagealloc_opened(space), space->first) + padded);
         page = pagealloc_find(space, padded);
     }
     page = (page + align - 1) & ~(align - 1);
@@ -46,15 +48,18 @@ uint32_t pages_find(struct heap *heap, struct pagealloc *space, uint32_t count, 
 
 bool pages_available_at(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
 {
-    open_arenas(heap, space, (uint64_t)page + count);
+    pages_open(heap, space, (uint64_t)page + count);
     return are_free(space, page, count);
 }
 
-void pages_take(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
+bool pages_take(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
 {
     pagealloc_set_dirty(space, page, count);
+    if (!charge_pages(heap, space, page, count))
+        return false;
     undo_take_pages(heap, space, page, count);
     undo_store32(heap, &space->shared->in_use, load_relaxed(&space->shared->in_use) + count);
+    return true;
 }
 
 bool pages_free(struct heap *heap, uint64_t offset, uint32_t count)

@@ -75,6 +75,9 @@ static struct place search(const struct heap *heap, const struct root_table *tab
     for (uint64_t step = 0; step < table->size; step++) {
         _Atomic uint64_t *cell = &table->cells[(hash + step) & (table->size - 1)];
         uint64_t word = load_acquire(cell);
+        /* In a table that was freed, the word may name a page that no one may touch yet. */
+        if (!table_is_current(heap, table))
+            break;
         uint32_t found_length = 0;
         struct root *root = root_in(heap, word, &found_length);
         if (root && found_length == length && racy_load(&root->hash) == hash &&
@@ -112,6 +115,8 @@ bool roots_each(const struct heap *heap, void (*visit)(const struct root_copy *r
         uint64_t word = load_acquire(&table.cells[i]);
         if (record_in(word) == 0)
             continue;
+        if (!table_is_current(heap, &table)) /* as in search */
+            return false;
         struct root_copy copy = {.record = record_in(word)};
         uint32_t length = 0;
         const struct root *root = root_in(heap, word, &length);

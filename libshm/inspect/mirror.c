@@ -11,14 +11,33 @@
 #include "heap/pagealloc.h"
 #include "heap/site.h"
 #include "heap/undo.h"
+#include "os/descriptor.h"
 #include "os/error.h"
+#include "os/mem.h"
 
 enum { BLOCK_BYTES = 4096 };
 
+/* With vm.overcommit_memory=2 the kernel charges anonymous memory in full, and a memfd by the page.
+ */
+static void *map_own_memfd(void *address, uint64_t bytes, int placement)
+{
+    int fd = NEW_FD(memfd_create("mirror", MFD_CLOEXEC));
+    if (fd < 0)
+        return MAP_FAILED;
+    void *memory = ftruncate(fd, (off_t)bytes) == 0
+                       ? mmap(address, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | placement, fd, 0)
+                       : MAP_FAILED;
+    close(fd);
+    return memory;
+}
+
 static void *map_private(void *address, uint64_t bytes)
 {
-    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | (address ? MAP_FIXED : 0);
-    void *memory = mmap(address, bytes, PROT_READ | PROT_WRITE, flags, -1, 0);
+    int placement = address ? MAP_FIXED : 0;
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | placement;
+    void *memory = mem_overcommit_is_strict()
+                       ? map_own_memfd(address, bytes, placement)
+                       : mmap(address, bytes, PROT_READ | PROT_WRITE, flags, -1, 0);
     if (memory == MAP_FAILED) {
         error_from_errno("cannot reserve address space for a copy of the heap (check ulimit -v)");
         return NULL;

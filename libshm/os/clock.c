@@ -6,6 +6,8 @@
 #include <sys/times.h>
 #include <unistd.h>
 
+#include "os/descriptor.h"
+
 uint64_t clock_ticks(void)
 {
     struct tms unused;
@@ -15,7 +17,7 @@ uint64_t clock_ticks(void)
 bool clock_boot_id(char id[BOOT_ID_BYTES])
 {
     memset(id, 0, BOOT_ID_BYTES);
-    int fd = open(BOOT_ID_PATH, O_RDONLY | O_CLOEXEC);
+    int fd = NEW_FD(open(BOOT_ID_PATH, O_RDONLY | O_CLOEXEC));
     if (fd < 0)
         return false;
     ssize_t length = read(fd, id, BOOT_ID_BYTES - 1);

@@ -17,7 +17,10 @@
 
 #define HUGE_PAGE_BYTES ((uint64_t)2 << 20)
 
-/* Maps a file at a multiple of HUGE_PAGE_BYTES, left out of core dumps. NULL on failure. */
+/* Maps a file at a multiple of HUGE_PAGE_BYTES, left out of core dumps. NULL on failure.
+ *
+ * It touches no page, even after mlockall(MCL_FUTURE). Pages are then locked as they are used, or
+ * not at all if RLIMIT_MEMLOCK has no room for the whole mapping. */
 char *mem_reserve(int fd, size_t bytes, int protection);
 void mem_unmap(void *address, size_t bytes);
 
@@ -28,10 +31,30 @@ void mem_dump(void *address, size_t bytes);
  * Contents are kept. False if the kernel would not. */
 bool mem_used_huge(char *address);
 
-/* True if memory backs this address. Asking does not make it so. */
-bool mem_is_ready(char *address);
+/* True if the page at `offset` of a file that is mapped at `base` has been written. Asking does not
+ * make it Ready. `hole` is the offset of a page that no one touches. For a user who may not open
+ * the file for writing, a page with only zeroes counts as unwritten. */
+bool mem_was_written(int fd, char *base, uint64_t offset, uint64_t hole);
 
-/* Ready to Prepared, in every process. False, with the contents unchanged, if it cannot be done. */
+/* The offset of a memfd's first Ready page at or after `offset`, or UINT64_MAX. It moves the file
+ * offset, which a client uses as a mark (see descriptor.h), so only the broker may ask. */
+uint64_t mem_next_ready(int fd, uint64_t offset);
+
+static inline bool mem_any_ready(int fd, uint64_t offset, uint64_t bytes)
+{
+    return mem_next_ready(fd, offset) < offset + bytes;
+}
+
+/* True if the host has vm.overcommit_memory=2. */
+bool mem_overcommit_is_strict(void);
+
+/* Has the kernel allocate a range of the memfd that is mapped at `base`, so that touching it cannot
+ * fail. Contents are kept. `fd` may be -1 from Linux 5.14 on. After a failure, part of the range
+ * may be allocated. */
+bool mem_charge(int fd, char *base, uint64_t offset, uint64_t bytes);
+
+/* Ready to Prepared, in every process. The range must be whole kernel pages: part of one would stay
+ * resident, and ext4 can lose later writes to it. False if it cannot be done. */
 bool mem_unused(int fd, uint64_t offset, uint64_t bytes);
 
 /* As mem_unused for a file on disk, whose blocks stay allocated so that a write cannot fail. */

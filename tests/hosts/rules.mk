@@ -1,3 +1,4 @@
 # What the tests that depend on the host need beyond tests/support.
 
 $(BUILD)/tests/test_overlay: TEST_LDLIBS += $(call pkg_libs,libseccomp)
+$(BUILD)/tests/test_kernel_pages $(BUILD)/tests/test_overcommit: TEST_LDLIBS += $(call pkg_libs,libseccomp)

@@ -50,9 +50,9 @@ static void mark_span(const struct span_view *view, const struct tally *tally, v
 static void mark_idle_pages(struct map *map, const struct pagealloc *space)
 {
     for (uint32_t page = map->first; page < map->end;) {
-        uint32_t count = pagealloc_find_dirty(space, &page);
-        mark_pages(map, page, count, IDLE);
-        page += count;
+        uint32_t count = pagealloc_next_free(space, &page);
+        for (; count > 0; count--, page++)
+            mark_pages(map, page, pagealloc_any_dirty(space, page, 1), IDLE);
     }
 }
 

@@ -11,6 +11,7 @@
 #include "heap/gc.h"
 #include "heap/heap_clock.h"
 #include "heap/mailbox.h"
+#include "heap/memlock.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"
@@ -105,6 +106,12 @@ int shm_set_limit(shm_heap *handle, uint64_t bytes)
         return -1;
     mailbox_ring(cache->heap);
     return 0;
+}
+
+int shm_lock_memory(shm_heap *handle)
+{
+    /* Flushing joins the heap, and lifts debug mode's guards on what this thread has freed. */
+    return shm_flush(handle) == 0 ? memlock_heap(&handle->heap) : -1;
 }
 
 int shm_set_gc_percent(shm_heap *handle, int percent)

@@ -6,6 +6,7 @@
 #include "client/cache/profile.h"
 #include "client/cache/release.h"
 #include "client/handle/reconnect.h"
+#include "heap/charge.h"
 #include "heap/clients.h"
 #include "heap/mailbox.h"
 #include "heap/reap.h"
@@ -23,6 +24,9 @@
  * the heap becomes empty, even a short sweep meets an empty span, and the next one has its full
  * length again. */
 enum { MAX_SWEEP_HALVINGS = 4 };
+
+/* No allocation takes this much of the limit beyond its size, with its span and its records. */
+#define LARGEST_SPAN_OVERHEAD ((uint64_t)256 << 10)
 
 enum { CREDIT_PER_PROBED_PAGE = 32 };
 
@@ -45,7 +49,8 @@ static void reuse_before_growth(struct mcache *cache, uint32_t npages)
 static bool prefault_pays(struct mcache *cache, uint32_t npages)
 {
     struct prefault_credit *credit = &cache->prefault;
-    if (credit->probe && mem_is_ready(cache->base + credit->probe))
+    uint64_t gap = OBJECTS_OFFSET / 4 * 3; /* between the header and the objects */
+    if (credit->probe && mem_was_written(heap_fd(cache->heap), cache->base, credit->probe, gap))
         credit->pages = (int64_t)credit->probe_pages * CREDIT_PER_PROBED_PAGE;
     credit->probe = 0;
     credit->probe_pages = npages;
@@ -114,6 +119,15 @@ shm_ref grow_failed(struct heap *heap, size_t size)
     }
     if (load_relaxed(&heap->header->gc.in_use))
         mailbox_request_cycle(heap); /* so that a retry may fare better */
+    if (charge_is_needed(heap) && in_use + size + LARGEST_SPAN_OVERHEAD <= limit) {
+        mailbox_request_trim(heap); /* free pages elsewhere in the heap take room too */
+        error_set(ENOMEM,
+                  "no room for %zu bytes, though only %s of %s is in use: the host has "
+                  "vm.overcommit_memory=2, so see Committed_AS in /proc/meminfo, and free some "
+                  "memory or add swap",
+                  size, size_format(in_use).text, size_format(limit).text);
+        return 0;
+    }
     if (size > MAX_SMALL_SIZE && in_use + round_up(size, PAGE_BYTES) <= limit)
         error_set(ENOMEM,
                   "no run of free pages holds %zu bytes, though only %s of %s is in use; free "

@@ -91,6 +91,10 @@ class Heap:
         """Give every free page back to the kernel now."""
         _wait.interruptibly(self._attached().trim)
 
+    def lock_memory(self) -> None:
+        """Prefault the heap up to its limit, and keep it in memory while attached."""
+        self._attached().lock_memory()
+
     def set_limit(self, nbytes: SupportsIndex) -> None:
         """Set how much memory the heap may take, for every process."""
         self._attached().set_limit(nbytes)

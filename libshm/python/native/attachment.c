@@ -159,7 +159,7 @@ static PyObject *read_stats(PyObject *object, PyObject *Py_UNUSED(none))
     return figures;
 }
 
-static PyObject *ask_broker(PyObject *object, int (*request)(shm_heap *))
+static PyObject *call_without_gil(PyObject *object, int (*request)(shm_heap *))
 {
     struct attachment *self = (struct attachment *)object;
     int status;
@@ -169,12 +169,17 @@ static PyObject *ask_broker(PyObject *object, int (*request)(shm_heap *))
 
 static PyObject *collect(PyObject *self, PyObject *Py_UNUSED(none))
 {
-    return ask_broker(self, shm_collect);
+    return call_without_gil(self, shm_collect);
 }
 
 static PyObject *trim(PyObject *self, PyObject *Py_UNUSED(none))
 {
-    return ask_broker(self, shm_trim);
+    return call_without_gil(self, shm_trim);
+}
+
+static PyObject *lock_memory(PyObject *self, PyObject *Py_UNUSED(none))
+{
+    return call_without_gil(self, shm_lock_memory);
 }
 
 static PyObject *set_limit(PyObject *object, PyObject *limit)
@@ -213,6 +218,7 @@ static PyMethodDef attachment_methods[] = {
     {"stats", read_stats, METH_NOARGS, "The fields of struct shm_stats."},
     {"collect", collect, METH_NOARGS, "Call shm_collect."},
     {"trim", trim, METH_NOARGS, "Call shm_trim."},
+    {"lock_memory", lock_memory, METH_NOARGS, "Call shm_lock_memory."},
     {"set_limit", set_limit, METH_O, "Call shm_set_limit."},
     {0},
 };

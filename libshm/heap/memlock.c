@@ -1,0 +1,142 @@
+/* Prefaulting and locking a heap. */
+#include "heap/memlock.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+
+#include "heap/clients.h"
+#include "heap/pagealloc.h"
+#include "heap/pages.h"
+#include "heap/tables.h"
+#include "heap/undo.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "os/futex.h"
+#include "os/mem.h"
+#include "os/size.h"
+
+/* This share of the limit holds the slot bytes of a heap full of manual objects of 16 bytes. */
+enum { LIMIT_PER_RECORD_BYTE = 16 };
+
+/* A punch takes well under this, unless the broker is stopped or dead. */
+enum { SCAVENGER_PATIENCE_MS = 1000 };
+
+enum { RANGES = TABLE_COUNT + 3 };
+
+static _Atomic uint32_t *lockers_of(const struct heap *heap)
+{
+    return (void *)(heap->base + LOCKERS_OFFSET);
+}
+
+/* The end of the pages that are locked. It is a multiple of the chunk. */
+static uint32_t locked_end(const struct heap *heap, const struct pagealloc *space)
+{
+    uint64_t pages = load_relaxed(&heap->header->mheap.limit) / PAGE_BYTES;
+    pages = space == &heap->objects ? space->first + pages : pages / LIMIT_PER_RECORD_BYTE;
+    return (uint32_t)min_u64(round_up(pages, CHUNK_PAGES), space->end);
+}
+
+bool memlock_is_held(const struct heap *heap)
+{
+    uint32_t count = atomic_load(&heap->header->was_locked) ? heap_client_count(heap) : 0;
+    for (uint32_t slot = 0; slot < count; slot++) {
+        uint32_t id = atomic_load(&lockers_of(heap)[slot]);
+        if (id && id == client_in_slot(heap, slot))
+            return true;
+    }
+    return false;
+}
+
+bool memlock_covers(const struct heap *heap, const struct pagealloc *space, uint32_t page)
+{
+    return page < locked_end(heap, space) && memlock_is_held(heap);
+}
+
+/* Opens the pages and marks them dirty, so that they are returned once no one locks them. */
+static bool prepare_space(struct heap *heap, struct pagealloc *space, uint32_t end)
+{
+    if (!mheap_lock(heap))
+        return false;
+    bool opened = pages_open(heap, space, end);
+    undo_commit(heap);
+    if (opened)
+        pagealloc_set_dirty(space, space->first, end - space->first);
+    mheap_unlock(heap);
+    return opened;
+}
+
+/* The scavenger may have taken a run just before this client registered. If it outlasts the wait,
+ * those pages fault once more. */
+static void wait_for_scavenger(const struct heap *heap)
+{
+    struct heap_header *header = heap->header;
+    uint64_t deadline = deadline_after(SCAVENGER_PATIENCE_MS);
+    while (racy_load(&header->mheap.scavenging_pages) != 0 && clock_now() < deadline)
+        futex_wait(&header->mailbox.answers, atomic_load(&header->mailbox.answers), MILLISECOND);
+}
+
+/* The mheap makes huge pages only of clean ones, and so never will of these. */
+static void make_huge_pages(const struct heap *heap, struct table objects)
+{
+    if (objects.bytes > load_relaxed(&heap->header->huge_page_limit))
+        return;
+    for (uint64_t done = 0; done < objects.bytes; done += HUGE_PAGE_BYTES)
+        if (!mem_used_huge(heap->base + objects.offset + done))
+            return;
+}
+
+static int lock_on_fault(const void *address, size_t bytes)
+{
+    return mlock2(address, bytes, MLOCK_ONFAULT);
+}
+
+static bool apply(const struct heap *heap, const struct table ranges[RANGES],
+                  int (*change)(const void *address, size_t bytes))
+{
+    for (unsigned i = 0; i < RANGES; i++)
+        if (change(heap->base + ranges[i].offset, ranges[i].bytes) != 0)
+            return false;
+    return true;
+}
+
+static int fail(const struct heap *heap, const struct table ranges[RANGES], const char *cure)
+{
+    int code = errno == EPERM ? EPERM : ENOMEM;
+    uint64_t bytes = 0;
+    for (unsigned i = 0; i < RANGES; i++)
+        bytes += ranges[i].bytes;
+    apply(heap, ranges, munlock);
+    return error_set(code, "cannot lock the heap's %s in memory; %s, or lower the heap's limit",
+                     size_format(bytes).text, cure);
+}
+
+int memlock_heap(struct heap *heap)
+{
+    uint32_t objects = locked_end(heap, &heap->objects), records = locked_end(heap, &heap->records);
+    struct table ranges[RANGES] = {
+        {OBJECTS_OFFSET, objects * PAGE_BYTES - OBJECTS_OFFSET},
+        {heap->records.offset, records * PAGE_BYTES},
+        {0, FIXED_TABLES_END},
+    };
+    struct tables tables = tables_for(heap, (struct table_demand){objects, records, objects});
+    for (unsigned i = 0; i < TABLE_COUNT; i++)
+        ranges[RANGES - TABLE_COUNT + i] = tables.each[i];
+
+    /* This asks for the right to lock, and takes no memory yet. */
+    if (!apply(heap, ranges, lock_on_fault))
+        return fail(heap, ranges, "raise `ulimit -l`, grant CAP_IPC_LOCK");
+
+    /* The scavenger reads these under the mheap's lock, which prepare_space takes next. */
+    _Atomic uint32_t *entry = &lockers_of(heap)[heap->client % CLIENT_SLOTS];
+    atomic_store(&heap->header->was_locked, 1);
+    atomic_store(entry, heap->client);
+    if (prepare_space(heap, &heap->objects, objects) &&
+        prepare_space(heap, &heap->records, records)) {
+        wait_for_scavenger(heap);
+        make_huge_pages(heap, ranges[0]);
+        if (apply(heap, ranges, mlock))
+            return 0;
+    }
+    atomic_store(entry, 0);
+    return fail(heap, ranges, "free some of the host's memory");
+}

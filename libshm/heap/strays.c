@@ -1,0 +1,86 @@
+/* Removing stray pages. */
+#include "heap/strays.h"
+
+#include <sys/stat.h>
+
+#include "heap/memlock.h"
+#include "heap/pagealloc.h"
+#include "heap/tables.h"
+#include "heap/undo.h"
+#include "os/mem.h"
+
+/* A page in the gap after the header, which only a walk over the whole mapping touches. It is never
+ * punched, so every later broker knows of the walk too. Until then nothing is looked for, which
+ * saves the time, and keeps a damaged count from making live pages look stray. */
+#define TRIPWIRE_OFFSET (OBJECTS_OFFSET / 2)
+
+enum { UNUSED_RANGES = TABLE_COUNT + 3, PIECES_PER_CALL = 8 };
+
+struct range {
+    uint64_t start, end;
+};
+
+static struct range unopened(const struct pagealloc *space)
+{
+    return (struct range){pagealloc_offset(space, max_u32(pagealloc_opened(space), space->first)),
+                          pagealloc_offset(space, space->end)};
+}
+
+static void list_unused(const struct heap *heap, struct range ranges[UNUSED_RANGES])
+{
+    struct table_demand demand = tables_demand(heap);
+    if (memlock_is_held(heap))
+        demand.spans = max_u32(demand.spans, demand.object_pages);
+    struct tables used = tables_for(heap, demand);
+
+    /* The tables are in the order of the file, so each one's unused end reaches to the next. */
+    for (unsigned i = 0; i < TABLE_COUNT; i++)
+        ranges[i] =
+            (struct range){used.each[i].offset + used.each[i].bytes,
+                           i + 1 < TABLE_COUNT ? used.each[i + 1].offset : heap->records.offset};
+    ranges[TABLE_COUNT] = (struct range){TRIPWIRE_OFFSET + 1, OBJECTS_OFFSET};
+    ranges[TABLE_COUNT + 1] = (struct range){unopened(&heap->objects).start, used.each[0].offset};
+    ranges[TABLE_COUNT + 2] = unopened(&heap->records);
+}
+
+/* Finds up to a chunk that begins with a stray page, in whole blocks of the file. */
+static bool find_piece(const struct heap *heap, uint64_t block, struct range *piece)
+{
+    struct range ranges[UNUSED_RANGES];
+    list_unused(heap, ranges);
+    for (unsigned i = 0; i < UNUSED_RANGES; i++) {
+        uint64_t start = round_up(ranges[i].start, block), end = ranges[i].end / block * block;
+        uint64_t data = start < end ? mem_next_ready(heap->fd, start) : end;
+        if (data < end) {
+            piece->start = data / block * block;
+            piece->end = min_u64(piece->start + round_up(CHUNK_BYTES, block), end);
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool remove_piece(struct heap *heap, uint64_t block)
+{
+    struct range piece;
+    if (!find_piece(heap, block, &piece) || !mheap_lock(heap))
+        return false;
+    bool removed = find_piece(heap, block, &piece) &&
+                   mem_unused(heap->fd, piece.start, piece.end - piece.start);
+    mheap_unlock(heap);
+    return removed;
+}
+
+bool strays_remove_some(struct heap *heap)
+{
+    struct stat file;
+    if (heap->file_backed ||
+        !(load_relaxed(&heap->header->was_locked) || mem_any_ready(heap->fd, TRIPWIRE_OFFSET, 1)) ||
+        fstat(heap->fd, &file) != 0)
+        return false;
+    /* A memfd's block is a kernel page, or a huge page where the host gives it those unasked. */
+    unsigned pieces = 0;
+    while (pieces < PIECES_PER_CALL && remove_piece(heap, (uint64_t)file.st_blksize))
+        pieces++;
+    return pieces > 0;
+}

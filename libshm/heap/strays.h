@@ -1,0 +1,17 @@
+/* Stray pages: memory in parts of a memfd that the heap does not use. Only the broker removes them.
+ *
+ * mlockall(MCL_CURRENT) in a client that has attached reads every page of the mapping, and so does
+ * a core dump that includes it. Nothing lets a mapping refuse that, and each read fills a hole. So
+ * the broker punches those pages again as they appear. This file deals with unopened arenas and the
+ * unused ends of the tables, and the scavenger with free pages in open arenas. */
+#ifndef SHM_HEAP_STRAYS_H
+#define SHM_HEAP_STRAYS_H
+
+#include "heap/heap.h"
+
+/* Punches some stray pages. False if there are none, or none can be punched now. It holds the
+ * mheap's lock for each chunk's worth, so that the heap cannot grow into it meanwhile. It changes
+ * nothing that anyone reads, so it may be killed anywhere. */
+bool strays_remove_some(struct heap *heap);
+
+#endif
