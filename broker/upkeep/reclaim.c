@@ -123,7 +123,7 @@ static enum step run_stage(struct reclaimer *reclaimer)
 enum step reclaim_step(struct reclaimer *reclaimer)
 {
     /* These come first, because a client can make them about as fast as the kernel zeroes pages. */
-    if (strays_remove_some(reclaimer->heap)) {
+    if (strays_remove(reclaimer->heap)) {
         reclaimer->saw_strays = true;
         reclaimer->watch_until = clock_now() + STRAY_WATCH;
         atomic_fetch_add(&reclaimer->heap->header->mailbox.progress, 1);

@@ -14,7 +14,7 @@
  * saves the time, and keeps a damaged count from making live pages look stray. */
 #define TRIPWIRE_OFFSET (OBJECTS_OFFSET / 2)
 
-enum { UNUSED_RANGES = TABLE_COUNT + 3, PIECES_PER_CALL = 8 };
+enum { UNUSED_RANGES = TABLE_COUNT + 3 };
 
 struct range {
     uint64_t start, end;
@@ -43,35 +43,29 @@ static void list_unused(const struct heap *heap, struct range ranges[UNUSED_RANG
     ranges[TABLE_COUNT + 2] = unopened(&heap->records);
 }
 
-/* Finds up to a chunk that begins with a stray page, in whole blocks of the file. */
-static bool find_piece(const struct heap *heap, uint64_t block, struct range *piece)
+/* Narrows an unused range to whole blocks of the file. True if it then has a stray page. */
+static bool has_strays(const struct heap *heap, uint64_t block, struct range *range)
 {
-    struct range ranges[UNUSED_RANGES];
-    list_unused(heap, ranges);
-    for (unsigned i = 0; i < UNUSED_RANGES; i++) {
-        uint64_t start = round_up(ranges[i].start, block), end = ranges[i].end / block * block;
-        uint64_t data = start < end ? mem_next_ready(heap->fd, start) : end;
-        if (data < end) {
-            piece->start = data / block * block;
-            piece->end = min_u64(piece->start + round_up(CHUNK_BYTES, block), end);
-            return true;
-        }
-    }
-    return false;
+    *range = (struct range){round_up(range->start, block), range->end / block * block};
+    return range->start < range->end &&
+           mem_any_ready(heap->fd, range->start, range->end - range->start);
 }
 
-static bool remove_piece(struct heap *heap, uint64_t block)
+/* The range is punched in one call, however long it is. The kernel makes faults in it wait for the
+ * punch, and that keeps the client from making pages faster than they are removed. */
+static bool punch_unused(struct heap *heap, uint64_t block, unsigned index)
 {
-    struct range piece;
-    if (!find_piece(heap, block, &piece) || !mheap_lock(heap))
+    struct range ranges[UNUSED_RANGES], *range = &ranges[index];
+    if (!mheap_lock(heap))
         return false;
-    bool removed = find_piece(heap, block, &piece) &&
-                   mem_unused(heap->fd, piece.start, piece.end - piece.start);
+    list_unused(heap, ranges);
+    bool removed = has_strays(heap, block, range) &&
+                   mem_unused(heap->fd, range->start, range->end - range->start);
     mheap_unlock(heap);
     return removed;
 }
 
-bool strays_remove_some(struct heap *heap)
+bool strays_remove(struct heap *heap)
 {
     struct stat file;
     if (heap->file_backed ||
@@ -79,8 +73,12 @@ bool strays_remove_some(struct heap *heap)
         fstat(heap->fd, &file) != 0)
         return false;
     /* A memfd's block is a kernel page, or a huge page where the host gives it those unasked. */
-    unsigned pieces = 0;
-    while (pieces < PIECES_PER_CALL && remove_piece(heap, (uint64_t)file.st_blksize))
-        pieces++;
-    return pieces > 0;
+    uint64_t block = (uint64_t)file.st_blksize;
+    struct range ranges[UNUSED_RANGES];
+    list_unused(heap, ranges);
+    bool removed = false;
+    for (unsigned i = 0; i < UNUSED_RANGES; i++)
+        if (has_strays(heap, block, &ranges[i]) && punch_unused(heap, block, i))
+            removed = true;
+    return removed;
 }

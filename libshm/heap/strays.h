@@ -9,9 +9,9 @@
 
 #include "heap/heap.h"
 
-/* Punches some stray pages. False if there are none, or none can be punched now. It holds the
- * mheap's lock for each chunk's worth, so that the heap cannot grow into it meanwhile. It changes
- * nothing that anyone reads, so it may be killed anywhere. */
-bool strays_remove_some(struct heap *heap);
+/* Punches the stray pages that there are now. False if there are none, or none can be punched. It
+ * holds the mheap's lock during each punch, so that the heap cannot grow into the range meanwhile.
+ * It changes nothing that anyone reads, so it may be killed anywhere. */
+bool strays_remove(struct heap *heap);
 
 #endif
