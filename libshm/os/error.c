@@ -42,6 +42,16 @@ int error_set(int code, const char *format, ...)
     return -1;
 }
 
+/* glibc has a strerror_r of its own, and musl has that of POSIX. */
+static const char *describe(int code, char *buffer, size_t bytes)
+{
+#ifdef __GLIBC__
+    return strerror_r(code, buffer, bytes);
+#else
+    return strerror_r(code, buffer, bytes) == 0 ? buffer : "unknown error";
+#endif
+}
+
 int error_from_errno(const char *format, ...)
 {
     int code = errno;
@@ -51,7 +61,7 @@ int error_from_errno(const char *format, ...)
     va_start(arguments, format);
     (void)vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
-    return error_set(code, "%s: %s", text, strerror_r(code, description, sizeof description));
+    return error_set(code, "%s: %s", text, describe(code, description, sizeof description));
 }
 
 const char *error_text(void)

@@ -3,11 +3,13 @@
 
 #include <errno.h>
 #include <limits.h>
-#include <linux/futex.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #include "os/clock.h"
+
+/* A musl toolchain need not have the kernel's headers, which define these. */
+enum { FUTEX_WAIT = 0, FUTEX_WAKE = 1 };
 
 /* Returns the error number, or 0. */
 static int futex(_Atomic uint32_t *word, int operation, uint32_t value, struct timespec *timeout)

@@ -36,24 +36,43 @@ void modules_prepare(void)
     pthread_once(&once, find_program);
 }
 
-/* The linker's record of the file, and where its mapping begins. */
-static const struct link_map *find_map(const void *address, const void **start)
+/* Sets the path and the bias of the file that contains `address`, and returns where its mapping
+ * begins. NULL if there is no such file. The program's own path may be left empty. */
+#ifdef __GLIBC__
+static const void *locate(const void *address, struct module *module)
 {
 #if __GLIBC_PREREQ(2, 35)
     struct dl_find_object found;
     if (_dl_find_object((void *)address, &found) != 0)
         return NULL;
-    *start = found.dlfo_map_start;
-    return found.dlfo_link_map;
+    const struct link_map *map = found.dlfo_link_map;
+    const void *start = found.dlfo_map_start;
 #else
     Dl_info found;
-    void *map;
-    if (!dladdr1(address, &found, &map, RTLD_DL_LINKMAP))
+    const struct link_map *map;
+    if (!dladdr1(address, &found, (void **)&map, RTLD_DL_LINKMAP))
         return NULL;
-    *start = found.dli_fbase;
-    return map;
+    const void *start = found.dli_fbase;
 #endif
+    *module = (struct module){.path = map->l_name, .bias = map->l_addr};
+    return start;
 }
+#else
+static const void *locate(const void *address, struct module *module)
+{
+    Dl_info found;
+    if (!dladdr(address, &found))
+        return NULL;
+    /* musl gives no link map. A position-independent file is linked at 0, and any other where it
+     * is loaded. */
+    const elf_header *header = found.dli_fbase;
+    uintptr_t start = (uintptr_t)header;
+    bool is_program = start + header->e_phoff == getauxval(AT_PHDR);
+    *module = (struct module){.path = is_program ? NULL : found.dli_fname,
+                              .bias = header->e_type == ET_DYN ? start : 0};
+    return header;
+}
+#endif
 
 static void search_notes(struct module *module, const elf_segment *segment)
 {
@@ -93,11 +112,9 @@ static void find_build_id(struct module *module, const elf_segment *segments, si
 
 bool module_find(const void *address, struct module *module)
 {
-    const void *start = NULL;
-    const struct link_map *map = find_map(address, &start);
-    if (!map)
+    const void *start = locate(address, module);
+    if (!start)
         return false;
-    *module = (struct module){.path = map->l_name, .bias = map->l_addr};
     if (!module->path || !module->path[0]) {
         module->path = program_path;
         find_build_id(module, (const elf_segment *)getauxval(AT_PHDR), getauxval(AT_PHNUM));

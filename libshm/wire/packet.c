@@ -48,11 +48,11 @@ int packet_send(int socket, const void *bytes, size_t length, const int *fds, si
     struct msghdr header = {.msg_iov = &vector, .msg_iovlen = 1};
     if (fd_count > 0) {
         header.msg_control = control;
-        header.msg_controllen = CMSG_SPACE(fd_count * sizeof(int));
+        header.msg_controllen = (socklen_t)CMSG_SPACE(fd_count * sizeof(int));
         struct cmsghdr *rights = CMSG_FIRSTHDR(&header);
         rights->cmsg_level = SOL_SOCKET;
         rights->cmsg_type = SCM_RIGHTS;
-        rights->cmsg_len = CMSG_LEN(fd_count * sizeof(int));
+        rights->cmsg_len = (socklen_t)CMSG_LEN(fd_count * sizeof(int));
         memcpy(CMSG_DATA(rights), fds, fd_count * sizeof(int));
     }
     return sendmsg(socket, &header, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -1 : 0;

@@ -8,7 +8,6 @@
 #include "client/cache/profile.h"
 
 #include <errno.h>
-#include <execinfo.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -20,6 +19,17 @@
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/size.h"
+
+#ifdef __GLIBC__
+#include <execinfo.h>
+#else
+/* musl cannot walk a stack, so there a site has only its innermost frame. */
+static int backtrace(void **frames, int most)
+{
+    (void)frames, (void)most;
+    return 0;
+}
+#endif
 
 #define LEAST_DEFAULT_INTERVAL ((uint64_t)64 << 10)
 #define MOST_DEFAULT_INTERVAL ((uint64_t)2 << 20)
