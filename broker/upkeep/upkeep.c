@@ -11,6 +11,7 @@
 
 #include "broker/gc/collector.h"
 #include "broker/gc/pacer.h"
+#include "broker/upkeep/fd_requests.h"
 #include "broker/upkeep/reclaim.h"
 #include "heap/charge.h"
 #include "heap/clients.h"
@@ -45,6 +46,7 @@ struct upkeep {
     struct collector collector;
     struct pacer pacer;
     struct reclaimer reclaimer;
+    struct fd_requests fd_requests;
     uint64_t next_tick, next_reaping, next_expiry_pass;
     /* False until this broker has recomputed roots.next_expiry, which the last one may have left
      * half done. */
@@ -126,6 +128,7 @@ static enum step collect(struct upkeep *upkeep)
 static enum step take_turn(struct upkeep *upkeep)
 {
     uint64_t now = clock_now();
+    fd_requests_step(&upkeep->fd_requests, upkeep->heap);
     keep_time(upkeep, now);
     reap_dead_clients(upkeep, now);
     expire_roots(upkeep);
@@ -175,6 +178,7 @@ static int become_broker(struct heap *heap)
 static void resign(struct upkeep *upkeep)
 {
     collector_destroy(&upkeep->collector);
+    fd_requests_close(&upkeep->fd_requests);
     client_leave(upkeep->heap, upkeep->heap->client);
     close(upkeep->lease_fd);
     free(upkeep);

@@ -381,6 +381,7 @@ struct broker_mailbox {
     _Atomic uint64_t seen_at;  /* wall clock at the broker's latest turn. Never proof of death. */
     _Atomic uint32_t holdup;   /* what the broker is waiting for: an enum holdup */
     _Atomic uint32_t holdup_client;
+    _Atomic uint64_t fd_request; /* see wire/mailbox_fd.h; a broker of release 1.0 ignores it */
 };
 
 struct counters {

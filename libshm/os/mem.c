@@ -11,6 +11,10 @@
 #include "os/descriptor.h"
 #include "os/memcheck.h"
 
+#ifndef FALLOC_FL_ZERO_RANGE
+#define FALLOC_FL_ZERO_RANGE 0x10 /* which musl lacks */
+#endif
+
 #ifndef MADV_COLLAPSE
 #define MADV_COLLAPSE 25 /* Linux 6.1 */
 #endif
@@ -205,9 +209,6 @@ void *mem_private_wiped_on_fork(size_t bytes)
         map_within_lock_limit(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1);
     if (memory == MAP_FAILED)
         return NULL;
-    if (madvise(memory, bytes, MADV_WIPEONFORK) != 0) {
-        munmap(memory, bytes);
-        return NULL;
-    }
+    madvise(memory, bytes, MADV_WIPEONFORK);
     return memory;
 }

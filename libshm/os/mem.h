@@ -65,7 +65,8 @@ bool mem_fault(void *address, size_t bytes);
 bool mem_unfault(void *address, size_t bytes);
 
 /* Zeroed private memory that a fork child finds zeroed again, even after a fork that ran no
- * handlers. NULL on failure. */
+ * handlers. Some kernels refuse or ignore that request, so wipe_by_hand, in the client's fork.c,
+ * must know of every use. NULL on failure. */
 void *mem_private_wiped_on_fork(size_t bytes);
 
 #endif

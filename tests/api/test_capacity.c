@@ -1,5 +1,5 @@
 /* Many clients and threads, and the refusal of one more than the format has room for. */
-#include "heap/layout.h"
+#include "heap/heap.h"
 #include "tests/support/objects.h"
 #include "tests/support/threads.h"
 
@@ -76,6 +76,13 @@ START_TEST(one_client_too_many_is_refused_clearly_until_another_leaves)
     IN_CHILD (child) {
         require_error(shm_alloc(last, 64), 0, EUSERS);
         require_contains(shm_last_error(), text_of("%d", MAX_CLIENTS));
+    }
+    child_join(child);
+    shm_ref held = require_ref(shm_new(last, 64, 0));
+    struct pipe_box sink = mailbox_new();
+    IN_CHILD (child) { /* which has no hold on the object, and so must not read it */
+        require_error(shm_release(last, held), -1, EUSERS);
+        require_error(write(sink.write_fd, ((struct heap *)last)->base + held, 1), -1, EFAULT);
     }
     child_join(child);
     require_heap_sound();

@@ -16,7 +16,7 @@ static void on_fork_in_child(void)
     }
 }
 
-__attribute__((constructor)) static void watch_forks(void)
+__attribute__((constructor(101))) static void watch_forks(void)
 {
     pthread_atfork(NULL, NULL, on_fork_in_child);
 }

@@ -115,6 +115,29 @@ START_TEST(exec_ends_a_lease_that_the_children_do_not_keep)
 }
 END_TEST
 
+START_TEST(a_child_gets_its_lease_although_no_descriptor_is_free)
+{
+    if (!serve_from_overlay())
+        SKIP_TEST(NEEDS_OVERLAY);
+    pid_t server;
+    IN_CHILD (server) {
+        shm_heap *heap = heap_attach(NULL, 0);
+        shm_ref ref = stamped_new(heap, SIZE, 1);
+        require_ok(setrlimit(RLIMIT_NOFILE, &(struct rlimit){64, 64}));
+        while (open("/dev/null", O_RDONLY) >= 0) {
+        }
+        pid_t child;
+        IN_CHILD (child) {
+            require(has_stamp(heap, ref, SIZE, 1));
+            require_eq(live_after_collection(heap), 1);
+            require_eq(stats_of(heap).clients, 2);
+        }
+        child_join(child);
+    }
+    child_join(server);
+}
+END_TEST
+
 START_TEST(a_lock_that_cannot_be_kept_is_refused_at_attach)
 {
     if (!serve_from_overlay())
@@ -133,5 +156,6 @@ int main(void)
     return RUN_TESTS("overlay", a_client_keeps_its_holds_until_it_is_killed,
                      clients_outlive_a_restart_and_the_death_of_shmd,
                      exec_ends_a_lease_that_the_children_do_not_keep,
+                     a_child_gets_its_lease_although_no_descriptor_is_free,
                      a_lock_that_cannot_be_kept_is_refused_at_attach);
 }

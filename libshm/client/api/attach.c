@@ -7,8 +7,9 @@
 #include "client/api/region.h"
 #include "client/cache/debug.h"
 #include "client/cache/profile.h"
-#include "client/handle/handle.h"
+#include "client/handle/fetch.h"
 #include "client/process/fork.h"
+#include "client/process/inherit.h"
 #include "client/process/thread.h"
 #include "heap/clients.h"
 #include "os/descriptor.h"
@@ -38,7 +39,7 @@ static int open_handle(shm_heap *handle, const char *name, unsigned flags)
         return -1;
     }
     handle->heap.fd_mark = fd_mark(fd);
-    handle->heap.fetch_fd = handle_fetch_fd;
+    handle->heap.fetch_fd = fetch_heap_fd;
     pthread_mutex_init(&handle->mutex, NULL);
 
     const char *dump = secure_getenv("SHM_CORE_DUMP");
@@ -62,10 +63,11 @@ static int enlist(shm_heap *handle)
 {
     if (!process_lock())
         return -1;
-    int result = handle->heap.writable ? handle_join(handle) : 0;
+    int result = handle->heap.writable ? inherit_join(handle) : 0;
     if (result == 0) {
         handle->next = process_handles;
         process_handles = handle;
+        process_update_spares();
     }
     process_unlock();
     return result;
@@ -97,7 +99,7 @@ shm_heap *shm_attach(const char *name, unsigned flags)
 
 int shm_detach(shm_heap *handle)
 {
-    if (!handle_can_read(handle) || !process_lock())
+    if (!handle_exists(handle) || !process_lock())
         return -1;
     shm_heap **link = &process_handles;
     while (*link && *link != handle)
@@ -107,11 +109,12 @@ int shm_detach(shm_heap *handle)
         return error_set(EINVAL, "this handle is not attached; detach each handle only once");
     }
     *link = handle->next;
+    process_update_spares();
 
     /* Killed anywhere here, the client is found dead and the reaper finishes the job. */
     regions_discard(handle);
     threads_detach(handle);
-    holds_discard(&handle->holds, &handle->heap);
+    holds_close(&handle->holds, &handle->heap);
     if (handle->lease.mapping) {
         client_leave(&handle->heap, handle->heap.client);
         lease_end(&handle->lease);
@@ -153,10 +156,10 @@ shm_heap *shm_heap_of(const void *pointer)
 
 const char *shm_heap_path(shm_heap *handle)
 {
-    return handle_can_read(handle) ? handle->link.path : NULL;
+    return handle_exists(handle) ? handle->link.path : NULL;
 }
 
 uint64_t shm_heap_id(shm_heap *handle)
 {
-    return handle_can_read(handle) ? handle->heap.header->identity.id : 0;
+    return handle_exists(handle) ? handle->heap.header->identity.id : 0;
 }

@@ -2,6 +2,7 @@
 #include "client/cache/callers.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "heap/site.h"
 #include "heap/undo.h"
@@ -33,6 +34,12 @@ void callers_free(struct callers *callers)
 {
     if (callers)
         mem_unmap(callers, sizeof *callers);
+}
+
+void callers_wipe(struct callers *callers)
+{
+    if (callers)
+        memset(callers, 0, sizeof *callers);
 }
 
 /* Hashes a stack to a key that is never 0. Stacks themselves are not compared: with 64 bits and a

@@ -19,6 +19,9 @@ struct stack {
 struct callers *callers_new(void);
 void callers_free(struct callers *callers);
 
+/* Empties the table in a fork child, where the kernel has not. It may be NULL. */
+void callers_wipe(struct callers *callers);
+
 /* Returns the site for a stack, and records it first if it is new. Returns 0 if the heap has no
  * room for it. Once the process has used up its allowance of sites, all new stacks share one site
  * with no frames. It may change errno. */

@@ -28,6 +28,13 @@ struct inheritance {
     uint32_t *hold_pages;
 };
 
+/* Whether a fork child has the holds and the open section that its parent had. */
+enum inherited {
+    INHERITED_WHOLE,  /* it has, or a fork with no handlers has yet to be noticed */
+    INHERITED_HIDDEN, /* not yet, so the heap's objects are made to fault until it has joined */
+    INHERITED_LOST,   /* it never will, because an object may have been collected */
+};
+
 struct shm_heap {
     struct heap heap; /* first, for shm_ptr */
     struct link link;
@@ -40,28 +47,16 @@ struct shm_heap {
     struct thread_state *threads;
     struct lease lease; /* absent until this process has joined; then heap.client is its id */
     struct inheritance inheritance;
+    _Atomic enum inherited inherited; /* read without the lock */
 
     pthread_mutex_t mutex; /* guards the rest */
     struct holds holds;
     struct shm_region *regions;
 };
 
-/* Makes this process a client of the heap, unless it is one. Under the process's lock. */
-int handle_join(shm_heap *handle);
-
-/* Claims a client slot for this process or for a child, with a lease that is kept but not yet
- * anchored. Returns the id, or 0 with the error set. */
-uint32_t handle_claim_client(shm_heap *handle, struct lease *lease);
-
-/* Makes this process the client `id`, once it has checked that the lease holds. On failure the
- * lease is ended and the slot is left to the reaper. */
-int handle_become_client(shm_heap *handle, uint32_t id, struct lease *lease);
-
-/* The `fetch_fd` of a handle's heap. It asks the broker for a descriptor, and then other clients.
- */
-int handle_fetch_fd(struct heap *heap);
-
-/* Each sets the error and returns false if the handle cannot be used so. */
+/* Each sets the error and returns false if the handle cannot be used so. A call that writes must
+ * also join, which mcache_of does. */
+bool handle_exists(const shm_heap *handle);
 bool handle_can_read(const shm_heap *handle);
 bool handle_can_write(const shm_heap *handle);
 

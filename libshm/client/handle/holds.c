@@ -5,14 +5,17 @@
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include "heap/barrier.h"
 #include "heap/clients.h"
-#include "heap/object.h"
+#include "heap/fixalloc.h"
 #include "heap/undo.h"
 #include "os/error.h"
 
-enum { FIRST_INDEX_SIZE = 64 };
+enum { FIRST_INDEX_SIZE = 64, DROP_LOG_ENTRIES = 4096 };
+
+#define DROP_LOG_BYTES (DROP_LOG_ENTRIES * sizeof(uint64_t))
 
 static _Atomic uint64_t *cells_of(const struct heap *heap, uint32_t page)
 {
@@ -82,6 +85,31 @@ static bool grow_array(uint32_t **array, size_t count)
     return grown != NULL;
 }
 
+static void open_drop_log(struct holds *holds)
+{
+    void *log =
+        mmap(NULL, DROP_LOG_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    holds->drop_log = log == MAP_FAILED ? NULL : log;
+}
+
+static void close_drop_log(struct holds *holds)
+{
+    if (holds->drop_log)
+        munmap((void *)holds->drop_log, DROP_LOG_BYTES);
+    holds->drop_log = NULL;
+}
+
+/* The drop log says when each cell was last emptied. It is shared with fork children, whereas they
+ * have `drops` as it was at the fork, so they can see which cells were emptied afterwards. The cell
+ * itself cannot tell them, because a new object at the same address may have filled it again. Cells
+ * may share an entry, which errs on the safe side. */
+static void log_drop(struct holds *holds, uint32_t cell)
+{
+    /* The release store that then empties the cell orders this one. */
+    if (holds->drop_log)
+        store_relaxed(&holds->drop_log[cell % DROP_LOG_ENTRIES], ++holds->drops);
+}
+
 /* The page is labelled with its client in the same transaction, so the reaper can find it. */
 static uint32_t allocate_page(struct heap *heap, uint32_t client)
 {
@@ -107,6 +135,8 @@ static bool add_page(struct holds *holds, struct heap *heap)
     uint32_t page = allocate_page(heap, heap->client);
     if (!page)
         return false;
+    if (!holds->drop_log)
+        open_drop_log(holds);
     holds->pages[holds->page_count++] = page;
     for (uint32_t i = 0; i < HOLDS_PER_PAGE; i++)
         holds->free_cells[i] = (uint32_t)holds->page_count * HOLDS_PER_PAGE - 1 - i;
@@ -134,10 +164,32 @@ int holds_add(struct holds *holds, struct heap *heap, shm_ref ref)
     }
     *entry = (struct hold){ref, holds->free_cells[free_count(holds) - 1], 1};
     holds->count++;
+    holds_note_gc_state(holds, heap);
     gc_write_barrier(heap, 0, ref);
     /* Commit point. Pairs with the collector's acquire. */
     store_release(cell_at(holds, heap, entry->cell), ref);
     return 0;
+}
+
+static void discard(struct holds *holds, struct heap *heap)
+{
+    /* No write barrier is needed, just as none runs when a client dies: any other holder of these
+     * objects ran the barrier when it took them. A fork child that has not joined frees no pages,
+     * since they are its parent's. */
+    for (size_t i = 0; heap->client && i < holds->page_count && mheap_lock(heap); i++) {
+        if (!fixalloc_free(heap, holds->pages[i]))
+            undo_rollback(heap);
+        mheap_unlock(heap);
+    }
+    if (holds->count > 0)
+        store_relaxed(&heap->header->gc.dropped, 1);
+    free(holds->index);
+    free(holds->pages);
+    free(holds->free_cells);
+    *holds = (struct holds){.client = holds->client,
+                            .gc_state = holds->gc_state,
+                            .drops = holds->drops,
+                            .drop_log = holds->drop_log};
 }
 
 int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref)
@@ -150,82 +202,107 @@ int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref)
                          ref);
     if (--entry->count > 0)
         return 0;
+    holds_note_gc_state(holds, heap);
+    log_drop(holds, entry->cell);
     gc_write_barrier(heap, ref, 0);
     store_release(cell_at(holds, heap, entry->cell), 0);
     holds->free_cells[free_count(holds)] = entry->cell;
     holds->count--;
     erase(holds, entry);
     if (holds->count == 0 && holds->page_count > 1)
-        holds_discard(holds, heap);
+        discard(holds, heap);
     return 0;
 }
 
-static void free_private(struct holds *holds)
+void holds_close(struct holds *holds, struct heap *heap)
 {
-    free(holds->index);
-    free(holds->pages);
-    free(holds->free_cells);
+    discard(holds, heap);
+    close_drop_log(holds);
 }
 
-void holds_discard(struct holds *holds, struct heap *heap)
+/* ---- Fork ---- */
+
+static size_t pages_needed(const struct holds *holds)
 {
-    /* No write barrier is needed, just as none runs when a client dies: any other holder of these
-     * objects ran the barrier when it took them. A fork child that has not joined frees no pages,
-     * since they are its parent's. */
-    for (size_t i = 0; heap->client && i < holds->page_count && mheap_lock(heap); i++) {
-        if (!fixalloc_free(heap, holds->pages[i]))
-            undo_rollback(heap);
-        mheap_unlock(heap);
-    }
-    if (holds->count > 0)
-        store_relaxed(&heap->header->gc.dropped, 1);
-    free_private(holds);
-    *holds = (struct holds){0};
+    return round_up(holds->count, HOLDS_PER_PAGE) / HOLDS_PER_PAGE;
+}
+
+/* If the holds would fit in fewer pages, the copy numbers their cells afresh, in the order of the
+ * index. Otherwise it keeps the numbers, which spares the child from rewriting a large index. */
+static bool copy_is_packed(const struct holds *holds)
+{
+    return pages_needed(holds) < holds->page_count;
 }
 
 bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t client, uint32_t **pages)
 {
-    *pages = NULL;
-    if (holds->page_count > 0 && !grow_array(pages, holds->page_count))
-        return false;
-    for (size_t i = 0; i < holds->page_count; i++) {
-        uint32_t page = (*pages)[i] = allocate_page(heap, client);
-        if (!page) {
-            free(*pages);
+    struct holds copy = {.pages = *pages = calloc(pages_needed(holds), sizeof **pages)};
+    for (size_t i = 0; i < pages_needed(holds); i++) {
+        if (!copy.pages || !(copy.pages[i] = allocate_page(heap, client))) {
+            error_set(ENOMEM, "no memory is left to copy %zu holds to a fork child", holds->count);
             return false;
         }
-        for (uint32_t cell = 0; cell < HOLDS_PER_PAGE; cell++) {
-            shm_ref ref = load_relaxed(&cells_of(heap, holds->pages[i])[cell]);
-            if (ref) {
-                gc_write_barrier(heap, 0, ref);
-                store_release(&cells_of(heap, page)[cell], ref);
-            }
+    }
+    bool packed = copy_is_packed(holds);
+    uint32_t copied = 0;
+    for (const struct hold *hold = holds->index; copied < holds->count; hold++) {
+        if (hold->ref) {
+            store_release(cell_at(&copy, heap, packed ? copied : hold->cell), hold->ref);
+            copied++;
         }
     }
     return true;
 }
 
-void holds_move_to(struct holds *holds, const uint32_t *pages)
+void holds_shade(const struct holds *holds, struct heap *heap)
 {
-    if (holds->page_count > 0)
-        memcpy(holds->pages, pages, holds->page_count * sizeof *pages);
+    for (size_t at = 0; at < holds->index_size; at++)
+        gc_write_barrier(heap, 0, holds->index[at].ref);
 }
 
-void holds_republish(struct holds *holds, struct heap *heap)
+static void pack(struct holds *holds)
 {
-    struct holds inherited = *holds;
-    *holds = (struct holds){0};
-    uint32_t thread = inherited.count > 0 ? thread_claim(heap, heap->client) : 0;
-    if (thread) {
-        atomic_store(&heap->threads[thread].section, atomic_load(&heap->header->gc.epoch));
-        for (size_t at = 0; at < inherited.index_size; at++) {
-            const struct hold *hold = &inherited.index[at];
-            struct object object;
-            if (lifetime_is_collected(object_find_live(heap, hold->ref, &object)) &&
-                holds_reserve(holds, heap) && holds_add(holds, heap, hold->ref) == 0)
-                find(holds, hold->ref)->count = hold->count;
-        }
-        thread_leave(heap, thread);
+    uint32_t cell = 0;
+    for (struct hold *hold = holds->index; cell < holds->count; hold++)
+        if (hold->ref)
+            hold->cell = cell++;
+    holds->page_count = pages_needed(holds);
+    for (uint32_t i = 0; i < free_count(holds); i++)
+        holds->free_cells[i] = (uint32_t)holds->page_count * HOLDS_PER_PAGE - 1 - i;
+}
+
+void holds_adopt(struct holds *holds, const struct heap *heap, const uint32_t *pages)
+{
+    if (copy_is_packed(holds))
+        pack(holds);
+    close_drop_log(holds); /* which is the parent's */
+    if (pages) {
+        memcpy(holds->pages, pages, holds->page_count * sizeof *pages);
+        open_drop_log(holds);
     }
-    free_private(&inherited);
+    holds->client = heap->client;
+    holds_note_gc_state(holds, heap);
+}
+
+void holds_note_gc_state(struct holds *holds, const struct heap *heap)
+{
+    holds->gc_state = gc_state(heap);
+}
+
+bool holds_saw_no_collection(const struct holds *holds, const struct heap *heap)
+{
+    /* A cycle that is only sweeping has decided already what to keep. */
+    uint64_t now = gc_state(heap);
+    return !gc_is_marking(holds->gc_state) && gc_cycle(now) == gc_cycle(holds->gc_state);
+}
+
+bool holds_are_kept_by_parent(const struct holds *holds, const struct heap *heap)
+{
+    if (!holds->drop_log)
+        return false;
+    for (const struct hold *hold = holds->index; hold < holds->index + holds->index_size; hold++)
+        if (hold->ref &&
+            atomic_load(&holds->drop_log[hold->cell % DROP_LOG_ENTRIES]) > holds->drops)
+            return false;
+    return client_is_attached(heap, holds->client);
 }

@@ -24,6 +24,12 @@ struct holds {
     size_t page_count;
     uint32_t *free_cells; /* a stack of the page_count * HOLDS_PER_PAGE - count empty cells */
     size_t page_room;     /* pages that those two arrays have room for */
+
+    /* What a fork child that must join by itself needs, to tell if these objects still exist. */
+    uint32_t client;            /* whose the pages are */
+    uint64_t gc_state;          /* as this process last saw it */
+    uint64_t drops;             /* how many holds this process has dropped */
+    _Atomic uint64_t *drop_log; /* or NULL; see log_drop */
 };
 
 /* Makes sure that holds_add will find room for a new object. False with the error set. */
@@ -35,15 +41,26 @@ int holds_add(struct holds *holds, struct heap *heap, shm_ref ref);
 int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref);
 
 /* Drops every hold, and frees all memory. */
-void holds_discard(struct holds *holds, struct heap *heap);
+void holds_close(struct holds *holds, struct heap *heap);
 
-/* Copies the cells to new pages of a child that is about to be forked; inside a section. *pages is
- * for holds_move_to in the child, and then for free. */
+/* Copies the holds, of which there is at least one, to as few new pages as they fit, which belong
+ * to `client`. It runs no barrier. *pages is for holds_adopt, and then for free, also on failure.
+ * False with the error set. */
 bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t client,
                     uint32_t **pages);
-void holds_move_to(struct holds *holds, const uint32_t *pages);
 
-/* In a fork child for which no copy was made: holds again whatever has not been collected yet. */
-void holds_republish(struct holds *holds, struct heap *heap);
+/* Runs the write barrier for every held object. Call it inside a section. */
+void holds_shade(const struct holds *holds, struct heap *heap);
+
+/* In a process that has just joined: takes over that copy, which is NULL if nothing is held. */
+void holds_adopt(struct holds *holds, const struct heap *heap, const uint32_t *pages);
+
+/* In a fork child that has not joined, each of these proves that the held objects still exist. The
+ * first is true if no collection has run since the parent's latest holds_note_gc_state. Adding or
+ * dropping a hold notes the state too. The second is true if the parent is attached and has dropped
+ * none of these holds since the fork. */
+void holds_note_gc_state(struct holds *holds, const struct heap *heap);
+bool holds_saw_no_collection(const struct holds *holds, const struct heap *heap);
+bool holds_are_kept_by_parent(const struct holds *holds, const struct heap *heap);
 
 #endif

@@ -11,7 +11,7 @@ struct mcache *thread_find_cache(shm_heap *handle)
     if (!state || !state->cache->heap) {
         if (!process_lock())
             return NULL;
-        state = thread_open_cache(handle);
+        state = process_join(handle) == 0 ? thread_open_cache(handle) : NULL;
         process_unlock();
         if (!state)
             return NULL;

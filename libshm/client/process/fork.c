@@ -1,35 +1,33 @@
-/* The process-wide state, and what fork does to it.
+/* The process-wide state, and the fork handlers. inherit.h says what a child is given.
  *
- * A fork child is a new client. Its parent claims the slot, takes the lease and copies the holds
- * before the fork, so the child needs no rights of its own, and its holds are in force even if the
- * parent exits at once. If the fork fails, the lease ends and the slot is reaped.
- *
- * A fork that runs no handlers is noticed because the kernel wipes the mcaches and `wiped`. That
- * child joins at its first call. */
+ * A fork that runs no handlers is noticed because the kernel wipes the mcaches and `wiped`. Where
+ * the kernel does not wipe, as under qemu-user and gVisor, the child's handler does it, and a fork
+ * with no handlers goes unnoticed. */
 #include "client/process/fork.h"
 
 #include <errno.h>
 #include <stdlib.h>
-#include <unistd.h>
 
+#include "client/cache/callers.h"
 #include "client/cache/debug.h"
+#include "client/process/inherit.h"
+#include "client/process/spares.h"
 #include "client/process/thread.h"
-#include "heap/clients.h"
 #include "os/descriptor.h"
 #include "os/error.h"
-#include "os/lease.h"
 #include "os/mem.h"
 
 /* All zero in a fork child, which for the mutex means unlocked. */
 static struct {
     pthread_mutex_t lock;
     bool is_current;
+    bool is_forking;
 } * wiped;
 
 shm_heap *process_handles;
 
-/* Cancellation is disabled while a thread holds the lock. This is the state to restore
- * afterwards. */
+/* Cancellation is disabled while a thread holds the lock. This is the state to restore afterwards.
+ */
 static _Thread_local int cancel_state;
 
 static void forget_parent(void)
@@ -58,91 +56,77 @@ void process_unlock(void)
     pthread_setcancelstate(cancel_state, NULL);
 }
 
-/* Copies the holds and the forking thread's open section to the child. The copying runs the write
- * barrier, which needs a section too, so the child's thread slot serves for both. */
-static bool copy_references(shm_heap *handle, struct inheritance *child)
+void process_update_spares(void)
 {
-    struct heap *heap = &handle->heap;
-    uint64_t section = thread_open_section(handle);
-    if (!section && handle->holds.page_count == 0)
-        return true;
-    uint32_t thread = thread_claim(heap, child->client);
-    if (!thread)
-        return false;
-
-    atomic_store(&heap->threads[thread].section,
-                 section ? section : atomic_load(&heap->header->gc.epoch));
-    /* The broker's scan for open sections may already have passed the copy, and may reach the
-     * original only after the parent has closed it. Advancing the epoch makes it scan again. */
-    atomic_fetch_add(&heap->header->gc.epoch, 1);
-    bool copied = holds_copy_for(&handle->holds, heap, child->client, &child->hold_pages);
-    if (section)
-        child->thread = thread;
+    const shm_heap *handle = process_handles;
+    while (handle && !handle->heap.writable)
+        handle = handle->next;
+    if (handle)
+        spares_take();
     else
-        thread_leave(heap, thread);
-    return copied;
+        spares_release();
 }
 
-static struct inheritance prepare_inheritance(shm_heap *handle)
+int process_join(shm_heap *handle)
 {
-    struct inheritance child = {0};
-    if (!handle->heap.writable || handle_join(handle) != 0)
-        return child;
-    child.client = handle_claim_client(handle, &child.lease);
-    if (child.client && copy_references(handle, &child))
-        return child;
-    lease_end(&child.lease);
-    return (struct inheritance){0};
+    if (handle->lease.mapping)
+        return 0;
+    spares_release();
+    int result = inherit_join(handle);
+    process_update_spares();
+    return result;
 }
 
 static void before_fork(void)
 {
     int saved = errno;
     lock();
+    spares_release();
     for (shm_heap *handle = process_handles; handle; handle = handle->next) {
         pthread_mutex_lock(&handle->mutex);
-        handle->inheritance = prepare_inheritance(handle);
+        inherit_prepare(handle);
     }
     stdio_guards_block();
+    wiped->is_forking = true;
     errno = saved;
 }
 
 static void after_fork_in_parent(void)
 {
     int saved = errno;
+    wiped->is_forking = false;
     stdio_guards_unblock();
     for (shm_heap *handle = process_handles; handle; handle = handle->next) {
-        lease_end(&handle->inheritance.lease);
-        free(handle->inheritance.hold_pages);
+        inherit_finish_in_parent(handle);
         pthread_mutex_unlock(&handle->mutex);
     }
+    process_update_spares();
     process_unlock();
     errno = saved;
 }
 
-static void inherit(shm_heap *handle)
+/* Zeroes all that comes from mem_private_wiped_on_fork and is used again in the child. */
+static void wipe_by_hand(void)
 {
-    struct inheritance *inheritance = &handle->inheritance;
-    if (inheritance->client &&
-        handle_become_client(handle, inheritance->client, &inheritance->lease) == 0) {
-        client_describe(&handle->heap, inheritance->client);
-        holds_move_to(&handle->holds, inheritance->hold_pages);
-        thread_inherit_slot(handle, inheritance->thread);
+    wiped->is_forking = wiped->is_current = false;
+    for (shm_heap *handle = process_handles; handle; handle = handle->next) {
+        thread_wipe_cache(handle);
+        callers_wipe(handle->profiler.callers);
     }
-    free(inheritance->hold_pages);
 }
 
 static void after_fork_in_child(void)
 {
     int saved = errno;
     stdio_guards_unblock();
-#ifdef SHM_UNDER_TSAN /* which does not see the wipe */
-    pthread_mutex_init(&wiped->lock, NULL);
-#endif
+    if (wiped->is_forking)
+        wipe_by_hand();
+    pthread_mutex_init(&wiped->lock, NULL);     /* ThreadSanitizer does not see the kernel's wipe */
     pthread_setcancelstate(cancel_state, NULL); /* as the parent's unlock does */
     lock();
     for (shm_heap *handle = process_handles; handle; handle = handle->next)
-        inherit(handle);
+        inherit_finish_in_child(handle);
+    process_update_spares();
     process_unlock();
     errno = saved;
 }
@@ -157,19 +141,34 @@ static void on_thread_exit(void *unused)
 
 static void set_up(void)
 {
+    /* Our handlers call malloc. An allocator such as jemalloc registers handlers of its own when it
+     * is first used, and they must be older than ours. */
+    void *volatile first_use = malloc(1);
+    free(first_use);
+
     wiped = mem_private_wiped_on_fork(sizeof *wiped);
     if (wiped && (!threads_set_up(on_thread_exit) ||
                   pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0))
         wiped = NULL;
 }
 
-bool process_lock(void)
+/* Handlers that were registered last run first before a fork. The program's must run before ours,
+ * because its threads may call us while they hold its locks. So ours are registered when the
+ * library is loaded. The priority puts that before the program's constructors in a static link. */
+__attribute__((constructor(102))) static void set_up_once(void)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
+    int saved = errno;
     pthread_once(&once, set_up);
+    errno = saved;
+}
+
+bool process_lock(void)
+{
+    set_up_once();
     if (!wiped) {
-        error_set(ENOMEM, "libshm cannot be set up: it needs a page of MADV_WIPEONFORK memory "
-                          "(Linux 4.14), a thread-specific key and fork handlers");
+        error_set(ENOMEM, "libshm cannot be set up: it needs a page of private memory, a "
+                          "thread-specific key and fork handlers");
         return false;
     }
     lock();

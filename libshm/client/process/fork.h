@@ -12,6 +12,12 @@
 bool process_lock(void);
 void process_unlock(void);
 
+/* Makes this process a client of a writable heap, unless it is one. Under the process's lock. */
+int process_join(shm_heap *handle);
+
+/* Keeps spare descriptors while any handle is writable. Call it when the list has changed. */
+void process_update_spares(void);
+
 /* The first handle. Under the process's lock. */
 extern shm_heap *process_handles;
 

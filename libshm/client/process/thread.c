@@ -16,7 +16,7 @@
  * its slow one. It is never written, so it takes no memory of its own. */
 static struct mcache no_cache;
 
-_Thread_local struct mcache *thread_cache __attribute__((tls_model("initial-exec"))) = &no_cache;
+_Thread_local struct mcache *thread_cache FAST_TLS = &no_cache;
 
 static _Thread_local struct thread_state *own_states;
 
@@ -138,11 +138,23 @@ uint64_t thread_open_section(shm_heap *handle)
     return state && state->slot ? load_relaxed(&handle->heap.threads[state->slot].section) : 0;
 }
 
-void thread_inherit_slot(shm_heap *handle, uint32_t slot)
+void thread_wipe_cache(const shm_heap *handle)
 {
     struct thread_state *state = thread_own_state(handle);
     if (state)
-        state->slot = slot;
+        memset(state->cache, 0, sizeof *state->cache);
+}
+
+/* Until the child has joined, the thread that forked is the only one on the handle's list. */
+bool threads_have_section(const shm_heap *handle)
+{
+    return handle->threads && handle->threads->depth > 0;
+}
+
+void threads_inherit_section(shm_heap *handle, uint32_t slot)
+{
+    if (handle->threads)
+        handle->threads->slot = slot;
 }
 
 static struct thread_state *create(shm_heap *handle)
@@ -163,33 +175,29 @@ static struct thread_state *create(shm_heap *handle)
     return state;
 }
 
-static bool claim_slot(struct heap *heap, struct thread_state *state)
+uint32_t thread_claim_slot(struct heap *heap, uint32_t client)
 {
-    state->slot = thread_claim(heap, heap->client);
-    if (!state->slot) {
+    uint32_t slot = thread_claim(heap, client);
+    if (!slot) {
         clients_retire_dead(heap);
         reap_orphans(heap);
-        state->slot = thread_claim(heap, heap->client);
+        slot = thread_claim(heap, client);
     }
-    if (!state->slot) {
+    if (!slot)
         error_set(EUSERS, "the heap already serves its maximum of %d threads; let one exit first",
                   MAX_THREADS);
-        return false;
-    }
-    if (state->depth > 0) /* a section that was open at a fork with no handlers */
-        atomic_store(&heap->threads[state->slot].section, atomic_load(&heap->header->gc.epoch));
-    return true;
+    return slot;
 }
 
 struct thread_state *thread_open_cache(shm_heap *handle)
 {
     destroy_retired();
-    if (handle_join(handle) != 0)
-        return NULL;
     struct thread_state *state = thread_own_state(handle);
     if (!state)
         state = create(handle);
-    if (!state || (!state->slot && !claim_slot(&handle->heap, state)))
+    if (state && !state->slot)
+        state->slot = thread_claim_slot(&handle->heap, handle->heap.client);
+    if (!state || !state->slot)
         return NULL;
     mcache_open(state->cache, handle, state);
     return state;

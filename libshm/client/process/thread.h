@@ -16,9 +16,17 @@ struct thread_state {
     uint64_t depth; /* of nested sections */
 };
 
+/* The initial-exec model saves the fast paths a call. musl refuses to dlopen a library that uses
+ * it.
+ */
+#ifdef __GLIBC__
+#define FAST_TLS __attribute__((tls_model("initial-exec")))
+#else
+#define FAST_TLS
+#endif
+
 /* The mcache that this thread used last, or one that belongs to no heap. Never NULL. */
-extern _Thread_local struct mcache *thread_cache
-    __attribute__((tls_model("initial-exec"), visibility("hidden")));
+extern _Thread_local struct mcache *thread_cache FAST_TLS __attribute__((visibility("hidden")));
 
 static inline void section_enter(struct mcache *cache)
 {
@@ -43,7 +51,11 @@ bool threads_set_up(void (*on_thread_exit)(void *unused));
 
 /* The rest are called under the process's lock. */
 
-/* Gives this thread a slot and an open mcache in the heap. NULL with the error set. */
+/* Claims a thread slot for a client, reaping dead clients if need be. 0 with the error set. */
+uint32_t thread_claim_slot(struct heap *heap, uint32_t client);
+
+/* Gives this thread a slot and an open mcache in a heap that the process has joined. NULL with the
+ * error set. */
 struct thread_state *thread_open_cache(shm_heap *handle);
 
 /* Gives back all that this thread has, in every heap. */
@@ -58,7 +70,13 @@ void threads_forget_parent(shm_heap *handle);
 /* The epoch of this thread's open section, or 0. */
 uint64_t thread_open_section(shm_heap *handle);
 
-/* In a fork child: adopts the slot, if any, that carries a copy of that section. */
-void thread_inherit_slot(shm_heap *handle, uint32_t slot);
+/* In a fork child: zeroes this thread's mcache, where the kernel has not. */
+void thread_wipe_cache(const shm_heap *handle);
+
+/* In a fork child that has not joined: whether the thread that forked has a section open. */
+bool threads_have_section(const shm_heap *handle);
+
+/* In a fork child: gives that thread the slot, if not 0, that carries a copy of its section. */
+void threads_inherit_section(shm_heap *handle, uint32_t slot);
 
 #endif

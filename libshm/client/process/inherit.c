@@ -1,0 +1,176 @@
+/* Passing holds and an open section to a fork child. */
+#include "client/process/inherit.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <stdlib.h>
+
+#include "client/handle/join.h"
+#include "client/process/thread.h"
+#include "heap/clients.h"
+#include "heap/gc.h"
+#include "os/clock.h"
+#include "os/error.h"
+#include "os/mem.h"
+
+enum { MARKING_PATIENCE_MS = 2000, MARKING_POLL_MS = 10 };
+
+/* Gives the child a thread slot with a section that is open since `epoch`. */
+static bool open_section(struct heap *heap, struct inheritance *child, uint64_t epoch)
+{
+    child->thread = thread_claim_slot(heap, child->client);
+    if (child->thread)
+        atomic_store(&heap->threads[child->thread].section, epoch);
+    return child->thread != 0;
+}
+
+/* A collection that is marking may have passed the child's pages before they were filled, so the
+ * objects must be shaded. That takes a section, and so a thread slot. If none is free, it is enough
+ * to wait until the marking ends, since the parent's holds protect the objects until then. */
+static bool show_to_collector(shm_heap *handle, struct inheritance *child)
+{
+    struct heap *heap = &handle->heap;
+    bool keeps_section = child->thread != 0;
+    full_fence(); /* so that a marking which begins after the next load sees the cells */
+    for (uint64_t deadline = deadline_after(MARKING_PATIENCE_MS); gc_is_marking(gc_state(heap));) {
+        if (keeps_section || open_section(heap, child, atomic_load(&heap->header->gc.epoch))) {
+            holds_shade(&handle->holds, heap);
+            break;
+        }
+        if (clock_now() >= deadline)
+            return false;
+        poll(NULL, 0, MARKING_POLL_MS);
+    }
+    if (child->thread && !keeps_section) {
+        thread_leave(heap, child->thread);
+        child->thread = 0;
+    }
+    return true;
+}
+
+/* Copies the holds to the child's client, and the section that is open since `epoch`, if not 0. */
+static bool copy_references(shm_heap *handle, struct inheritance *child, uint64_t epoch)
+{
+    struct heap *heap = &handle->heap;
+    if (epoch) {
+        if (!open_section(heap, child, epoch))
+            return false;
+        /* The broker's scan for open sections may already have passed the copy, and may reach the
+         * original only after the parent has closed it. Advancing the epoch makes it scan again. */
+        atomic_fetch_add(&heap->header->gc.epoch, 1);
+    }
+    return handle->holds.count == 0 ||
+           (holds_copy_for(&handle->holds, heap, child->client, &child->hold_pages) &&
+            show_to_collector(handle, child));
+}
+
+static void adopt(shm_heap *handle, const struct inheritance *child)
+{
+    holds_adopt(&handle->holds, &handle->heap, child->hold_pages);
+    threads_inherit_section(handle, child->thread);
+    handle->inherited = INHERITED_WHOLE;
+}
+
+static bool has_references(const shm_heap *handle)
+{
+    return handle->holds.count > 0 || threads_have_section(handle);
+}
+
+/* In a child that has not joined. Whatever an open section has borrowed is not on record, so then
+ * only the absence of any collection is proof. */
+static bool references_are_intact(const shm_heap *handle)
+{
+    return !has_references(handle) || holds_saw_no_collection(&handle->holds, &handle->heap) ||
+           (!threads_have_section(handle) &&
+            holds_are_kept_by_parent(&handle->holds, &handle->heap));
+}
+
+static int refuse_for_good(shm_heap *handle)
+{
+    handle->inherited = INHERITED_LOST;
+    handle_can_read(handle); /* which sets the error */
+    return -1;
+}
+
+/* The references are checked again once the copy is in force, since until then they can be lost. */
+static int take_references(shm_heap *handle, struct inheritance *self)
+{
+    struct heap *heap = &handle->heap;
+    uint64_t epoch = threads_have_section(handle) ? atomic_load(&heap->header->gc.epoch) : 0;
+    if (!copy_references(handle, self, epoch))
+        return -1;
+    if (!references_are_intact(handle))
+        return refuse_for_good(handle);
+    if (handle->inherited == INHERITED_HIDDEN &&
+        !mem_unfault(heap->base + OBJECTS_OFFSET, heap->capacity))
+        return error_from_errno("cannot make the heap's objects accessible again");
+    adopt(handle, self);
+    return 0;
+}
+
+int inherit_join(shm_heap *handle)
+{
+    if (handle->lease.mapping)
+        return 0;
+    if (handle->inherited == INHERITED_LOST || !references_are_intact(handle))
+        return refuse_for_good(handle);
+    struct inheritance self = {0};
+    self.client = join_claim(handle, &self.lease);
+    if (!self.client || join_as(handle, self.client, &self.lease) != 0)
+        return -1;
+    int result = take_references(handle, &self);
+    if (result != 0) { /* the reaper frees whatever was copied */
+        handle->heap.client = 0;
+        client_retire(&handle->heap, self.client);
+        lease_end(&handle->lease);
+    }
+    free(self.hold_pages);
+    return result;
+}
+
+static void discard_inheritance(shm_heap *handle)
+{
+    lease_end(&handle->inheritance.lease);
+    free(handle->inheritance.hold_pages);
+    handle->inheritance = (struct inheritance){0};
+}
+
+void inherit_prepare(shm_heap *handle)
+{
+    struct inheritance *child = &handle->inheritance;
+    if (!handle->heap.writable || inherit_join(handle) != 0)
+        return;
+    holds_note_gc_state(&handle->holds, &handle->heap);
+    child->client = join_claim(handle, &child->lease);
+    if (!child->client || !copy_references(handle, child, thread_open_section(handle)))
+        discard_inheritance(handle);
+}
+
+void inherit_finish_in_parent(shm_heap *handle)
+{
+    discard_inheritance(handle);
+}
+
+/* fork cannot fail on our behalf, and the child may read a held object without making any call. So
+ * until it has its holds, such a read must fault, and not return another object's bytes. */
+static void hide_objects(shm_heap *handle)
+{
+    mem_fault(handle->heap.base + OBJECTS_OFFSET, handle->heap.capacity);
+    if (handle->inherited == INHERITED_WHOLE)
+        handle->inherited = INHERITED_HIDDEN;
+}
+
+void inherit_finish_in_child(shm_heap *handle)
+{
+    struct inheritance *child = &handle->inheritance;
+    /* An earlier fork handler may have made a call, and so have joined already. */
+    if (child->client && !handle->lease.mapping &&
+        join_as(handle, child->client, &child->lease) == 0) {
+        child->lease = (struct lease){0};
+        client_describe(&handle->heap, child->client);
+        adopt(handle, child);
+    }
+    discard_inheritance(handle);
+    if (has_references(handle) && inherit_join(handle) != 0)
+        hide_objects(handle);
+}

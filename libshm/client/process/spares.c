@@ -1,0 +1,46 @@
+/* Spare descriptors. They are empty memfds, since those need no file system and can be marked. */
+#include "client/process/spares.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "os/descriptor.h"
+
+/* One is for the lease, and one for the socket that fetches or pins it. */
+enum { SPARES = 2 };
+
+static struct spare {
+    int fd;
+    off_t mark; /* 0 if there is no spare */
+} spares[SPARES];
+
+static bool is_held(const struct spare *spare)
+{
+    return spare->mark && fd_has_mark(spare->fd, spare->mark);
+}
+
+void spares_take(void)
+{
+    int saved = errno;
+    for (struct spare *spare = spares; spare < spares + SPARES; spare++) {
+        if (is_held(spare))
+            continue;
+        spare->fd = NEW_FD(memfd_create("libshm-spare", MFD_CLOEXEC));
+        spare->mark = spare->fd < 0 ? 0 : fd_mark(spare->fd);
+        if (spare->fd >= 0 && !spare->mark)
+            close(spare->fd);
+    }
+    errno = saved;
+}
+
+void spares_release(void)
+{
+    int saved = errno;
+    for (struct spare *spare = spares; spare < spares + SPARES; spare++) {
+        if (is_held(spare))
+            close(spare->fd);
+        spare->mark = 0;
+    }
+    errno = saved;
+}

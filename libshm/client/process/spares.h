@@ -1,0 +1,10 @@
+/* Spare descriptors, which let a process that has reached its limit of open files make a lease.
+ * They are given up just before that and taken again afterwards. Under the process's lock. */
+#ifndef SHM_CLIENT_PROCESS_SPARES_H
+#define SHM_CLIENT_PROCESS_SPARES_H
+
+/* Takes the spares that are missing, as far as it can. Neither function changes errno. */
+void spares_take(void);
+void spares_release(void);
+
+#endif
