@@ -14,7 +14,22 @@
  *
  * fork. A handle stays valid in the child, which starts with an empty cache, a copy of its
  * parent's holds and none of its regions. The child may drop privileges, chroot or close its
- * descriptors before its first call. exec counts as death.
+ * descriptors before its first call. So may the parent before it forks, while a broker runs. exec
+ * counts as death.
+ *
+ * A child cannot be given the holds if the heap has its maximum of clients, for example. Then any
+ * access to an object faults, until a call that writes, such as shm_flush, has succeeded in taking
+ * them. After _Fork or a raw clone, which run no handlers, nothing faults: make such a call before
+ * you read a held object. In both cases, if an object may have been collected meanwhile, calls on
+ * the handle fail with ESTALE; detach and attach again. qemu-user and gVisor support only fork().
+ *
+ * Fork handlers. The library registers its own when it is loaded. Yours may call it, and may take
+ * locks under which it is called, if they are registered later. Handlers that are registered
+ * earlier must do neither, or fork can deadlock. That means before a dlopen of libshm, or by the
+ * constructor of a library that does not depend on it.
+ *
+ * Descriptors. The library keeps one for each handle and two spare ones, never 0, 1 or 2. The
+ * program may close them and reuse their numbers.
  *
  * Threads and signals. Every call is thread-safe and none is async-signal-safe. The library starts
  * no thread, installs no signal handler and prints nothing.
