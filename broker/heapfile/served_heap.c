@@ -18,10 +18,12 @@
 #include "heap/mheap.h"
 #include "os/clock.h"
 #include "os/error.h"
+#include "os/pin.h"
 #include "os/size.h"
 
 enum {
     PREDECESSOR_PATIENCE_MS = 500, /* a killed shmd's locks end some milliseconds apart */
+    PIN_PATIENCE_MS = 1000,
     RETRY_PAUSE_MS = 2,
     LIMIT_PATIENCE_MS = 1000,
     OTHERS_MAY_WRITE = S_IWGRP | S_IWOTH,
@@ -175,12 +177,25 @@ static bool writers_remain(const struct served_heap *served)
            fcntl(served->heap.fd, F_OFD_GETLK, &lease) < 0 || lease.l_type != F_UNLCK;
 }
 
+/* On overlayfs a client's lease outlasts its exit by some milliseconds. Without this wait, a stop
+ * that follows the last client at once would not write the file out. */
+static bool writers_have_ended(const struct served_heap *served)
+{
+    uint64_t deadline = deadline_after(pin_is_needed(served->heap.fd) ? PIN_PATIENCE_MS : 0);
+    while (writers_remain(served)) {
+        if (deadline_left_ms(deadline) == 0)
+            return false;
+        poll(NULL, 0, RETRY_PAUSE_MS);
+    }
+    return true;
+}
+
 int served_heap_end(struct served_heap *served, int control)
 {
     int result = 0;
     if (served->upkeep) {
         upkeep_stop(served->upkeep);
-        if (served->heap.file_backed && !writers_remain(served)) {
+        if (served->heap.file_backed && writers_have_ended(served)) {
             keeper_message_send(control, KEEPER_SYNCING, -1);
             result = backing_end_use(served->heap.fd, file_name(served));
         }

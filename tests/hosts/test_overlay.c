@@ -1,4 +1,5 @@
 /* A backing file on overlayfs, where a mapping does not keep a lock alive. */
+#include "heap/layout.h"
 #include "os/pin.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
@@ -138,6 +139,28 @@ START_TEST(a_child_gets_its_lease_although_no_descriptor_is_free)
 }
 END_TEST
 
+START_TEST(a_stop_just_after_the_last_client_writes_the_file_out)
+{
+    pid_t keeper = serve_from_overlay();
+    if (!keeper)
+        SKIP_TEST(NEEDS_OVERLAY);
+    for (int round = 0; round < 5; round++) {
+        if (round > 0)
+            keeper = shmd_start(NULL, text_of("--backing %s", backing));
+        pid_t client;
+        IN_CHILD (client) {
+            heap_attach(NULL, 0);
+        }
+        child_join(client);
+        shmd_stop(keeper);
+        struct heap_header header;
+        require_eq(pread(open(backing, O_RDONLY | O_CLOEXEC), &header, sizeof header, 0),
+                   sizeof header);
+        require_eq(header.clean, 1);
+    }
+}
+END_TEST
+
 START_TEST(a_lock_that_cannot_be_kept_is_refused_at_attach)
 {
     if (!serve_from_overlay())
@@ -157,5 +180,6 @@ int main(void)
                      clients_outlive_a_restart_and_the_death_of_shmd,
                      exec_ends_a_lease_that_the_children_do_not_keep,
                      a_child_gets_its_lease_although_no_descriptor_is_free,
+                     a_stop_just_after_the_last_client_writes_the_file_out,
                      a_lock_that_cannot_be_kept_is_refused_at_attach);
 }
