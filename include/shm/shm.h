@@ -36,7 +36,7 @@
  *
  * mlockall. Call it before shm_attach, and use shm_lock_memory for the heap. Afterwards,
  * MCL_CURRENT counts the heap's whole address space against RLIMIT_MEMLOCK. If that is allowed, it
- * spends seconds reading unused pages, which only a running broker gives back.
+ * can spend minutes reading unused pages, which only a running broker gives back.
  *
  * Trust. Writers trust each other, as threads do.
  *

@@ -90,6 +90,12 @@ static int lock_on_fault(const void *address, size_t bytes)
     return mlock2(address, bytes, MLOCK_ONFAULT);
 }
 
+/* The sanitizers replace mlock by a function that does nothing. */
+static int lock_now(const void *address, size_t bytes)
+{
+    return mlock2(address, bytes, 0);
+}
+
 static bool apply(const struct heap *heap, const struct table ranges[RANGES],
                   int (*change)(const void *address, size_t bytes))
 {
@@ -134,7 +140,7 @@ int memlock_heap(struct heap *heap)
         prepare_space(heap, &heap->records, records)) {
         wait_for_scavenger(heap);
         make_huge_pages(heap, ranges[0]);
-        if (apply(heap, ranges, mlock))
+        if (apply(heap, ranges, lock_now))
             return 0;
     }
     atomic_store(entry, 0);

@@ -98,6 +98,7 @@ START_TEST(a_read_only_heap_finds_and_does_not_write)
     const auto read_only = std::errc::read_only_file_system;
     require(fails_with(read_only, [&] { reader.find_or_construct<int>("another"); }));
     require(fails_with(read_only, [&] { reader.destroy(heap.ref_of(value)); }));
+    require(fails_with(read_only, [&] { reader.lock_memory(); }));
 }
 END_TEST
 

@@ -16,7 +16,7 @@
 /* A sanitizer turns mlock into nothing, and could not have its shadow memory locked. */
 static bool can_lock(size_t bytes)
 {
-    void *memory = mmap(NULL, bytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    void *memory = mmap(NULL, bytes, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     bool sanitized = mlock(NULL, 1) == 0;
     bool allowed = !sanitized && mlock2(memory, bytes, MLOCK_ONFAULT) == 0;
     munmap(memory, bytes);

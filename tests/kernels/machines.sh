@@ -10,15 +10,15 @@ describe_machine() {
     case $1 in
     x86-64-5.10)
         architecture=amd64 suite=bullseye kernel_package=linux-image-cloud-amd64 page_kib=4
-        programs=(test_{attach,fork,death,limit,shmd_backing,shmd_recovery} guest_{pages,overcommit})
+        programs=(test_{attach,clocks,fork,death,limit,residency,shmd_backing,shmd_recovery} guest_{pages,overcommit})
         ;;
     arm64-16k)
         architecture=arm64 suite=trixie kernel_package=linux-image-arm64-16k page_kib=16
-        programs=(test_{attach,fork,limit,shmd_backing} guest_{pages,overcommit})
+        programs=(test_{attach,clocks,fork,limit,residency,shmd_backing} guest_{pages,overcommit})
         ;;
     ppc64el-64k)
         architecture=ppc64el suite=bookworm kernel_package=linux-image-powerpc64le page_kib=64
-        programs=(test_{attach,fork,limit,shmd_backing} guest_{pages,overcommit})
+        programs=(test_{attach,clocks,fork,limit,residency,shmd_backing} guest_{pages,overcommit})
         ;;
     systemd)
         architecture=amd64 suite=bookworm kernel_package=linux-image-cloud-amd64 page_kib=4

@@ -69,6 +69,17 @@ def test_a_full_heap_raises_and_recovers():
         assert heap.stats().limit_bytes == 32 * MIB
 
 
+def test_a_locked_heap_stays_resident_through_a_trim():
+    with served("locked", "1M") as heap:
+        try:
+            heap.lock_memory()
+        except (MemoryError, PermissionError) as refusal:
+            assert "ulimit -l" in str(refusal)
+            pytest.skip("this user may not lock that much memory")
+        heap.trim()
+        assert heap.stats().resident_bytes >= MIB
+
+
 def test_buffers_in_python_cycles_do_not_fill_the_heap():
     with served("small", "16M") as heap:
         for _ in range(6):
