@@ -58,9 +58,11 @@ static void root_a_collected_object(void)
     require_ok(shm_release(world.heap, world.ledger->first));
 }
 
+/* The first hold takes a page under the mheap's lock, for which the racing survivor would wait. */
 static void hold_the_root(void)
 {
     warm_up();
+    require_ok(shm_release(world.heap, shm_root_hold(world.heap, "name", 0)));
     TRACE(world.ledger->made = shm_root_hold(world.heap, "name", 0));
 }
 
