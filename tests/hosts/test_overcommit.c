@@ -13,12 +13,30 @@
 
 #define NEEDS_MOUNTS "this user cannot mount in a namespace"
 
+static bool write_setting(const char *path, const char *text)
+{
+    FILE *file = fopen(path, "we");
+    bool written = file && fputs(text, file) >= 0;
+    return file && fclose(file) == 0 && written;
+}
+
+/* In a new user namespace, a user can make files on a tmpfs only once its ids are mapped. */
+static bool enter_mount_namespace(void)
+{
+    uid_t uid = geteuid();
+    gid_t gid = getegid();
+    if (!can_enter_namespaces() || !enter_namespaces(CLONE_NEWNS))
+        return false;
+    return uid == 0 || (write_setting("/proc/self/setgroups", "deny") &&
+                        write_setting("/proc/self/uid_map", text_of("%u %u 1", uid, uid)) &&
+                        write_setting("/proc/self/gid_map", text_of("%u %u 1", gid, gid)));
+}
+
 static bool pretend_strict_overcommit(void)
 {
     const char *setting = text_of("%s/overcommit_memory", runtime_dir());
     run_ok("echo 2 >%s", setting);
-    return can_enter_namespaces() && enter_namespaces(CLONE_NEWNS) &&
-           mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0 &&
+    return enter_mount_namespace() && mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0 &&
            mount(setting, "/proc/sys/vm/overcommit_memory", NULL, MS_BIND, NULL) == 0;
 }
 

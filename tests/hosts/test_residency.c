@@ -26,7 +26,8 @@ static bool can_lock(size_t bytes)
 static void allow_locking_only(size_t bytes)
 {
     require_ok(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){bytes, bytes}));
-    drop_privileges();
+    if (geteuid() == 0)
+        drop_privileges();
 }
 
 static void use_in_a_child_too(shm_heap *heap)
