@@ -72,3 +72,13 @@ void daemon_start_log(const struct address *address)
     dup2(log, STDERR_FILENO);
     close(log);
 }
+
+bool daemon_restore_log(const struct address *address)
+{
+    struct stat log;
+    if (fstat(STDERR_FILENO, &log) < 0 || !S_ISREG(log.st_mode) ||
+        socket_file_is(address, LOG_FILE, STDERR_FILENO))
+        return false;
+    daemon_start_log(address);
+    return true;
+}

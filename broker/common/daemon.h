@@ -13,6 +13,9 @@ void daemon_release_launcher(int launcher);
 /* Sends this process's stderr to the log beside the socket. */
 void daemon_start_log(const struct address *address);
 
+/* Starts the log again if it has been removed, and returns whether it had been. */
+bool daemon_restore_log(const struct address *address);
+
 /* Opens /dev/null on any of descriptors 0 to 2 that is closed, so that the heap cannot get that
  * number. */
 void fill_standard_descriptors(void);

@@ -39,12 +39,15 @@ bool handoff_import(struct handoff *handoff);
 enum keeper_message {
     KEEPER_CLOSED = -1,
     KEEPER_NONE,
-    KEEPER_HEAP,    /* the heap, before any client gets it */
-    KEEPER_READY,   /* clients can attach */
-    KEEPER_STOP,    /* the connection to answer once shmd has stopped */
-    KEEPER_RESTART, /* the connection to answer once the next broker is ready */
-    KEEPER_RELIEVE, /* never sent: the connection of a new shmd, to a broker with no keeper */
-    KEEPER_SYNCING, /* the backing file is being written out, which may take any time */
+    KEEPER_HEAP,     /* the heap, before any client gets it */
+    KEEPER_READY,    /* clients can attach */
+    KEEPER_STOP,     /* the connection to answer once shmd has stopped, if any */
+    KEEPER_RESTART,  /* the connection to answer once the next broker is ready */
+    KEEPER_RELIEVE,  /* never sent: the connection of a new shmd, to a broker with no keeper */
+    KEEPER_SYNCING,  /* the backing file is being written out, which may take any time */
+    KEEPER_LOCK,     /* the lock file, made again after its removal */
+    KEEPER_LISTENER, /* the listening socket, likewise */
+    KEEPER_REOPEN,   /* the log or the spare clients file was made again */
 };
 
 int keeper_message_send(int control, enum keeper_message message, int fd);

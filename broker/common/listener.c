@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "broker/common/reply.h"
+#include "broker/common/spare_file.h"
 #include "command/cli.h"
 #include "command/clients_file.h"
 #include "command/socket_files.h"
@@ -54,10 +55,26 @@ static int prepare_directory(const struct address *address, bool shared)
     return 0;
 }
 
-static bool has_name(int fd)
+static int name_is_taken(const struct address *address)
 {
-    struct stat status;
-    return fstat(fd, &status) == 0 && status.st_nlink > 0;
+    return error_set(EADDRINUSE,
+                     "another shmd has the heap '%s' but does not answer; continue it or end it, "
+                     "or choose another name with --heap",
+                     address->name);
+}
+
+/* The lock file alone would not do. A shmd whose files were just removed still has the name. */
+static int check_spare_file(const struct address *address, bool has_stored_heap)
+{
+    struct spare_file spare = spare_file_of(address);
+    if (spare_file_is_held(&spare, HOLDER_KEEPER) || spare_file_is_held(&spare, HOLDER_BROKER))
+        return name_is_taken(address);
+    if (!has_stored_heap && spare_file_is_held(&spare, HOLDER_STORE))
+        return error_set(EADDRINUSE,
+                         "systemd keeps the heap '%s' for a service that is restarting; wait for "
+                         "it, or end it with `systemctl stop`",
+                         address->name);
+    return 0;
 }
 
 /* A shmd removes the lock file before it unlocks it. If we lock a file that was removed in
@@ -67,13 +84,10 @@ static int try_lock(const struct address *address)
     int lock = socket_file_open(address, LOCK_FILE, O_RDWR);
     if (lock < 0)
         return -1;
-    if (flock(lock, LOCK_EX | LOCK_NB) == 0 && has_name(lock))
+    if (flock(lock, LOCK_EX | LOCK_NB) == 0 && socket_file_is(address, LOCK_FILE, lock))
         return lock;
     close(lock);
-    return error_set(EADDRINUSE,
-                     "another shmd has the heap '%s' but does not answer; continue it or end it, "
-                     "or choose another name with --heap",
-                     address->name);
+    return name_is_taken(address);
 }
 
 static bool rival_answers(const struct address *address)
@@ -84,11 +98,11 @@ static bool rival_answers(const struct address *address)
     return answers;
 }
 
-static int take_lock(const struct address *address)
+static int take_lock(const struct address *address, bool has_stored_heap)
 {
     uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
     for (;;) {
-        int lock = try_lock(address);
+        int lock = check_spare_file(address, has_stored_heap) < 0 ? -1 : try_lock(address);
         if (lock >= 0 || errno != EADDRINUSE || deadline_left_ms(deadline) == 0)
             return lock;
         if (rival_answers(address))
@@ -182,12 +196,12 @@ static int listen_on(const struct address *address, bool shared)
 }
 
 int listener_open(struct listener *listener, const struct address *address,
-                  const struct access_rules *rules)
+                  const struct access_rules *rules, bool has_stored_heap)
 {
     bool shared = rules->count > 0;
     if (prepare_directory(address, shared) < 0)
         return -1;
-    listener->lock = take_lock(address);
+    listener->lock = take_lock(address, has_stored_heap);
     if (listener->lock < 0)
         return -1;
     listener->socket = listen_on(address, shared);
@@ -198,12 +212,28 @@ int listener_open(struct listener *listener, const struct address *address,
     return -1;
 }
 
+/* Whether clients run that have no lock on the clients file. The file is kept for them too, since
+ * shmstat and the next shmd find their heap by its record. */
+static bool may_have_unlocked_clients(const struct address *address, int clients)
+{
+    struct spare_file spare = spare_file_of(address);
+    if (spare_file_has_clients(&spare))
+        return true;
+    struct recorded_heap record;
+    clients_file_read(clients, &record);
+    int found =
+        clients_file_is_incomplete(clients) ? procfd_find_anywhere(is_recorded_heap, &record) : -1;
+    if (found >= 0)
+        close(found);
+    return found >= 0;
+}
+
 static void remove_files(const struct address *address)
 {
     unlink(address->path);
     int clients = socket_file_open(address, CLIENTS_FILE, O_RDWR);
     if (clients >= 0) {
-        if (!clients_file_has_anyone(clients))
+        if (!clients_file_has_anyone(clients) && !may_have_unlocked_clients(address, clients))
             socket_file_remove(address, CLIENTS_FILE);
         close(clients);
     }
@@ -233,14 +263,39 @@ int listener_hand_over(const struct listener *listener, int heap, int asker)
     return reply_success(asker, fds, heap >= 0 ? HANDED_HEAP + 1 : HANDED_HEAP);
 }
 
-bool listener_has_name(const struct listener *listener)
+bool listener_has_name(const struct listener *listener, const struct address *address)
 {
-    return has_name(listener->lock);
+    return socket_file_is(address, LOCK_FILE, listener->lock);
+}
+
+int listener_restore_lock(const struct address *address, const struct access_rules *rules)
+{
+    /* The broker is given a path, but anyone may have made this directory since it was removed. */
+    struct address checked = *address;
+    checked.implied = address_is_in_default_directory(address);
+    return prepare_directory(&checked, rules->count > 0) < 0 ? -1 : try_lock(address);
+}
+
+bool listener_is_reachable(const struct address *address, ino_t *known)
+{
+    struct stat file;
+    if (lstat(address->path, &file) < 0)
+        return errno != ENOENT && errno != ENOTDIR;
+    if (file.st_ino != *known && !someone_listens(address->path))
+        return false;
+    *known = file.st_ino;
+    return true;
+}
+
+int listener_restore_socket(const struct address *address, const struct access_rules *rules)
+{
+    return listen_on(address, rules->count > 0);
 }
 
 void listener_close(struct listener *listener, const struct address *address)
 {
-    if (listener_has_name(listener))
+    spare_files_remove_unused();
+    if (listener_has_name(listener, address))
         remove_files(address);
     close(listener->socket);
     close(listener->lock);

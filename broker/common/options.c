@@ -6,15 +6,18 @@
 #include <stdio.h>
 #include <string.h>
 
+#include <shm/shm.h>
+
 #include "command/cli.h"
 #include "heap/layout.h"
 #include "os/error.h"
 #include "os/size.h"
 
-enum { DEFAULT_GC_PERCENT = 100, MAX_GC_PERCENT = 1000000 };
+enum { DEFAULT_GC_PERCENT = 100, MAX_GC_PERCENT = 1000000, MS_PER_SECOND = 1000 };
 
 enum {
     OPTION_DAEMON = CLI_FIRST_OPTION,
+    OPTION_IDLE_EXIT,
     OPTION_LIMIT,
     OPTION_CAPACITY,
     OPTION_GC_PERCENT,
@@ -28,6 +31,7 @@ enum {
 
 static const struct option table[] = {
     {"daemon", no_argument, NULL, OPTION_DAEMON},
+    {"idle-exit", required_argument, NULL, OPTION_IDLE_EXIT},
     {"limit", required_argument, NULL, OPTION_LIMIT},
     {"capacity", required_argument, NULL, OPTION_CAPACITY},
     {"gc-percent", required_argument, NULL, OPTION_GC_PERCENT},
@@ -51,6 +55,7 @@ static const char help[] =
     "      --capacity SIZE      the most that the limit can later be raised to\n"
     "      --gc-percent N       collect after N% growth, or when half of the free room is used\n"
     "                           (default: 100; with -1, only the second)\n"
+    "      --idle-exit SECONDS  stop once there has been no client for this long\n"
     "      --no-huge-pages      never back the heap with huge pages\n"
     "      --backing FILE       keep the heap in FILE, which outlives every process\n"
     "      --accept-unclean     use FILE although the machine went down while it was in use\n"
@@ -70,6 +75,17 @@ static uint64_t heap_size(const char *option, const char *text)
     return bytes;
 }
 
+static uint64_t milliseconds(const char *option, const char *seconds)
+{
+    char *end = NULL;
+    double ms = strtod(seconds, &end) * MS_PER_SECOND + 0.5;
+    if (*end || strspn(seconds, "0123456789.") != strlen(seconds) || ms < 1 ||
+        ms >= (double)SHM_IDLE_EXIT_MAX_MS + 1)
+        cli_wrong_usage("%s takes a number of seconds from 0.001 to %llu, not '%s'", option,
+                        SHM_IDLE_EXIT_MAX_MS / MS_PER_SECOND, seconds);
+    return (uint64_t)ms;
+}
+
 static void allow(struct options *options, enum access_subject subject, const char *text)
 {
     if (access_allow(&options->access, subject, text) < 0)
@@ -81,6 +97,9 @@ static void take_option(struct options *options, int option, const char *value)
     switch (option) {
     case OPTION_DAEMON:
         options->daemon = true;
+        break;
+    case OPTION_IDLE_EXIT:
+        options->idle_exit_ms = milliseconds("--idle-exit", value);
         break;
     case OPTION_LIMIT:
         options->limit = heap_size("--limit", value);
@@ -116,6 +135,8 @@ static void check_combination(const struct options *options)
         cli_wrong_usage("give a command after '--'");
     if (options->command && options->daemon)
         cli_wrong_usage("--daemon and '-- COMMAND' exclude each other; choose one");
+    if (options->command && options->idle_exit_ms)
+        cli_wrong_usage("--idle-exit and '-- COMMAND' exclude each other; choose one");
     if (options->capacity && options->limit > options->capacity)
         cli_wrong_usage("the limit of %s is above the capacity of %s; raise --capacity",
                         size_format(options->limit).text, size_format(options->capacity).text);

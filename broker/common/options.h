@@ -11,7 +11,8 @@ struct options {
     struct address address;
     bool name_is_generated; /* for a command's private heap */
     bool daemon;
-    char **command; /* NULL without `-- COMMAND` */
+    uint64_t idle_exit_ms; /* 0 if not given */
+    char **command;        /* NULL without `-- COMMAND` */
 
     uint64_t limit;    /* 0 if not given */
     uint64_t capacity; /* 0 if not given */

@@ -21,14 +21,12 @@ static bool is_described(int fd, void *record)
            is_recorded_heap(fd, record);
 }
 
-bool recovery_is_recorded(int clients, int fd)
+bool recovery_is_recorded(struct name_clients *clients, int fd)
 {
-    struct recorded_heap record;
-    clients_file_read(clients, &record);
-    return is_described(fd, &record);
+    return is_described(fd, &clients->record);
 }
 
-int recovery_record(int clients, int fd)
+int recovery_record(struct name_clients *clients, int fd)
 {
     struct stat file;
     struct identity identity;
@@ -40,7 +38,7 @@ int recovery_record(int clients, int fd)
     if ((identity.flags & HEAP_FILE_BACKED) &&
         readlink(procfd_path(fd).text, record.backing, sizeof record.backing - 1) < 0)
         return error_from_errno("cannot find the path of the backing file");
-    return clients_file_write(clients, &record);
+    return name_clients_record(clients, &record);
 }
 
 static int find_among_survivors(struct recorded_heap *record)
@@ -54,16 +52,14 @@ static int find_among_survivors(struct recorded_heap *record)
     return writable;
 }
 
-static int recover(const struct options *options, int clients)
+static int recover(const struct options *options, struct name_clients *clients)
 {
-    struct recorded_heap record;
-    clients_file_read(clients, &record);
-    if (options->backing[0] && !record.backing[0])
+    if (options->backing[0] && !clients->record.backing[0])
         return error_set(EEXIST,
                          "clients of %s still use a heap that has no backing file; leave out "
                          "--backing to serve it, or pass --new-heap",
                          options->address.shown);
-    int fd = find_among_survivors(&record);
+    int fd = find_among_survivors(&clients->record);
     if (fd < 0)
         return error_set(EAGAIN,
                          "clients of %s still run but their heap is out of reach, so shmd is "
@@ -74,14 +70,27 @@ static int recover(const struct options *options, int clients)
     return fd;
 }
 
-int recovery_find_heap(const struct options *options, int clients)
+/* Where locks may be missing, a process that has the recorded memfd open counts as a client too. */
+static bool has_survivors(struct name_clients *clients)
+{
+    if (name_clients_exist(clients))
+        return true;
+    int found = clients->incomplete && !clients->record.backing[0]
+                    ? procfd_find_anywhere(is_described, &clients->record)
+                    : -1;
+    if (found >= 0)
+        close(found);
+    return found >= 0;
+}
+
+int recovery_find_heap(const struct options *options, struct name_clients *clients)
 {
     if (options->backing[0]) {
         int fd = backing_open(options->backing);
         if (fd >= 0 || errno != ENOENT)
             return fd;
     }
-    if (options->new_heap || !clients_file_has_anyone(clients))
+    if (options->new_heap || !has_survivors(clients))
         return create_heap(options);
     return recover(options, clients);
 }

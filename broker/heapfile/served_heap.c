@@ -6,15 +6,13 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/file.h>
-#include <sys/mman.h>
 #include <unistd.h>
 
 #include "broker/heapfile/backing.h"
 #include "broker/heapfile/recovery.h"
 #include "command/cgroup.h"
 #include "command/cli.h"
-#include "command/clients_file.h"
-#include "command/socket_files.h"
+#include "heap/clients.h"
 #include "heap/mheap.h"
 #include "os/clock.h"
 #include "os/error.h"
@@ -29,22 +27,12 @@ enum {
     OTHERS_MAY_WRITE = S_IWGRP | S_IWOTH,
 };
 
-static int open_clients_file(struct served_heap *served)
-{
-    served->clients = socket_file_open(&served->options->address, CLIENTS_FILE, O_RDWR);
-    return served->clients < 0 ? -1 : 0;
-}
-
 int served_heap_open(struct served_heap *served, const struct options *options,
                      const struct handoff *handoff)
 {
     *served = (struct served_heap){.options = options, .reason = handoff->reason};
-    if (listener_has_name(&handoff->listener))
-        return open_clients_file(served);
-    /* The runtime directory was emptied, so no one can attach. The clients that are attached still
-     * need the upkeep thread, so a memfd stands in for the clients file. */
-    served->clients = memfd_create("shmd-clients", MFD_CLOEXEC);
-    return served->clients < 0 ? error_from_errno("cannot stand in for the clients file") : 0;
+    return name_clients_open(&served->clients, &options->address,
+                             listener_has_name(&handoff->listener, &options->address));
 }
 
 static const char *file_name(const struct served_heap *served)
@@ -84,20 +72,13 @@ static int confine_readers(const struct served_heap *served, int fd)
 static int record_in_clients_file(struct served_heap *served, int fd)
 {
     const struct options *options = served->options;
-    if (served->reason == START_FIRST && clients_file_has_anyone(served->clients) &&
-        !recovery_is_recorded(served->clients, fd)) {
-        if (!options->new_heap)
-            return error_set(EEXIST,
-                             "clients of %s still use another heap; let them end, or pass "
-                             "--new-heap to leave them with it",
-                             options->address.shown);
-        /* The old clients keep their locks on the removed file, where no shmd will look again. */
-        socket_file_remove(&options->address, CLIENTS_FILE);
-        close(served->clients);
-        if (open_clients_file(served) < 0)
-            return -1;
-    }
-    return recovery_record(served->clients, fd);
+    if (served->reason == START_FIRST && !options->new_heap &&
+        name_clients_exist(&served->clients) && !recovery_is_recorded(&served->clients, fd))
+        return error_set(EEXIST,
+                         "clients of %s still use another heap; let them end, or pass --new-heap "
+                         "to leave them with it",
+                         options->address.shown);
+    return recovery_record(&served->clients, fd);
 }
 
 static int prepare_file(struct served_heap *served, int fd)
@@ -173,7 +154,7 @@ int served_heap_begin(struct served_heap *served, int fd)
 static bool writers_remain(const struct served_heap *served)
 {
     struct flock lease = {.l_type = F_RDLCK, .l_whence = SEEK_SET};
-    return clients_file_has(served->clients, CLIENT_WRITER) ||
+    return name_clients_include(&served->clients, CLIENT_WRITER) ||
            fcntl(served->heap.fd, F_OFD_GETLK, &lease) < 0 || lease.l_type != F_UNLCK;
 }
 
@@ -190,6 +171,15 @@ static bool writers_have_ended(const struct served_heap *served)
     return true;
 }
 
+/* The table also has the writers whose locks were on a clients file that has been removed. */
+bool served_heap_has_clients(const struct served_heap *served)
+{
+    for (uint32_t slot = BROKER_SLOT + 1; slot < heap_client_count(&served->heap); slot++)
+        if (client_in_slot(&served->heap, slot))
+            return true;
+    return name_clients_exist(&served->clients);
+}
+
 int served_heap_end(struct served_heap *served, int control)
 {
     int result = 0;
@@ -201,6 +191,6 @@ int served_heap_end(struct served_heap *served, int control)
         }
         heap_close(&served->heap);
     }
-    close(served->clients);
+    name_clients_close(&served->clients);
     return result;
 }

@@ -13,6 +13,7 @@
 #include "broker/common/daemon.h"
 #include "broker/common/reply.h"
 #include "broker/common/signals.h"
+#include "broker/common/spare_file.h"
 #include "broker/keeper/backoff.h"
 #include "broker/keeper/launch.h"
 #include "broker/keeper/systemd.h"
@@ -35,6 +36,7 @@ struct keeper {
     int signals;
     sigset_t original_mask;
     int launcher; /* the pipe to `shmd --daemon`, until clients can attach */
+    int spare;    /* the spare clients file, or -1. Its lock keeps the name between brokers. */
     int program;  /* the executable that brokers are made from */
     int upgrade;  /* the new executable until it has served, or -1 */
 
@@ -146,7 +148,7 @@ static void store_heap(const struct keeper *keeper)
     struct stat heap;
     if (fstat(keeper->handoff.heap, &heap) < 0 || heap.st_dev != keeper->stored.st_dev ||
         heap.st_ino != keeper->stored.st_ino)
-        systemd_store_heap(keeper->handoff.heap);
+        systemd_store_heap(keeper->handoff.heap, &keeper->options->address);
 }
 
 static void announce_service(struct keeper *keeper)
@@ -170,8 +172,17 @@ static void announce_service(struct keeper *keeper)
     }
 }
 
+static void hold_spare_file(struct keeper *keeper)
+{
+    if (keeper->spare >= 0 && !file_was_removed(keeper->spare))
+        return;
+    struct spare_file spare = spare_file_of(&keeper->options->address);
+    replace_fd(&keeper->spare, spare_file_hold(&spare, HOLDER_KEEPER));
+}
+
 static void broker_ready(struct keeper *keeper)
 {
+    hold_spare_file(keeper);
     if (keeper->stopping || keeper->restarting)
         return;
     keeper->alarm = NEVER;
@@ -205,6 +216,17 @@ static void obey(struct keeper *keeper, enum keeper_message message, int fd)
     case KEEPER_SYNCING:
         keeper->syncing = true;
         keeper->alarm = NEVER;
+        break;
+    case KEEPER_LOCK:
+        replace_fd(&keeper->handoff.listener.lock, fd);
+        break;
+    case KEEPER_LISTENER:
+        replace_fd(&keeper->handoff.listener.socket, fd);
+        break;
+    case KEEPER_REOPEN:
+        hold_spare_file(keeper);
+        if (keeper->options->daemon)
+            daemon_restore_log(&keeper->options->address);
         break;
     case KEEPER_CLOSED:
         replace_fd(&keeper->handoff.control, -1);
@@ -323,14 +345,17 @@ static int retire(struct keeper *keeper)
     int synced = check_final_sync(keeper);
     if (synced < 0)
         cli_fail(); /* and the log is kept, since it has the cause */
-    else if (listener_has_name(&keeper->handoff.listener))
+    else if (listener_has_name(&keeper->handoff.listener, &options->address))
         socket_file_remove(&options->address, LOG_FILE);
     char failure[PROTOCOL_TEXT_BYTES];
     strlcpy(failure, error_text(), sizeof failure);
     replace_fd(&keeper->handoff.heap, -1);
+    replace_fd(&keeper->spare, -1);
     listener_close(&keeper->handoff.listener, &options->address);
-    if (options->name_is_generated)
+    if (options->name_is_generated) {
         socket_file_remove(&options->address, CLIENTS_FILE);
+        unlink(spare_file_of(&options->address).path);
+    }
     if (synced < 0) {
         error_set(EIO, "%s", failure);
         reply_error(keeper->stop_asker);
@@ -366,6 +391,7 @@ static int keep(struct keeper *keeper)
 static int prepare(struct keeper *keeper)
 {
     keeper->upgrade = keeper->restart_asker = keeper->stop_asker = keeper->handoff.control = -1;
+    keeper->spare = -1;
     keeper->program = open("/proc/self/exe", O_PATH | O_CLOEXEC);
     if (keeper->program < 0)
         return error_from_errno("shmd needs /proc to be mounted; cannot open /proc/self/exe");
@@ -378,7 +404,9 @@ static int prepare(struct keeper *keeper)
  * broker instead of failing. */
 static int take_name(struct handoff *handoff, const struct options *options)
 {
-    if (listener_open(&handoff->listener, &options->address, &options->access) == 0)
+    bool stored = handoff->heap >= 0;
+    spare_files_remove_unused();
+    if (listener_open(&handoff->listener, &options->address, &options->access, stored) == 0)
         return 0;
     if (errno != EALREADY || options->command)
         return -1;
@@ -390,7 +418,7 @@ static int take_name(struct handoff *handoff, const struct options *options)
         return 0;
     }
     if (errno == ENOENT) /* the rival has gone meanwhile */
-        return listener_open(&handoff->listener, &options->address, &options->access);
+        return listener_open(&handoff->listener, &options->address, &options->access, stored);
     return error_set(EALREADY, "%s", refusal);
 }
 

@@ -2,17 +2,21 @@
 #include "broker/keeper/systemd.h"
 
 #include <bsd/stdlib.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
 #include <stddef.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
+#include "broker/common/spare_file.h"
 #include "command/cli.h"
+#include "heap/heap.h"
 #include "os/error.h"
 #include "os/procfd.h"
 #include "wire/packet.h"
+
+#define STORE_MESSAGE "FDSTORE=1\nFDNAME=heap\nFDPOLL=0"
 
 enum { FIRST_PASSED_FD = 3, MAX_PASSED_FDS = 1024, SEND_PATIENCE_MS = 5000 };
 
@@ -22,6 +26,13 @@ static int number_from(const char *variable, int most)
     return text ? (int)strtonum(text, 0, most, NULL) : 0;
 }
 
+/* A damaged heap counts, so that the broker can say what is wrong with it. */
+static bool is_heap(int fd)
+{
+    struct identity identity;
+    return heap_identify(fd, &identity) == 0 || errno == EUCLEAN || errno == EPROTO;
+}
+
 int systemd_take_heap(void)
 {
     if (number_from("LISTEN_PID", INT32_MAX) != getpid())
@@ -29,8 +40,7 @@ int systemd_take_heap(void)
     int end = FIRST_PASSED_FD + number_from("LISTEN_FDS", MAX_PASSED_FDS);
     int heap = -1;
     for (int fd = FIRST_PASSED_FD; fd < end; fd++) {
-        struct stat status;
-        if (heap < 0 && fstat(fd, &status) == 0 && S_ISREG(status.st_mode))
+        if (heap < 0 && is_heap(fd))
             heap = fd;
         else
             close(fd);
@@ -72,9 +82,21 @@ void systemd_notify(const char *state)
     notify(state, NULL, 0);
 }
 
+/* Between one shmd and the next, this lock keeps SHM_ATTACH_CREATE from starting a second heap. It
+ * needs a second place in the store, and $FDSTORE says how many there are. */
+static void store_name(const struct address *address)
+{
+    struct spare_file spare = spare_file_of(address);
+    int lock = number_from("FDSTORE", INT32_MAX) > 1 ? spare_file_hold(&spare, HOLDER_STORE) : -1;
+    if (lock < 0)
+        return;
+    notify(STORE_MESSAGE, &lock, 1);
+    close(lock);
+}
+
 /* The store gets an open file description of its own. Ours carries the flock that keeps other
  * brokers out, and that lock must end when this shmd dies. */
-void systemd_store_heap(int heap)
+void systemd_store_heap(int heap, const struct address *address)
 {
     int stored = procfd_reopen(heap, O_RDWR);
     if (stored < 0) {
@@ -82,6 +104,7 @@ void systemd_store_heap(int heap)
         return;
     }
     notify("FDSTOREREMOVE=1\nFDNAME=heap", NULL, 0);
-    notify("FDSTORE=1\nFDNAME=heap\nFDPOLL=0", &stored, 1);
+    notify(STORE_MESSAGE, &stored, 1);
     close(stored);
+    store_name(address);
 }

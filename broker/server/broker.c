@@ -16,6 +16,7 @@
 #include "broker/heapfile/recovery.h"
 #include "broker/heapfile/served_heap.h"
 #include "broker/server/connections.h"
+#include "broker/server/restore.h"
 #include "command/cli.h"
 #include "command/clients_file.h"
 #include "os/clock.h"
@@ -23,7 +24,9 @@
 #include "os/procfd.h"
 #include "os/size.h"
 
-enum { SEARCH_INTERVAL_MS = 250 };
+/* Removed files are looked for on a timer. If they were restored the moment that they went, `rm -r`
+ * of the runtime directory would fail. */
+enum { SEARCH_INTERVAL_MS = 250, CHECK_INTERVAL_MS = 250 };
 
 struct broker {
     const struct options *options;
@@ -37,6 +40,10 @@ struct broker {
     int not_serving_code;
     char not_serving_reason[PROTOCOL_TEXT_BYTES];
     uint64_t search_at;
+
+    struct restorer restorer;
+    uint64_t check_at;     /* when to look for removed files and for clients */
+    uint64_t idle_exit_at; /* NEVER until a check finds no client, and again after each request */
 
     bool done;
     int status;
@@ -89,7 +96,7 @@ static void search(struct broker *broker)
 {
     int fd = broker->handoff->heap;
     if (fd < 0)
-        fd = recovery_find_heap(broker->options, broker->served.clients);
+        fd = recovery_find_heap(broker->options, &broker->served.clients);
     if (fd >= 0 && serve(broker, fd) == 0)
         return;
     broker->not_serving_code = errno;
@@ -109,24 +116,24 @@ static int share_heap(const struct broker *broker, int socket, enum request_kind
     if (!serving(broker))
         return refuse_not_serving(broker);
     bool reader = kind == REQUEST_ATTACH_READONLY;
-    int fds[PACKET_MAX_FDS] = {procfd_reopen(broker->handoff->heap, reader ? O_RDONLY : O_RDWR)};
-    size_t count = 1;
-    if (fds[0] >= 0 && kind != REQUEST_REOPEN)
-        fds[count++] =
-            clients_file_grant(broker->served.clients, reader ? CLIENT_READER : CLIENT_WRITER);
-    bool complete = fds[count - 1] >= 0;
-    if (complete)
-        reply_success(socket, fds, count);
-    for (size_t i = 0; i < count; i++)
+    int fds[] = {procfd_reopen(broker->handoff->heap, reader ? O_RDONLY : O_RDWR), -1, -1};
+    _Static_assert(sizeof fds / sizeof *fds == 1 + CLIENTS_FILES, "the heap and the clients files");
+    int locks = fds[0] < 0 ? -1 : 0;
+    if (locks == 0 && kind != REQUEST_REOPEN)
+        locks = name_clients_grant(&broker->served.clients, reader ? CLIENT_READER : CLIENT_WRITER,
+                                   fds + 1);
+    if (locks >= 0)
+        reply_success(socket, fds, 1 + (size_t)locks);
+    for (size_t i = 0; i < sizeof fds / sizeof *fds; i++)
         if (fds[i] >= 0)
             close(fds[i]);
-    return complete ? 0 : -1;
+    return locks < 0 ? -1 : 0;
 }
 
 static int take_back(struct broker *broker, int offered)
 {
     bool expected = serving(broker) ? heap_is_file(&broker->served.heap, offered)
-                                    : recovery_is_recorded(broker->served.clients, offered);
+                                    : recovery_is_recorded(&broker->served.clients, offered);
     if (!expected)
         return error_set(ESTALE, "the name %s now belongs to another heap; detach and attach again",
                          broker->options->address.shown);
@@ -214,6 +221,7 @@ static int grant(struct broker *broker, int socket, enum request_kind kind, int 
 static void answer(int socket, struct packet *packet, void *context)
 {
     struct request request;
+    ((struct broker *)context)->idle_exit_at = NEVER;
     if (protocol_parse_request(&request, packet->bytes, packet->length, FORMAT_VERSION) < 0 ||
         admit(context, socket, request.kind) < 0 ||
         grant(context, socket, request.kind, packet->fds[0]) < 0)
@@ -246,6 +254,59 @@ static void lose_keeper(struct broker *broker)
                 "restart`");
 }
 
+static void watch_keeper_and_signals(struct broker *broker)
+{
+    server_watch(&broker->signals);
+    if (broker->handoff->control >= 0)
+        server_watch(&broker->keeper);
+}
+
+/* The broker answers nothing after it has decided, so no client can attach to a heap that is about
+ * to go. One that is too late finds no broker. */
+static void stop_if_idle(struct broker *broker)
+{
+    if (!serving(broker) || served_heap_has_clients(&broker->served)) {
+        broker->idle_exit_at = NEVER;
+    } else if (broker->idle_exit_at == NEVER) {
+        broker->idle_exit_at = clock_now() + broker->options->idle_exit_ms * MILLISECOND;
+    } else if (clock_now() >= broker->idle_exit_at) {
+        cli_say("stopping, because the heap has had no client for as long as --idle-exit allows");
+        if (keeper_message_send(broker->handoff->control, KEEPER_STOP, -1) < 0)
+            leave_with_request(broker, KEEPER_STOP, -1);
+        broker->done = true;
+    }
+}
+
+static void check(struct broker *broker)
+{
+    broker->check_at = deadline_after(CHECK_INTERVAL_MS);
+    if (restore_runtime_files(&broker->restorer)) {
+        if (server_move(broker->handoff->listener.socket) < 0) {
+            broker->status = cli_fail();
+            broker->done = true;
+            return;
+        }
+        watch_keeper_and_signals(broker);
+        broker->idle_exit_at = NEVER; /* clients may have been unable to attach */
+    }
+    if (broker->options->idle_exit_ms)
+        stop_if_idle(broker);
+}
+
+static void take_step(struct broker *broker)
+{
+    int timeout_ms = deadline_left_ms(min_u64(broker->search_at, broker->check_at));
+    const struct operation *event = timeout_ms == 0 ? NULL : server_step(timeout_ms);
+    if (event == &broker->signals)
+        take_signals(broker);
+    else if (event == &broker->keeper)
+        lose_keeper(broker);
+    else if (timeout_ms == 0 && broker->search_at <= broker->check_at)
+        search(broker);
+    else if (timeout_ms == 0)
+        check(broker);
+}
+
 int broker_run(const struct options *options, struct handoff *handoff,
                struct pending_request *pending)
 {
@@ -257,19 +318,13 @@ int broker_run(const struct options *options, struct handoff *handoff,
     if (broker.signals.fd < 0 || served_heap_open(&broker.served, options, handoff) < 0 ||
         server_open(handoff->listener.socket, answer, &broker) < 0)
         return cli_fail();
-    server_watch(&broker.signals);
-    server_watch(&broker.keeper);
+    watch_keeper_and_signals(&broker);
+    broker.restorer = (struct restorer){.served = &broker.served, .handoff = handoff};
+    broker.check_at = deadline_after(CHECK_INTERVAL_MS);
+    broker.idle_exit_at = NEVER;
 
-    while (!broker.done) {
-        int timeout_ms = deadline_left_ms(broker.search_at);
-        const struct operation *event = timeout_ms == 0 ? NULL : server_step(timeout_ms);
-        if (timeout_ms == 0)
-            search(&broker);
-        else if (event == &broker.signals)
-            take_signals(&broker);
-        else if (event == &broker.keeper)
-            lose_keeper(&broker);
-    }
+    while (!broker.done)
+        take_step(&broker);
     server_close();
     if (served_heap_end(&broker.served, handoff->control) < 0)
         broker.status = cli_fail();

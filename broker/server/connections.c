@@ -65,6 +65,7 @@ int server_open(int listener, server_handler handler, void *context)
     server.handler = handler;
     server.context = context;
     server.accept = (struct operation){.kind = OPERATION_ACCEPT, .fd = listener};
+    server.accept_at = 0;
     TAILQ_INIT(&server.open);
     TAILQ_INIT(&server.spare);
     for (size_t i = 0; i < count; i++)
@@ -154,9 +155,21 @@ struct operation *server_step(int timeout_ms)
     return NULL;
 }
 
+/* No receive may be pending when the table is used again, or the kernel could write into it. */
+int server_move(int listener)
+{
+    while (!TAILQ_EMPTY(&server.open)) {
+        cut_the_overdue(NEVER);
+        server_step(SERVER_SILENCE_MS);
+    }
+    server_close();
+    return server_open(listener, server.handler, server.context);
+}
+
 void server_close(void)
 {
-    server.loop->close(server.loop);
+    if (server.loop)
+        server.loop->close(server.loop);
     for (struct connection *each = TAILQ_FIRST(&server.open); each; each = TAILQ_NEXT(each, link))
         close(each->receive.fd);
 }

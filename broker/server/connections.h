@@ -13,7 +13,7 @@ enum { SERVER_MAX_CONNECTIONS = 256, SERVER_SILENCE_MS = 2000 };
 /* Answers a message. The socket and the packet's remaining descriptors are closed afterwards. */
 typedef void (*server_handler)(int socket, struct packet *packet, void *context);
 
-/* A process has one server. */
+/* A process has one server at a time. */
 int server_open(int listener, server_handler handler, void *context);
 
 /* "io_uring" or "poll". */
@@ -25,6 +25,10 @@ void server_watch(struct operation *watch);
 /* Waits at most `timeout_ms` for one event and handles it. Returns the watch that became readable,
  * or NULL for any other event. */
 struct operation *server_step(int timeout_ms);
+
+/* Moves the server to another listening socket. The connections that it has are answered or ended
+ * first. Every watch is forgotten. After a failure the server is closed. */
+int server_move(int listener);
 
 void server_close(void);
 

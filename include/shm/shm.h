@@ -85,6 +85,20 @@ const char *shm_last_error(void);
  * another protocol or format version. EUSERS: the heap has its maximum of clients. */
 shm_heap *shm_attach(const char *name, unsigned flags);
 
+#define SHM_IDLE_EXIT_MAX_MS 1000000000000ULL /* about 31 years */
+
+/* How SHM_ATTACH_CREATE starts shmd. A field that is 0 keeps its default. They have no effect if a
+ * broker serves the name already. */
+struct shm_attach_options {
+    uint64_t limit_bytes;  /* the heap's limit, from 1 MiB to 1 TiB */
+    uint64_t idle_exit_ms; /* shmd ends, and the heap with it, after this long with no client */
+};
+
+/* As shm_attach, with options, which may be NULL. Pass sizeof(struct shm_attach_options) as `size`.
+ * ERANGE: an option is out of range. E2BIG: a field that this version does not know is not 0. */
+shm_heap *shm_attach_with(const char *name, unsigned flags,
+                          const struct shm_attach_options *options, size_t size);
+
 /* Gives back the handle's caches, holds and regions, and unmaps the heap. Manual objects stay.
  * No other thread may be using the handle. */
 int shm_detach(shm_heap *heap);

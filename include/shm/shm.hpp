@@ -51,7 +51,14 @@ public:
     /* As shm_attach. An empty name means $SHM_HEAP, else "default". */
     static heap attach(const std::string &name = {}, unsigned flags = 0)
     {
-        shm_heap *handle = shm_attach(name.empty() ? nullptr : detail::c_name(name), flags);
+        return attach(name, flags, {});
+    }
+
+    /* As shm_attach_with: the options say how SHM_ATTACH_CREATE starts the broker. */
+    static heap attach(const std::string &name, unsigned flags, const shm_attach_options &options)
+    {
+        shm_heap *handle = shm_attach_with(name.empty() ? nullptr : detail::c_name(name), flags,
+                                           &options, sizeof options);
         return heap(detail::non_null(handle), flags);
     }
 

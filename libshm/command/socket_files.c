@@ -47,21 +47,55 @@ int socket_file_peek(const struct address *address, const char *suffix)
     return open_beside(address, suffix, O_RDONLY);
 }
 
+static bool is_own_plain_file(int fd)
+{
+    struct stat status;
+    return fstat(fd, &status) == 0 && S_ISREG(status.st_mode) && status.st_uid == geteuid() &&
+           status.st_nlink <= 1;
+}
+
+int own_file_open(const char *path)
+{
+    int fd = open(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC, SOCKET_FILE_MODE);
+    if (fd < 0 || is_own_plain_file(fd))
+        return fd;
+    close(fd);
+    errno = EACCES;
+    return -1;
+}
+
 int socket_file_open(const struct address *address, const char *suffix, int flags)
 {
     int fd = open_beside(address, suffix, flags | O_CREAT | O_NOFOLLOW);
     if (fd < 0)
         return error_from_errno("choose another heap name or $SHM_RUNTIME_DIR; cannot open %s%s",
                                 address->shown, suffix);
-    struct stat status;
-    if (fstat(fd, &status) == 0 && S_ISREG(status.st_mode) && status.st_uid == geteuid() &&
-        status.st_nlink <= 1)
+    if (is_own_plain_file(fd))
         return fd;
     close(fd);
     return error_set(EACCES,
                      "%s%s belongs to another user or is not a plain file; remove it, or choose "
                      "another heap name",
                      address->shown, suffix);
+}
+
+bool file_was_removed(int fd)
+{
+    struct stat status;
+    return fstat(fd, &status) == 0 && status.st_nlink == 0;
+}
+
+bool socket_file_is(const struct address *address, const char *suffix, int fd)
+{
+    int named = open_beside(address, suffix, O_PATH | O_NOFOLLOW);
+    if (named < 0) /* another error, such as a lack of descriptors, says nothing about the file */
+        return errno != ENOENT && errno != ENOTDIR;
+    struct stat there;
+    struct stat ours;
+    bool same = fstat(named, &there) == 0 && fstat(fd, &ours) == 0 && there.st_dev == ours.st_dev &&
+                there.st_ino == ours.st_ino;
+    close(named);
+    return same;
 }
 
 void socket_file_remove(const struct address *address, const char *suffix)

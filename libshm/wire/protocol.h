@@ -22,7 +22,7 @@ struct greeting {
 };
 
 enum request_kind {
-    REQUEST_ATTACH = 1,      /* the reply carries the heap and the locked clients file */
+    REQUEST_ATTACH = 1,      /* the reply carries the heap and the locked clients files */
     REQUEST_ATTACH_READONLY, /* the same, read-only */
     REQUEST_REOPEN,          /* the reply carries the heap, writable */
     REQUEST_HAND_BACK,       /* the request carries the heap */

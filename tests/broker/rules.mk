@@ -5,3 +5,5 @@ BROKER_TESTS := $(filter $(BUILD)/tests/test_shmd% $(BUILD)/tests/test_shmctl,$(
 $(BROKER_TESTS): $(call objects,tests/broker/helpers.c broker/keeper/backoff.c)
 $(BUILD)/tests/test_shmd_connections $(BUILD)/tests/test_shmd_stop: \
 	TEST_LDLIBS += $(call pkg_libs,libseccomp)
+$(BUILD)/tests/test_shmd_files: $(call objects,broker/common/spare_file.c)
+$(BUILD)/tests/test_shmd_files: TEST_LDLIBS += $(call pkg_libs,libbsd)

@@ -80,7 +80,7 @@ static void only_reads(void)
     require_error(mprotect(page, 1, PROT_READ | PROT_WRITE), -1, EACCES);
 
     struct link link;
-    int fd = link_open(&link, NULL, SHM_ATTACH_READONLY);
+    int fd = link_open(&link, NULL, SHM_ATTACH_READONLY, &(struct shm_attach_options){0});
     require(fd >= 0);
     require_error(procfd_reopen(fd, O_RDWR), -1, EACCES);
     require_error(link_reopen(&link, PATIENCE_MS), -1, EACCES);
@@ -148,7 +148,7 @@ START_TEST(the_heap_is_sealed_and_its_files_are_private)
     shmd_start(NULL, "--limit 8M");
     ck_assert_str_eq(run_ok("find %s -perm /077", in_sandbox("made")), "");
     struct link link;
-    int fd = link_open(&link, NULL, 0);
+    int fd = link_open(&link, NULL, 0, &(struct shm_attach_options){0});
     require_error(ftruncate(fd, 0), -1, EPERM);
     require_error(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE), -1, EPERM);
 }

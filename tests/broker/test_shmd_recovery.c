@@ -115,23 +115,6 @@ START_TEST(a_log_that_no_one_reads_holds_up_no_restart)
 }
 END_TEST
 
-START_TEST(a_shmd_whose_files_were_removed_serves_on_and_spares_its_successor)
-{
-    pid_t first = shmd_start(NULL, "--limit 8M");
-    shm_heap *old = heap_attach(NULL, 0);
-    run_ok("rm %s*", socket_path());
-    pid_t second = shmd_start(NULL, "--limit 8M");
-    leave_note(heap_attach(NULL, 0), "second");
-    kill_broker(first);
-    require_ok(shm_collect(old));
-    shmd_stop(first);
-    require_note("second");
-    shmd_kill(second);
-    shmd_start(NULL, "");
-    require_note("second");
-}
-END_TEST
-
 START_TEST(a_stopped_broker_makes_a_request_time_out)
 {
     pid_t broker = broker_pid(shmd_start(NULL, "--limit 8M"));
@@ -310,6 +293,23 @@ START_TEST(the_heap_comes_back_from_systemds_store)
 }
 END_TEST
 
+START_TEST(no_second_heap_starts_while_systemd_has_the_first)
+{
+    if (access("/dev/shm", W_OK) != 0)
+        SKIP_TEST("needs /dev/shm");
+    int manager = bound_socket(in_sandbox("notify"), SOCK_DGRAM);
+    setenv("NOTIFY_SOCKET", in_sandbox("notify"), 1);
+    setenv("FDSTORE", "2", 1);
+    pid_t keeper = shmd_launch("--limit 8M");
+    int name = manage_until_ready(manager); /* it is stored after the heap */
+    shmd_stop(keeper);
+    require_error(shm_attach(NULL, SHM_ATTACH_CREATE), NULL, ENOENT);
+    require_contains(shm_last_error(), "a service that is restarting");
+    close(name);
+    heap_attach(NULL, SHM_ATTACH_CREATE);
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS(
@@ -318,13 +318,11 @@ int main(void)
         a_lone_connection_just_after_a_restart_is_noticed,
         a_broker_outlives_its_keeper_and_restart_brings_one_back,
         a_new_shmd_relieves_a_broker_with_no_keeper, a_broker_with_no_keeper_can_be_stopped,
-        a_log_that_no_one_reads_holds_up_no_restart,
-        a_shmd_whose_files_were_removed_serves_on_and_spares_its_successor,
-        a_stopped_broker_makes_a_request_time_out,
+        a_log_that_no_one_reads_holds_up_no_restart, a_stopped_broker_makes_a_request_time_out,
         a_new_shmd_takes_the_heap_from_a_survivor_that_has_several,
         a_reader_or_a_fork_child_is_survivor_enough, a_recovery_that_is_killed_is_resumed,
         a_heap_abandoned_for_a_new_one_is_never_mistaken_for_it,
         shmd_waits_for_a_heap_out_of_reach_to_be_handed_back,
         a_waiting_shmd_can_be_stopped_and_starts_afresh_once_the_clients_end,
-        the_heap_comes_back_from_systemds_store);
+        the_heap_comes_back_from_systemds_store, no_second_heap_starts_while_systemd_has_the_first);
 }

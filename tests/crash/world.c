@@ -19,17 +19,20 @@ struct world world;
 static uint64_t wall_clock = DAWN;
 static uint64_t frozen_clock; /* 0 in a survivor */
 
-int __real_link_open(struct link *link, const char *name, unsigned flags);
-int __wrap_link_open(struct link *link, const char *name, unsigned flags);
+int __real_link_open(struct link *link, const char *name, unsigned flags,
+                     const struct shm_attach_options *options);
+int __wrap_link_open(struct link *link, const char *name, unsigned flags,
+                     const struct shm_attach_options *options);
 int __real_clock_gettime(clockid_t clock, struct timespec *now);
 int __wrap_clock_gettime(clockid_t clock, struct timespec *now);
 
-int __wrap_link_open(struct link *link, const char *name, unsigned flags)
+int __wrap_link_open(struct link *link, const char *name, unsigned flags,
+                     const struct shm_attach_options *options)
 {
     if (!world.view.base)
-        return __real_link_open(link, name, flags);
+        return __real_link_open(link, name, flags, options);
     if (world.ask_shmd)
-        require_ok(close(__real_link_open(link, name, flags)));
+        require_ok(close(__real_link_open(link, name, flags, options)));
     return procfd_reopen(world.view.fd, O_RDWR);
 }
 

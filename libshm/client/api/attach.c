@@ -1,5 +1,6 @@
 /* Attaching and detaching. */
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -27,9 +28,10 @@ const char *shm_last_error(void)
     return error_text();
 }
 
-static int open_handle(shm_heap *handle, const char *name, unsigned flags)
+static int open_handle(shm_heap *handle, const char *name, unsigned flags,
+                       const struct shm_attach_options *options)
 {
-    int fd = link_open(&handle->link, name, flags);
+    int fd = link_open(&handle->link, name, flags, options);
     if (fd < 0)
         return -1;
     if (heap_open(&handle->heap, fd,
@@ -73,8 +75,45 @@ static int enlist(shm_heap *handle)
     return result;
 }
 
+/* The caller's struct may be of an earlier or a later version than ours. */
+static int read_options(struct shm_attach_options *options, const void *given, size_t size)
+{
+    *options = (struct shm_attach_options){0};
+    if (!given)
+        return 0;
+    if (size % sizeof(uint64_t) != 0 || size > PAGE_BYTES)
+        return error_set(
+            EINVAL, "%zu is not the size of the options; pass sizeof(struct shm_attach_options)",
+            size);
+    memcpy(options, given, min_u64(size, sizeof *options));
+    for (size_t at = sizeof *options; at < size; at++)
+        if (((const char *)given)[at])
+            return error_set(E2BIG, "an option is set that libshm " SHM_VERSION
+                                    " does not know; use a later release");
+    if (options->limit_bytes &&
+        (options->limit_bytes < MIN_LIMIT || options->limit_bytes > MAX_CAPACITY))
+        return error_set(
+            ERANGE, "a limit of %" PRIu64 " bytes is out of range; give one from 1 MiB to 1 TiB",
+            options->limit_bytes);
+    if (options->idle_exit_ms > SHM_IDLE_EXIT_MAX_MS)
+        return error_set(ERANGE,
+                         "an idle time of %" PRIu64
+                         " ms is too long; give 0 for a broker that never ends",
+                         options->idle_exit_ms);
+    return 0;
+}
+
 shm_heap *shm_attach(const char *name, unsigned flags)
 {
+    return shm_attach_with(name, flags, NULL, 0);
+}
+
+shm_heap *shm_attach_with(const char *name, unsigned flags,
+                          const struct shm_attach_options *options, size_t size)
+{
+    struct shm_attach_options known;
+    if (read_options(&known, options, size) != 0)
+        return NULL;
     if (flags & ~(SHM_ATTACH_CREATE | SHM_ATTACH_READONLY)) {
         error_set(EINVAL, "shm_attach got unknown flags %#x; use the SHM_ATTACH_ constants", flags);
         return NULL;
@@ -85,7 +124,7 @@ shm_heap *shm_attach(const char *name, unsigned flags)
         return NULL;
     }
     if (debug_choose(&handle->debug) != 0 || profiler_open(&handle->profiler) != 0 ||
-        open_handle(handle, name, flags) != 0) {
+        open_handle(handle, name, flags, &known) != 0) {
         profiler_close(&handle->profiler);
         free(handle);
         return NULL;

@@ -1,12 +1,13 @@
 /* A client's dealings with the broker's socket.
  *
- * With the heap comes a description of the name's clients file, which carries a shared lock. The
- * client maps it and closes the descriptor: the lock then passes to fork children, survives the
+ * With the heap comes a description of each of the name's clients files, with a shared lock. The
+ * client maps each and closes the descriptor: the lock then passes to fork children, survives the
  * closing of every descriptor, and ends with the last address space that has the mapping. */
 #include "client/handle/link.h"
 
 #include <errno.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/mman.h>
 
 #include <shm/shm.h>
@@ -15,22 +16,49 @@
 #include "os/error.h"
 #include "wire/exchange.h"
 
-enum { HEAP_FD, CLIENTS_FILE_FD };
-enum { CLIENTS_LOCK_BYTES = 1 };
+enum { HEAP_FD, FIRST_LOCK_FD };
+enum { LOCK_BYTES = 1, CREATE_TRIES = 3 };
 
-static int create_and_attach(const struct address *address, struct exchange *exchange)
+_Static_assert(FIRST_LOCK_FD + LINK_LOCKS <= PACKET_MAX_FDS, "a reply carries every lock");
+
+static int attach_after_failed_spawn(const struct address *address, struct exchange *exchange)
 {
-    struct stat directory;
-    if (address_stat_directory(address, &directory) < 0 && errno != ENOENT)
-        return -1;
-    if (spawn_shmd(address) == 0)
-        return exchange_run(address, exchange);
     int spawn_errno = errno;
     char spawn_error[PROTOCOL_TEXT_BYTES];
     (void)snprintf(spawn_error, sizeof spawn_error, "%s", error_text());
     if (exchange_run(address, exchange) == 0)
         return 0;
     return errno == ENOENT ? error_set(spawn_errno, "%s", spawn_error) : -1;
+}
+
+/* It tries again if the new shmd has gone already, as one with a short idle time may have. */
+static int create_and_attach(const struct address *address, struct exchange *exchange,
+                             const struct shm_attach_options *options)
+{
+    struct stat directory;
+    if (address_stat_directory(address, &directory) < 0 && errno != ENOENT)
+        return -1;
+    for (int tries = 1;; tries++) {
+        if (spawn_shmd(address, options) < 0)
+            return attach_after_failed_spawn(address, exchange);
+        if (exchange_run(address, exchange) == 0)
+            return 0;
+        if (errno != ENOENT || tries == CREATE_TRIES)
+            return -1;
+    }
+}
+
+/* The first lock is always sent. */
+static bool keep_locks(struct link *link, const struct packet *reply)
+{
+    const int *fds = reply->fds + FIRST_LOCK_FD;
+    for (size_t i = 0; i < LINK_LOCKS && (i == 0 || fds[i] >= 0); i++) {
+        void *lock = mmap(NULL, LOCK_BYTES, PROT_NONE, MAP_SHARED, fds[i], 0);
+        if (lock == MAP_FAILED)
+            return false;
+        link->locks[i] = lock;
+    }
+    return true;
 }
 
 static int take_heap(struct packet *reply)
@@ -40,9 +68,10 @@ static int take_heap(struct packet *reply)
     return fd < 0 ? error_set(EBADMSG, "the broker sent no heap; restart shmd") : fd;
 }
 
-int link_open(struct link *link, const char *name, unsigned flags)
+int link_open(struct link *link, const char *name, unsigned flags,
+              const struct shm_attach_options *options)
 {
-    link->clients_lock = NULL;
+    memset(link->locks, 0, sizeof link->locks);
     struct address address;
     if (address_resolve(&address, name) < 0)
         return -1;
@@ -52,18 +81,16 @@ int link_open(struct link *link, const char *name, unsigned flags)
     };
     int result = exchange_run(&address, &exchange);
     if (result < 0 && errno == ENOENT && (flags & SHM_ATTACH_CREATE))
-        result = create_and_attach(&address, &exchange);
+        result = create_and_attach(&address, &exchange, options);
     if (result < 0)
         return -1;
 
-    void *clients_lock = mmap(NULL, CLIENTS_LOCK_BYTES, PROT_NONE, MAP_SHARED,
-                              exchange.reply.fds[CLIENTS_FILE_FD], 0);
-    if (clients_lock == MAP_FAILED) {
+    if (!keep_locks(link, &exchange.reply)) {
+        link_close(link);
         packet_close_fds(&exchange.reply);
         return error_from_errno("cannot map the clients file of %s", address.shown);
     }
     (void)snprintf(link->path, sizeof link->path, "%s", address.path);
-    link->clients_lock = clients_lock;
     link->broker_uid = exchange.server.uid;
     return take_heap(&exchange.reply);
 }
@@ -97,7 +124,9 @@ int link_hand_back(const struct link *link, int heap_fd, int timeout_ms)
 
 void link_close(struct link *link)
 {
-    if (link->clients_lock)
-        munmap(link->clients_lock, CLIENTS_LOCK_BYTES);
-    link->clients_lock = NULL;
+    for (size_t i = 0; i < LINK_LOCKS; i++) {
+        if (link->locks[i])
+            munmap(link->locks[i], LOCK_BYTES);
+        link->locks[i] = NULL;
+    }
 }

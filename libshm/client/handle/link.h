@@ -5,15 +5,20 @@
 #include <limits.h>
 #include <sys/types.h>
 
+#include <shm/shm.h>
+
+enum { LINK_LOCKS = 2 }; /* a name has at most two clients files */
+
 struct link {
-    char path[PATH_MAX]; /* the socket, absolute */
-    void *clients_lock;  /* a mapping whose file lock tells a new shmd that clients still run */
-    uid_t broker_uid;    /* the heap is offered to no other user, root apart */
+    char path[PATH_MAX];     /* the socket, absolute */
+    void *locks[LINK_LOCKS]; /* mappings whose file locks tell a new shmd that clients still run */
+    uid_t broker_uid;        /* the heap is offered to no other user, root apart */
 };
 
 /* Finds the broker of `name`, or starts one, as shm_attach describes. Returns a close-on-exec
  * descriptor of the heap, read-only under SHM_ATTACH_READONLY, or -1 with the error set. */
-int link_open(struct link *link, const char *name, unsigned flags);
+int link_open(struct link *link, const char *name, unsigned flags,
+              const struct shm_attach_options *options);
 
 /* Asks the broker for a writable descriptor on a new open file description. This is for clients
  * that have closed theirs or cannot reopen it. Waits at most `timeout_ms`, and is safe in an atfork

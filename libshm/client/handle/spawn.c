@@ -6,6 +6,7 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <poll.h>
 #include <signal.h>
 #include <spawn.h>
@@ -26,7 +27,7 @@
 #define SHM_BINDIR "/usr/local/bin"
 #endif
 
-enum { WAIT_STEP_MS = 1 };
+enum { WAIT_STEP_MS = 1, MAX_WORDS = 7, OPTION_BYTES = 40, MS_PER_SECOND = 1000 };
 
 static const char program_name[] = "shmd";
 
@@ -63,12 +64,38 @@ static const char *find_program(char found[PATH_MAX])
     return access(SHM_BINDIR "/shmd", X_OK) == 0 ? SHM_BINDIR "/shmd" : program_name;
 }
 
-/* Returns 0 or an errno. */
-static int launch(pid_t *pid, const char *program, const struct address *address, int messages)
+struct command_line {
+    char *words[MAX_WORDS];
+    char limit[OPTION_BYTES];
+    char idle_exit[OPTION_BYTES];
+};
+
+static void write_command_line(struct command_line *line, const char *program,
+                               const struct address *address,
+                               const struct shm_attach_options *options)
 {
+    char **word = line->words;
+    *word++ = (char *)program;
+    *word++ = "--daemon";
+    *word++ = "--heap";
     /* Only from the bare name can shmd tell that nobody chose the directory. */
-    const char *heap = address->implied ? address->name : address->path;
-    char *arguments[] = {(char *)program, "--daemon", "--heap", (char *)heap, NULL};
+    *word++ = (char *)(address->implied ? address->name : address->path);
+    if (options->limit_bytes) {
+        (void)snprintf(line->limit, OPTION_BYTES, "--limit=%" PRIu64, options->limit_bytes);
+        *word++ = line->limit;
+    }
+    if (options->idle_exit_ms) {
+        (void)snprintf(line->idle_exit, OPTION_BYTES, "--idle-exit=%" PRIu64 ".%03" PRIu64,
+                       options->idle_exit_ms / MS_PER_SECOND,
+                       options->idle_exit_ms % MS_PER_SECOND);
+        *word++ = line->idle_exit;
+    }
+    *word = NULL;
+}
+
+/* Returns 0 or an errno. */
+static int launch(pid_t *pid, char *const *arguments, int messages)
+{
     sigset_t none;
     sigset_t all;
     sigemptyset(&none);
@@ -83,7 +110,7 @@ static int launch(pid_t *pid, const char *program, const struct address *address
     int error = posix_spawn_file_actions_adddup2(&actions, messages, STDERR_FILENO);
     struct stdio_guard guard = stdio_guard_begin(); /* musl's posix_spawn makes a pipe */
     if (!error)
-        error = posix_spawnp(pid, program, &actions, &attributes, arguments, environ);
+        error = posix_spawnp(pid, arguments[0], &actions, &attributes, arguments, environ);
     stdio_guard_end(&guard);
     posix_spawn_file_actions_destroy(&actions);
     posix_spawnattr_destroy(&attributes);
@@ -117,7 +144,7 @@ static int quote_failure(const char *program, int messages)
     return error_set(ENOENT, "cannot start %s", text);
 }
 
-int spawn_shmd(const struct address *address)
+int spawn_shmd(const struct address *address, const struct shm_attach_options *options)
 {
     char found[PATH_MAX];
     const char *program = find_program(found);
@@ -126,7 +153,9 @@ int spawn_shmd(const struct address *address)
         return error_from_errno("cannot start shmd");
     pid_t launcher = 0;
     int result = 0;
-    errno = launch(&launcher, program, address, messages);
+    struct command_line line;
+    write_command_line(&line, program, address, options);
+    errno = launch(&launcher, line.words, messages);
     if (errno)
         result = error_from_errno("install shmd or set $SHM_SHMD to it; cannot run %s", program);
     else if (!await_launcher(launcher))

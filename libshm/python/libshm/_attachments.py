@@ -21,10 +21,10 @@ _mapped = weakref.WeakValueDictionary()
 _kept_by_path: dict[str, _core.Attachment] = {}
 
 
-def by_name(name: str | os.PathLike[str] | None,
-            create: bool) -> _core.Attachment:
+def by_name(name: str | os.PathLike[str] | None, create: bool,
+            limit: int = 0, idle_exit_ms: int = 0) -> _core.Attachment:
     """Map the heap that now goes by this name."""
-    fresh = _core.attach(name, create)
+    fresh = _core.attach(name, create, limit, idle_exit_ms)
     _drop_ended_heaps(fresh)
     return _mapped.setdefault((fresh.path, fresh.id), fresh)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import operator
 import os
 import sys
 from collections.abc import Iterable
@@ -15,6 +17,10 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike, DTypeLike
 
     from ._array import SharedArray
+
+_MIN_LIMIT = 1 << 20
+_MAX_LIMIT = 1 << 40
+_MAX_IDLE_EXIT = 10**9
 
 
 class Stats(NamedTuple):
@@ -131,14 +137,27 @@ def _reattach(path: str, heap_id: int) -> Heap:
 
 
 def attach(name: str | os.PathLike[str] | None = None,
-           create: bool = False) -> Heap:
+           create: bool = False, *, limit: SupportsIndex | None = None,
+           idle_exit: float | None = None) -> Heap:
     """Attach a heap; with `create`, start its broker if none runs.
 
     None means $SHM_HEAP, else "default". A name with a "/" is a socket's path.
     Raises FileNotFoundError if no broker serves the name, and PermissionError
     if this user may not write to the heap.
+
+    A broker that this call starts gives the heap a limit of `limit` bytes, and
+    ends, with the heap, after `idle_exit` seconds with no client. Neither
+    affects a broker that runs already.
     """
-    return Heap(_attachments.by_name(name, create))
+    limit_bytes = 0 if limit is None else operator.index(limit)
+    if limit is not None and not _MIN_LIMIT <= limit_bytes <= _MAX_LIMIT:
+        raise ValueError(f"a limit of {limit_bytes} bytes is out of range; "
+                         "give one from 1 MiB to 1 TiB")
+    if idle_exit is not None and not 0 < idle_exit <= _MAX_IDLE_EXIT:
+        raise ValueError(f"idle_exit is {idle_exit}; give a positive number "
+                         f"of seconds up to {_MAX_IDLE_EXIT}, or None")
+    idle_exit_ms = 0 if idle_exit is None else math.ceil(idle_exit * 1000)
+    return Heap(_attachments.by_name(name, create, limit_bytes, idle_exit_ms))
 
 
 def is_shared(value: object) -> bool:

@@ -8,15 +8,19 @@ PyObject *attachment_open(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
     PyObject *name;
     int create;
-    if (!PyArg_ParseTuple(arguments, "Op", &name, &create))
+    unsigned long long limit;
+    unsigned long long idle_exit_ms;
+    if (!PyArg_ParseTuple(arguments, "OpKK", &name, &create, &limit, &idle_exit_ms))
         return NULL;
+    const struct shm_attach_options options = {.limit_bytes = limit, .idle_exit_ms = idle_exit_ms};
     PyObject *encoded = NULL;
     if (name != Py_None && !PyUnicode_FSConverter(name, &encoded))
         return NULL;
     const char *text = encoded ? PyBytes_AS_STRING(encoded) : NULL;
     struct attachment *self = (struct attachment *)PyType_GenericAlloc(&attachment_type, 0);
     if (self) {
-        WITHOUT_GIL(self, self->heap = shm_attach(text, create ? SHM_ATTACH_CREATE : 0));
+        WITHOUT_GIL(self, self->heap = shm_attach_with(text, create ? SHM_ATTACH_CREATE : 0,
+                                                       &options, sizeof options));
         if (!self->heap) {
             raise_last_error();
             Py_CLEAR(self);
