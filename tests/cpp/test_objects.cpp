@@ -192,13 +192,22 @@ START_TEST(a_channel_carries_objects_until_it_is_closed)
 }
 END_TEST
 
+START_TEST(a_creator_gives_the_broker_its_options)
+{
+    shm_attach_options options = {};
+    options.limit_bytes = 24 * MIB;
+    const shm::heap heap = shm::heap::attach("made", SHM_ATTACH_CREATE, options);
+    require_eq(heap.stats().limit_bytes, 24 * MIB);
+}
+END_TEST
+
 int main()
 {
-    return run_all("C++ objects", racers_for_a_name_share_one_object,
-                   a_constructor_that_throws_or_dies_publishes_nothing,
-                   misuse_throws_and_changes_nothing, a_read_only_heap_finds_and_does_not_write,
-                   objects_are_aligned_for_their_type, an_object_lives_until_its_last_hold_ends,
-                   a_hold_and_a_section_outlive_their_heap,
-                   links_keep_objects_alive_and_are_read_in_a_section,
-                   a_channel_carries_objects_until_it_is_closed);
+    return run_all(
+        "C++ objects", racers_for_a_name_share_one_object,
+        a_constructor_that_throws_or_dies_publishes_nothing, misuse_throws_and_changes_nothing,
+        a_read_only_heap_finds_and_does_not_write, objects_are_aligned_for_their_type,
+        an_object_lives_until_its_last_hold_ends, a_hold_and_a_section_outlive_their_heap,
+        links_keep_objects_alive_and_are_read_in_a_section,
+        a_channel_carries_objects_until_it_is_closed, a_creator_gives_the_broker_its_options);
 }

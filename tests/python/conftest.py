@@ -19,7 +19,6 @@ def pytest_collection_finish():
 def runtime_dir(monkeypatch):
     for name in ("SHM_HEAP", "SHM_SHMD", "SHM_TRANSIT_TIMEOUT"):
         monkeypatch.delenv(name, raising=False)
-    # pytest's own directories have paths too long for a socket.
     with tempfile.TemporaryDirectory(prefix="shm-py-", dir="/tmp") as path:
         monkeypatch.setenv("SHM_RUNTIME_DIR", path)
         yield path

@@ -24,7 +24,7 @@ _kept_by_path: dict[str, _core.Attachment] = {}
 def by_name(name: str | os.PathLike[str] | None, create: bool,
             limit: int = 0, idle_exit_ms: int = 0) -> _core.Attachment:
     """Map the heap that now goes by this name."""
-    fresh = _core.attach(name, create, limit, idle_exit_ms)
+    fresh = _core.attach(name, create, limit=limit, idle_exit=idle_exit_ms)
     _drop_ended_heaps(fresh)
     return _mapped.setdefault((fresh.path, fresh.id), fresh)
 

@@ -78,5 +78,5 @@ class Attachment:
     def set_limit(self, limit: SupportsIndex) -> None: ...
 
 
-def attach(name: str | PathLike[str] | None, create: bool, limit: int,
-           idle_exit_ms: int) -> Attachment: ...
+def attach(name: str | PathLike[str] | None, create: bool, *, limit: int,
+           idle_exit: int) -> Attachment: ...  # idle_exit is in milliseconds

@@ -4,13 +4,15 @@
 
 #include <errno.h>
 
-PyObject *attachment_open(PyObject *Py_UNUSED(module), PyObject *arguments)
+PyObject *attachment_open(PyObject *Py_UNUSED(module), PyObject *arguments, PyObject *keywords)
 {
+    static char *names[] = {"name", "create", "limit", "idle_exit", NULL};
     PyObject *name;
     int create;
     unsigned long long limit;
     unsigned long long idle_exit_ms;
-    if (!PyArg_ParseTuple(arguments, "OpKK", &name, &create, &limit, &idle_exit_ms))
+    if (!PyArg_ParseTupleAndKeywords(arguments, keywords, "Op$KK", names, &name, &create, &limit,
+                                     &idle_exit_ms))
         return NULL;
     const struct shm_attach_options options = {.limit_bytes = limit, .idle_exit_ms = idle_exit_ms};
     PyObject *encoded = NULL;

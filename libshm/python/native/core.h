@@ -85,7 +85,7 @@ int object_export(PyObject *object, Py_buffer *view, int flags);
 
 /* The module's attach function and the methods of Attachment that make objects. Each is defined in
  * the file of the type that it makes. */
-PyObject *attachment_open(PyObject *module, PyObject *arguments);
+PyObject *attachment_open(PyObject *module, PyObject *arguments, PyObject *keywords);
 PyObject *buffer_new(PyObject *attachment, PyObject *size);
 PyObject *message_new(PyObject *attachment, PyObject *arguments);
 PyObject *queue_new(PyObject *attachment, PyObject *capacity);

@@ -2,7 +2,8 @@
 #include "core.h"
 
 static PyMethodDef functions[] = {
-    {"attach", attachment_open, METH_VARARGS, "Map a heap."},
+    {"attach", (PyCFunction)(void (*)(void))attachment_open, METH_VARARGS | METH_KEYWORDS,
+     "Map a heap."},
     {0},
 };
 
