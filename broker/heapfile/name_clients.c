@@ -65,7 +65,8 @@ static void read_record(struct name_clients *clients)
     clients->incomplete = clients_file_is_incomplete(clients->files[FILE_BESIDE].fd);
     if (!clients->record.inode) {
         clients_file_read(clients->files[FILE_SPARE].fd, &clients->record);
-        clients->incomplete = has_locks(clients, FILE_SPARE);
+        /* The first file was lost, with the locks of any client that has none on the spare. */
+        clients->incomplete = clients->record.inode != 0;
     } else if (has_other_heap(clients, FILE_SPARE)) {
         replace_file(clients, FILE_SPARE);
     }

@@ -1,9 +1,11 @@
 /* A name keeps its heap when the runtime files are removed, and when they are on overlayfs. */
+#include <sys/mman.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
 
 #include "broker/common/spare_file.h"
+#include "client/handle/link.h"
 #include "tests/broker/helpers.h"
 
 #define NEEDS_SPARE_FILE()                                                                         \
@@ -130,6 +132,28 @@ START_TEST(clients_from_before_a_removal_are_still_known)
 }
 END_TEST
 
+/* The library of release 1.0 keeps only the first lock. */
+START_TEST(a_client_with_no_lock_on_the_spare_file_is_still_known)
+{
+    NEEDS_SPARE_FILE();
+    use_directory("run");
+    pid_t keeper = shmd_start(NULL, "--limit 8M");
+    leave_note_and_detach("first");
+    struct link link;
+    require(link_open(&link, NULL, SHM_ATTACH_READONLY, &(struct shm_attach_options){0}) >= 0);
+    require_ok(munmap(link.locks[1], 1));
+    pid_t broker = broker_pid(keeper);
+    require_ok(kill(broker, SIGSTOP));
+    wait_until_stopped(broker);
+    remove_directory();
+    require_ok(kill(broker, SIGKILL));
+    await_log("restored");
+    shmd_stop(keeper);
+    shmd_start(NULL, "--limit 8M");
+    require_note("first");
+}
+END_TEST
+
 static bool hide_dev_shm(void)
 {
     return mount_private_tmpfs("/dev/shm", "size=1m") &&
@@ -240,6 +264,7 @@ int main(void)
         "shmd files", each_file_is_restored_and_is_removed_at_the_stop,
         a_creator_that_comes_before_the_restoring_gets_the_same_heap,
         a_broker_with_no_keeper_restores_its_files, clients_from_before_a_removal_are_still_known,
+        a_client_with_no_lock_on_the_spare_file_is_still_known,
         without_a_spare_file_earlier_clients_are_found_through_proc,
         without_a_spare_file_a_shmd_that_lost_its_name_leaves_its_successor_alone,
         a_spare_file_is_restored_and_one_that_a_kill_left_is_removed,
