@@ -109,8 +109,8 @@ END_TEST
 int main(void)
 {
     exit_unless_in_guest();
-    Suite *suite = suite_create("kernel pages");
-    TCase *tests = add_case(suite, "kernel pages");
+    Suite *suite = suite_create("large pages");
+    TCase *tests = add_case(suite, "large pages");
     tcase_add_loop_test(tests, objects_on_ext4_survive_trimming_a_stop_and_a_remount, 0,
                         COUNT_OF(sizes));
     tcase_add_loop_test(tests, neighbours_that_are_freed_at_different_times_are_all_returned, 0,

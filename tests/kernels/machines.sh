@@ -6,19 +6,24 @@ all_machines=(x86-64-5.10 arm64-16k ppc64el-64k systemd)
 # Sets the variables that describe a machine. Its programs are those of the Debian release that
 # builds them, and only its kernel comes from `suite`.
 describe_machine() {
+    local source
     init=/guest/run-job
     case $1 in
     x86-64-5.10)
         architecture=amd64 suite=bullseye kernel_package=linux-image-cloud-amd64 page_kib=4
-        programs=(test_{attach,clocks,fork,death,limit,residency,shmd_backing,shmd_recovery} guest_{pages,overcommit})
+        programs=(test_{attach,fork,death,shmd_backing,shmd_recovery} guest_{pages,overcommit})
+        for source in tests/hosts/test_*.c; do
+            programs+=("$(basename "$source" .c)")
+        done
         ;;
     arm64-16k)
         architecture=arm64 suite=trixie kernel_package=linux-image-arm64-16k page_kib=16
-        programs=(test_{attach,clocks,fork,limit,residency,shmd_backing} guest_{pages,overcommit})
+        programs=(test_{clocks,fork,kernel_pages,residency,shmd_backing} guest_{pages,overcommit})
         ;;
     ppc64el-64k)
         architecture=ppc64el suite=bookworm kernel_package=linux-image-powerpc64le page_kib=64
-        programs=(test_{attach,clocks,fork,limit,residency,shmd_backing} guest_{pages,overcommit})
+        programs=(test_{attach,clocks,fork,limit,kernel_pages,no_wipe,residency,shmd_backing}
+            guest_{pages,overcommit})
         ;;
     systemd)
         architecture=amd64 suite=bookworm kernel_package=linux-image-cloud-amd64 page_kib=4
