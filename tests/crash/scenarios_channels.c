@@ -121,9 +121,11 @@ static void require_two_came_once(void)
         require_messages(0, raced == 12 ? 0 : 2);
 }
 
+/* The first hold takes a page under the mheap's lock, which is no part of this race. */
 static void receive_one_if_it_is_left(void)
 {
     warm_up();
+    require_ok(shm_release(world.heap, shm_root_hold(world.heap, "channel", 0)));
     TRACE(world.ledger->made = shm_chan_recv(world.heap, world.ledger->chan, 0));
 }
 
