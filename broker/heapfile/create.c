@@ -28,7 +28,7 @@ static uint64_t available_memory(void)
     return min_u64(ram, cgroup_memory_limit(CGROUP_MEMBERSHIP, CGROUP_MOUNT));
 }
 
-static uint64_t soft_limit(int resource)
+static uint64_t soft_limit(unsigned resource)
 {
     struct rlimit limit;
     return getrlimit(resource, &limit) < 0 || limit.rlim_cur == RLIM_INFINITY ? UINT64_MAX
