@@ -57,15 +57,15 @@ struct spare_file spare_file_of(const struct address *address)
             break;
         }
     const char *rest = address->path + (existing[1] ? strlen(existing) : 0);
-    char path[2 * PATH_MAX];
-    (void)snprintf(path, sizeof path, "%s%s", real[1] ? real : "", rest);
+    char key[3 * PATH_MAX];
+    size_t length = (size_t)snprintf(key, sizeof key, "%s%s", real[1] ? real : "", rest);
     struct statx root = mount_root_of(real);
-    const uint64_t key[] = {hash_bytes(path, strlen(path)), root.stx_dev_major, root.stx_dev_minor,
-                            root.stx_ino};
+    (void)snprintf(key + length, sizeof key - length, " %u:%u %" PRIu64, root.stx_dev_major,
+                   root.stx_dev_minor, (uint64_t)root.stx_ino);
 
     struct spare_file spare;
     (void)snprintf(spare.path, sizeof spare.path, SPARE_DIRECTORY "/" SPARE_PREFIX "%0*" PRIx64,
-                   (unsigned)geteuid(), HASH_DIGITS, hash_bytes((const char *)key, sizeof key));
+                   (unsigned)geteuid(), HASH_DIGITS, hash_bytes(key, strlen(key)));
     return spare;
 }
 
