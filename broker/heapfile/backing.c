@@ -12,6 +12,7 @@
 #include <fcntl.h>
 #include <libgen.h>
 #include <limits.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -22,6 +23,8 @@
 #include "os/error.h"
 #include "os/procfd.h"
 #include "os/size.h"
+
+#define PARTIAL_SUFFIX ".shmd-partial"
 
 /* The two fields of the header that record this. They lie in one sector, so one write changes both
  * or neither. */
@@ -139,7 +142,7 @@ int backing_open(const char *path)
     return error_set(errno, "cannot use the backing file %s: %s", path, error_text());
 }
 
-/* Commit point: the link. Killed before it, the file has no name and vanishes. */
+/* Commit point: the link. Killed before it, there is no file at `path`. */
 static int fill_and_name(int fd, int directory, const char *path, const struct heap_config *config)
 {
     if (allocate_blocks(fd, path, heap_file_bytes(config->capacity)) < 0 ||
@@ -151,19 +154,47 @@ static int fill_and_name(int fd, int directory, const char *path, const struct h
     return 0;
 }
 
+/* Before Linux 6.10 overlayfs cannot make a file without a name, so the file has a second name
+ * while it is filled. What a killed shmd left under that name is unlinked and never truncated,
+ * because it may be a link to a finished heap. If two shmd race, one unlinks the other's file,
+ * whose link then fails. */
+static int create_under_second_name(int directory, const char *path,
+                                    const struct heap_config *config)
+{
+    char partial[PATH_MAX + sizeof PARTIAL_SUFFIX];
+    (void)snprintf(partial, sizeof partial, "%s" PARTIAL_SUFFIX, path);
+    unlink(partial);
+    int fd = open(partial, O_CREAT | O_EXCL | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR);
+    if (fd < 0)
+        return error_from_errno("cannot create the backing file %s", partial);
+    int result = fill_and_name(fd, directory, path, config);
+    int saved = errno;
+    unlink(partial);
+    close(fd);
+    errno = saved;
+    return result;
+}
+
+static int create_in(int directory, const char *path, const struct heap_config *config)
+{
+    int fd = openat(directory, ".", O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR);
+    if (fd < 0 && errno == EOPNOTSUPP)
+        return create_under_second_name(directory, path, config);
+    if (fd < 0)
+        return error_from_errno("cannot create the backing file %s", path);
+    int result = fill_and_name(fd, directory, path, config);
+    close(fd);
+    return result;
+}
+
 int backing_create(const char *path, const struct heap_config *config)
 {
     char parent[PATH_MAX];
     strlcpy(parent, path, sizeof parent);
     int directory = open(dirname(parent), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int fd = directory < 0
-                 ? -1
-                 : openat(directory, ".", O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR);
-    int result = fd < 0 ? error_from_errno("cannot create the backing file %s", path)
-                        : fill_and_name(fd, directory, path, config);
-    if (fd >= 0)
-        close(fd);
-    if (directory >= 0)
-        close(directory);
+    if (directory < 0)
+        return error_from_errno("cannot create the backing file %s", path);
+    int result = create_in(directory, path, config);
+    close(directory);
     return result < 0 ? -1 : backing_open(path);
 }

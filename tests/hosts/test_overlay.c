@@ -161,6 +161,26 @@ START_TEST(a_stop_just_after_the_last_client_writes_the_file_out)
 }
 END_TEST
 
+/* Before Linux 6.10 overlayfs refuses O_TMPFILE. */
+START_TEST(a_file_is_made_where_files_must_have_names)
+{
+    scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ALLOW);
+    require_ok(seccomp_rule_add(filter, SCMP_ACT_ERRNO(EOPNOTSUPP), SCMP_SYS(openat), 1,
+                                SCMP_A2(SCMP_CMP_MASKED_EQ, O_TMPFILE, O_TMPFILE)));
+    require_ok(seccomp_load(filter));
+    seccomp_release(filter);
+    require(open(runtime_dir(), O_TMPFILE | O_RDWR, 0600) < 0 && errno == EOPNOTSUPP);
+
+    /* A shmd that was killed has left its second name on a file that is still wanted. */
+    const char *top = text_of("%s/files", runtime_dir());
+    run_ok("mkdir %s && cd %s && echo kept >moved && ln moved heap.shmd-partial", top, top);
+    shmd_start(NULL, text_of("--limit 8M --backing %s/heap", top));
+    churn(heap_attach(NULL, 0), 1, 100);
+    require_heap_sound();
+    ck_assert_str_eq(run_ok("cd %s && ls && cat moved", top), "heap\nmoved\nkept\n");
+}
+END_TEST
+
 START_TEST(a_lock_that_cannot_be_kept_is_refused_at_attach)
 {
     if (!serve_from_overlay())
@@ -181,5 +201,6 @@ int main(void)
                      exec_ends_a_lease_that_the_children_do_not_keep,
                      a_child_gets_its_lease_although_no_descriptor_is_free,
                      a_stop_just_after_the_last_client_writes_the_file_out,
+                     a_file_is_made_where_files_must_have_names,
                      a_lock_that_cannot_be_kept_is_refused_at_attach);
 }
