@@ -43,7 +43,7 @@ VERSION := $(shell sed -n 's/^.define SHM_VERSION "\(.*\)"/\1/p' include/shm/shm
 
 ifdef SANITIZE
 SANITIZE_FLAGS := -fsanitize=$(SANITIZE) -fno-sanitize-recover=all -fno-omit-frame-pointer \
-	-DSHM_CHECK_LOCK_ORDER
+	-DSHM_CHECK_LOCKS
 endif
 
 CXX_WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wvla
@@ -78,7 +78,7 @@ $(BUILD)/obj/%.o: %.c | $(PACKAGES_FOUND)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c $< -o $@
 
-include libshm/rules.mk libshm/inspect/rules.mk libshm/command/rules.mk
+include libshm/rules.mk libshm/inspect/rules.mk libshm/migrate/rules.mk libshm/command/rules.mk
 include $(wildcard broker/rules.mk libshm/python/rules.mk tools/*/rules.mk tests/rules.mk)
 include tools/lint/lint.mk
 

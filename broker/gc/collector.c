@@ -9,6 +9,7 @@
 #include "heap/mailbox.h"
 #include "heap/reap.h"
 #include "heap/roots.h"
+#include "heap/special.h"
 #include "heap/sweep.h"
 #include "os/clock.h"
 
@@ -16,9 +17,8 @@ enum { MARK_STEP_REFS = 1 << 17, SWEEP_STEP_SPANS = 1024 };
 
 void collector_init(struct collector *collector, struct heap *heap)
 {
-    static const enum collector_stage first_stages[] = {
+    static const enum collector_stage first_stages[1 << GC_PHASE_BITS] = {
         [GC_IDLE] = STAGE_IDLE,
-        [GC_PREPARE] = STAGE_AWAIT_BARRIER,
         [GC_MARK] = STAGE_ROOTS,
         [GC_SWEEP] = STAGE_SWEEP,
     };
@@ -31,6 +31,8 @@ void collector_init(struct collector *collector, struct heap *heap)
         .mark_began = clock_now(),
     };
     marker_begin(&collector->marker, heap);
+    if (collector->must_rescan) /* the black objects that it inherits may be garbage by now */
+        gc_note_drop(heap);
 }
 
 void collector_destroy(struct collector *collector)
@@ -64,80 +66,64 @@ static enum step next_stage(struct collector *collector, bool done)
     return STEP_WORKED;
 }
 
-/* Takes and releases every mcentral's lock, which waits for any client that is still sweeping for
- * the last cycle. They must finish before the next cycle changes which colour is black. */
-static bool pass_sweepers(struct heap *heap)
+static void begin(struct collector *collector)
 {
-    for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
-        struct lock *lock = &heap->header->mcentrals[span_class].lock;
-        if (!lock_acquire(heap, lock))
-            return false;
-        lock_release(heap, lock);
-    }
-    return true;
-}
-
-static bool begin(struct heap *heap)
-{
+    struct heap *heap = collector->heap;
+    struct gc *gc = &heap->header->gc;
     /* Expired roots go first. If one were removed with the barrier on, the barrier would keep its
      * object alive for this cycle. */
     if (heap_clock_passed(heap, atomic_load(&heap->header->roots.next_expiry)))
         roots_expire(heap);
-    if (!pass_sweepers(heap))
-        return false;
-    store_relaxed(&heap->header->gc.allocated, 0);
-    store_relaxed(&heap->header->gc.dropped, 0);
-    set_phase(heap, gc_cycle(gc_state(heap)) + 1, GC_PREPARE);
-    return true;
+    /* What is dropped once the barrier is on may outlive this cycle, so only the earlier drops are
+     * cleared. They are claimed first, so that neither a waiter nor a successor ever finds an idle
+     * collector and no drops while there is garbage. */
+    uint32_t claimed = DROPS_CLAIMED;
+    atomic_store(&gc->dropped, claimed);
+    struct tiny_watch tiny;
+    tiny_watch_begin(&tiny, heap);
+    collector->bulky_bytes = load_relaxed(&gc->bulky_pending);
+    store_relaxed(&gc->allocated, 0);
+    set_phase(heap, gc_cycle(gc_state(heap)) + 1, GC_MARK);
+    atomic_compare_exchange_strong(&gc->dropped, &claimed, DROPS_NONE);
+    marker_begin(&collector->marker, heap);
+    collector->marker.tiny = tiny;
+    collector->mark_began = clock_now();
 }
 
-/* Returns a live client that has a section open from before `epoch`, or 0. */
-static uint32_t find_older_section(struct heap *heap, uint64_t epoch)
+/* Takes the snapshot that the cycle preserves. A hold can vanish with no barrier, when its client
+ * releases it, detaches or dies. So the sections to wait for are chosen only after the holds have
+ * been read: any later one can borrow only from what is reachable in the snapshot. */
+static void mark_snapshot(struct collector *collector)
 {
-    for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++) {
-        const struct thread *thread = &heap->threads[slot];
-        uint64_t section = atomic_load(&thread->section);
-        uint32_t client = atomic_load(&thread->client);
-        if (section != 0 && section < epoch && client && client_is_alive(heap, client))
-            return client;
-    }
-    return 0;
+    struct heap *heap = collector->heap;
+    struct gc *gc = &heap->header->gc;
+    /* This comes after the cycle has its number, so that what a client had when it died before a
+     * request for this cycle does not outlive it. */
+    clients_retire_dead(heap);
+    if (atomic_load(&heap->header->orphans))
+        reap_orphans(heap);
+    mark_hazards(&collector->marker);
+    mark_roots(&collector->marker);
+    atomic_store(&gc->awaited_epoch, atomic_fetch_add(&gc->epoch, 1) + 1);
 }
 
-/* True once every section that was open at the first call has ended. */
+/* True once every section that was open at the snapshot has ended. */
 static bool sections_have_ended(struct collector *collector)
 {
     struct heap *heap = collector->heap;
-    _Atomic uint64_t *epoch = &heap->header->gc.epoch;
-    if (collector->epoch == 0)
-        collector->epoch = atomic_fetch_add(epoch, 1) + 1;
-
-    uint64_t before = atomic_load(epoch);
-    uint32_t client = find_older_section(heap, collector->epoch);
+    struct gc *gc = &heap->header->gc;
+    uint64_t before = atomic_load(&gc->epoch);
+    uint32_t client = client_with_older_section(heap, atomic_load(&gc->awaited_epoch));
     if (client) {
         store_relaxed(&heap->header->mailbox.holdup_client, client);
         store_relaxed(&heap->header->mailbox.holdup, HOLDUP_SECTION);
         return false;
     }
-    if (atomic_load(epoch) != before) /* a fork has copied a section meanwhile */
+    if (atomic_load(&gc->epoch) != before) /* a fork has copied a section meanwhile */
         return false;
-    collector->epoch = 0;
-    return true;
-}
-
-static bool begin_marking(struct collector *collector)
-{
-    struct heap *heap = collector->heap;
-    if (!sections_have_ended(collector))
-        return false;
-    /* Dead clients are reaped here, after the cycle has got its number. So if a client dies and
-     * someone then asks for a collection, that collection frees what the client held. */
-    clients_retire_dead(heap);
-    if (!reap_orphans(heap))
-        return false;
-    next_phase(heap, GC_MARK);
-    marker_begin(&collector->marker, heap);
-    collector->mark_began = clock_now();
+    /* A call may have checked a reference just before the last hold on it vanished, and been
+     * stopped before its barrier. */
+    mark_hazards(&collector->marker);
     return true;
 }
 
@@ -163,17 +149,53 @@ static void end_marking(struct collector *collector)
     next_phase(collector->heap, GC_SWEEP);
 }
 
-static enum step mark_finalized(struct collector *collector)
+/* Marks until neither the objects nor their finalizers lead to anything new. */
+static enum step mark_all(struct collector *collector)
 {
-    if (!mark_some(&collector->marker, MARK_STEP_REFS))
+    struct marker *marker = &collector->marker;
+    if (!mark_some(marker, MARK_STEP_REFS))
         return STEP_WORKED;
-    if (collector->marker.objects != collector->marked_before) {
-        collector->marked_before = collector->marker.objects;
-        collector->stage = STAGE_ROOT_FINALIZERS;
+    tiny_watch_settle(&marker->tiny, collector->heap);
+    uint64_t before = marker->objects + marker->tiny.reached;
+    finalizers_mark(marker);
+    if (!mark_some(marker, MARK_STEP_REFS) || marker->objects + marker->tiny.reached != before)
         return STEP_WORKED;
-    }
-    end_marking(collector);
     return next_stage(collector, true);
+}
+
+struct sample_sweep {
+    struct heap *heap;
+    bool complete;
+};
+
+static void drop_sample_if_white(const struct sample *sample, void *context)
+{
+    struct sample_sweep *sweep = context;
+    if (object_is_white(sweep->heap, sample->object) &&
+        !sample_remove(sweep->heap, BROKER_THREAD, sample->object))
+        sweep->complete = false;
+}
+
+/* Sweepers know nothing of specials, so those of the garbage go before the sweep begins. */
+static bool drop_specials(struct collector *collector)
+{
+    struct sample_sweep sweep = {collector->heap, true};
+    if (!finalizers_drop_unreached(&collector->marker) ||
+        !samples_each(collector->heap, drop_sample_if_white, &sweep) || !sweep.complete)
+        return false;
+    end_marking(collector);
+    return true;
+}
+
+/* A span whose lock a stopped process keeps is left out. */
+static void sweep_or_leave_out(struct heap *heap, uint32_t id)
+{
+    while (!sweep_spans(heap, id, id + 1, SWEEP_COLLECTED)) {
+        if (!lock_outwait(heap)) {
+            atomic_store(&heap->header->gc.unswept_cycle, gc_cycle(gc_state(heap)));
+            return;
+        }
+    }
 }
 
 static enum step sweep(struct collector *collector)
@@ -181,11 +203,13 @@ static enum step sweep(struct collector *collector)
     struct heap *heap = collector->heap;
     uint32_t count = heap_span_count(heap);
     uint32_t end = min_u32(collector->cursor + SWEEP_STEP_SPANS, count);
-    if (!sweep_spans(heap, collector->cursor, end, SWEEP_COLLECTED))
-        return STEP_HELD_UP;
-    collector->cursor = end;
+    for (; collector->cursor < end; collector->cursor++)
+        sweep_or_leave_out(heap, collector->cursor);
     if (end == count) {
         collector->finalizers_waiting = !finalizers_deliver(heap);
+        if (gc_may_have_stale_garbage(heap, gc_cycle(gc_state(heap)) << GC_PHASE_BITS | GC_IDLE))
+            gc_note_drop(heap);
+        atomic_fetch_sub(&heap->header->gc.bulky_pending, collector->bulky_bytes);
         next_phase(heap, GC_IDLE);
         collector->stage = STAGE_IDLE;
         mailbox_answer(heap);
@@ -196,32 +220,28 @@ static enum step sweep(struct collector *collector)
 enum step collector_step(struct collector *collector)
 {
     struct heap *heap = collector->heap;
-    struct marker *marker = &collector->marker;
     switch (collector->stage) {
     case STAGE_IDLE:
         if (collector->finalizers_waiting)
             collector->finalizers_waiting = !finalizers_deliver(heap);
         break;
     case STAGE_BEGIN:
-        return next_stage(collector, begin(heap));
-    case STAGE_AWAIT_BARRIER:
-        return next_stage(collector, sections_have_ended(collector));
-    case STAGE_AWAIT_BORROWERS:
-        return next_stage(collector, begin_marking(collector));
+        begin(collector);
+        return next_stage(collector, true);
     case STAGE_ROOTS:
-        mark_roots(marker);
-        return next_stage(collector, finalizers_mark(marker));
+        mark_snapshot(collector);
+        return next_stage(collector, true);
+    case STAGE_AWAIT_SECTIONS:
+        return next_stage(collector, sections_have_ended(collector));
     case STAGE_RESCAN:
         return rescan(collector);
     case STAGE_MARK:
-        return mark_some(marker, MARK_STEP_REFS) ? next_stage(collector, true) : STEP_WORKED;
-    case STAGE_FIND_FINALIZERS:
-        collector->marked_before = marker->objects;
-        return next_stage(collector, finalizers_find_due(heap));
-    case STAGE_ROOT_FINALIZERS:
-        return next_stage(collector, finalizers_mark(marker));
     case STAGE_MARK_FINALIZED:
-        return mark_finalized(collector);
+        return mark_all(collector);
+    case STAGE_FIND_FINALIZERS:
+        return next_stage(collector, finalizers_find_due(&collector->marker));
+    case STAGE_DROP_SPECIALS:
+        return next_stage(collector, drop_specials(collector));
     case STAGE_SWEEP:
         return sweep(collector);
     }

@@ -9,27 +9,25 @@
 enum collector_stage {
     STAGE_IDLE,
     STAGE_BEGIN,
-    STAGE_AWAIT_BARRIER,   /* GC_PREPARE: until every store runs the barrier */
-    STAGE_AWAIT_BORROWERS, /* until no one has a reference borrowed before then */
-    STAGE_ROOTS,           /* GC_MARK */
-    STAGE_RESCAN,          /* only if the last broker died while marking */
+    STAGE_ROOTS,          /* GC_MARK: hazards, holds and named roots */
+    STAGE_AWAIT_SECTIONS, /* until no one has a reference that was borrowed before then */
+    STAGE_RESCAN,         /* only in a successor */
     STAGE_MARK,
     STAGE_FIND_FINALIZERS,
-    STAGE_ROOT_FINALIZERS,
-    STAGE_MARK_FINALIZED, /* goes back one stage if it or the last marked anything */
-    STAGE_SWEEP,          /* GC_SWEEP */
+    STAGE_MARK_FINALIZED,
+    STAGE_DROP_SPECIALS,
+    STAGE_SWEEP, /* GC_SWEEP */
 };
 
 struct collector {
     struct heap *heap;
     enum collector_stage stage;
     struct marker marker;
-    uint64_t epoch;  /* sections older than this are awaited; 0 outside a wait */
     uint32_t cursor; /* the next span to rescan or sweep */
     bool must_rescan;
     bool finalizers_waiting;
-    uint64_t marked_before; /* objects, when STAGE_ROOT_FINALIZERS last began */
     uint64_t mark_began;
+    uint64_t bulky_bytes; /* the part of gc.bulky_pending that is older than this cycle */
 };
 
 void collector_init(struct collector *collector, struct heap *heap);

@@ -2,118 +2,117 @@
 #include "broker/gc/finalizers.h"
 
 #include "heap/channel.h"
+#include "heap/clients.h"
 #include "heap/object.h"
 #include "heap/special.h"
-#include "heap/undo.h"
 
-struct finalizer_visitor {
-    bool (*visit)(const struct special *finalizer, void *context);
-    void *context;
-};
-
-static bool visit_if_finalizer(const struct special *special, void *context)
+static bool update(struct heap *heap, const struct finalizer *changed)
 {
-    const struct finalizer_visitor *visitor = context;
-    return !special_is_finalizer(special->kind) || visitor->visit(special, visitor->context);
+    return finalizer_update(heap, BROKER_THREAD, changed) == TABLE_DONE;
 }
 
-/* Calls `visit` with a copy of each finalizer. False if any call is, or if held up. */
-static bool each_finalizer(struct heap *heap,
-                           bool (*visit)(const struct special *finalizer, void *context),
-                           void *context)
-{
-    return specials_each(heap, visit_if_finalizer, &(struct finalizer_visitor){visit, context});
-}
-
-/* Changes the kind of a finalizer, or with SPECIAL_NONE removes it, if it is still as copied. */
-static bool advance(struct heap *heap, const struct special *copy, enum special_kind to)
+/* False if the channel is gone, damaged or closed, which cancels its finalizers. */
+static bool open_channel(const struct heap *heap, shm_ref chan, struct channel_view *view)
 {
     struct object object;
-    if (object_find(heap, copy->object, &object) == SHM_LIFETIME_NONE)
-        return true;
-    if (!mheap_lock(heap))
-        return false;
-    struct special *special = special_find(heap, object.view.span, copy->object, copy->kind);
-    bool unchanged = special && special->value == copy->value;
-    if (unchanged && to == SPECIAL_NONE)
-        special_remove(heap, object.view.span, copy->object, copy->kind);
-    else if (unchanged)
-        undo_store32(heap, &special->kind, to);
-    mheap_unlock(heap);
-    return true;
+    return object_find(heap, chan, &object) == SHM_LIFETIME_CHANNEL &&
+           channel_open(heap, chan, object.size, view) && !atomic_load(&view->shared->closed);
 }
 
-/* False if the finalizer's channel is gone, damaged or closed, which cancels it. */
-static bool open_channel_of(const struct heap *heap, const struct special *finalizer,
-                            struct channel_view *view)
+static shm_ref if_open(const struct heap *heap, shm_ref chan)
 {
-    struct object chan;
-    return object_find(heap, finalizer->value, &chan) == SHM_LIFETIME_CHANNEL &&
-           channel_open(heap, finalizer->value, chan.size, view) &&
-           !atomic_load(&view->shared->closed);
+    struct channel_view view;
+    return chan && open_channel(heap, chan, &view) ? chan : 0;
 }
 
-static bool is_black(const struct heap *heap, shm_ref ref)
+static bool is_unreached(const struct marker *marker, shm_ref object)
 {
-    struct object object;
-    return lifetime_is_collected(object_find(heap, ref, &object)) &&
-           gc_is_black(object.state, gc_state(heap));
+    return object_is_white(marker->heap, object) || tiny_watch_missed(&marker->tiny, object);
 }
 
-static bool mark_finalizer(const struct special *finalizer, void *context)
+/* A cancelled finalizer must be gone before its channel is swept and the ref is reused. If it
+ * cannot be removed now, it keeps its channel for another cycle. */
+static bool mark_finalizer(struct finalizer finalizer, void *context)
 {
     struct marker *marker = context;
-    struct channel_view view;
-    if (finalizer->kind == SPECIAL_FINALIZER_SENT)
-        return true;
-    if (!open_channel_of(marker->heap, finalizer, &view))
-        return advance(marker->heap, finalizer, SPECIAL_NONE);
+    struct heap *heap = marker->heap;
+    struct finalizer open = finalizer;
+    open.armed = if_open(heap, finalizer.armed);
+    open.due = finalizer.sent ? finalizer.due : if_open(heap, finalizer.due);
+    if ((open.armed != finalizer.armed || open.due != finalizer.due) && update(heap, &open))
+        finalizer = open;
 
-    if (finalizer->kind == SPECIAL_FINALIZER_ARMED || is_black(marker->heap, finalizer->object))
-        mark(marker, finalizer->value);
-    if (finalizer->kind == SPECIAL_FINALIZER_READY && is_black(marker->heap, finalizer->value))
-        mark(marker, finalizer->object);
+    shm_ref unsent = finalizer.sent ? 0 : finalizer.due;
+    if (unsent && !object_is_white(heap, unsent))
+        mark(marker, finalizer.object);
+    if (!is_unreached(marker, finalizer.object)) {
+        mark(marker, finalizer.armed);
+        mark(marker, unsent);
+    }
     return true;
 }
 
-bool finalizers_mark(struct marker *marker)
+void finalizers_mark(struct marker *marker)
 {
-    return each_finalizer(marker->heap, mark_finalizer, marker);
+    finalizers_each(marker->heap, mark_finalizer, marker);
 }
 
-static bool make_ready_if_white(const struct special *finalizer, void *context)
+/* An earlier finalizer that is still due is replaced. Its object is unreachable, so no one can
+ * receive it. */
+static bool make_due_if_unreached(struct finalizer finalizer, void *context)
 {
-    struct heap *heap = context;
-    struct object object;
-    if (finalizer->kind != SPECIAL_FINALIZER_ARMED ||
-        !lifetime_is_collected(object_find(heap, finalizer->object, &object)) ||
-        gc_is_black(object.state, gc_state(heap)))
+    const struct marker *marker = context;
+    struct heap *heap = marker->heap;
+    if (!finalizer.armed || !is_unreached(marker, finalizer.object))
         return true;
-    struct channel_view view;
-    bool wanted = open_channel_of(heap, finalizer, &view);
-    store_relaxed(&heap->header->gc.dropped, 1); /* it no longer keeps its channel alive */
-    return advance(heap, finalizer, wanted ? SPECIAL_FINALIZER_READY : SPECIAL_NONE);
+    gc_note_drop(heap); /* the object may live for one more cycle, only to be sent */
+    return update(heap, &(struct finalizer){.object = finalizer.object,
+                                            .due = finalizer.armed,
+                                            .version = finalizer.version});
 }
 
-bool finalizers_find_due(struct heap *heap)
+bool finalizers_find_due(struct marker *marker)
 {
-    return each_finalizer(heap, make_ready_if_white, heap);
+    return finalizers_each(marker->heap, make_due_if_unreached, marker);
 }
 
-static bool deliver(const struct special *finalizer, void *heap)
+static bool drop_if_unreached(struct finalizer finalizer, void *context)
+{
+    const struct marker *marker = context;
+    return !is_unreached(marker, finalizer.object) ||
+           update(marker->heap,
+                  &(struct finalizer){.object = finalizer.object, .version = finalizer.version});
+}
+
+bool finalizers_drop_unreached(struct marker *marker)
+{
+    return finalizers_each(marker->heap, drop_if_unreached, marker);
+}
+
+static bool deliver(struct finalizer finalizer, void *heap)
 {
     struct channel_view view;
-    if (finalizer->kind != SPECIAL_FINALIZER_READY)
+    if (!finalizer.due || finalizer.sent)
         return true;
     enum channel_result result = CHANNEL_CLOSED;
-    if (open_channel_of(heap, finalizer, &view))
-        result = channel_send(&view, finalizer->object, CELL_FINALIZER);
-    /* Killed here, the next broker sends it again, and a receiver drops the duplicate. */
-    return result != CHANNEL_WOULD_WAIT &&
-           advance(heap, finalizer, result == CHANNEL_DONE ? SPECIAL_FINALIZER_SENT : SPECIAL_NONE);
+    if (open_channel(heap, finalizer.due, &view))
+        result = channel_send(&view, finalizer.object, CELL_FINALIZER);
+    if (result == CHANNEL_WOULD_WAIT)
+        return false;
+    /* If the broker is killed here, the next one sends it again, and a receiver drops the
+     * duplicate. The loop repeats if a client has armed the finalizer anew, and ends if one has
+     * received it. */
+    enum table_result noted = TABLE_STALE;
+    for (; noted == TABLE_STALE && finalizer.due;
+         finalizer = finalizer_get(heap, finalizer.object)) {
+        finalizer.sent = true;
+        finalizer.due = result == CHANNEL_DONE ? finalizer.due : 0;
+        noted = finalizer_update(heap, BROKER_THREAD, &finalizer);
+    }
+    return noted != TABLE_NO_MEMORY;
 }
 
 bool finalizers_deliver(struct heap *heap)
 {
-    return each_finalizer(heap, deliver, heap);
+    return finalizers_each(heap, deliver, heap);
 }

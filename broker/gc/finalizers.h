@@ -1,21 +1,24 @@
-/* The broker's side of finalizers. Each function returns false if it was held up by a lock, and may
- * be run again, by this broker or the next. */
+/* The broker's side of finalizers. Each function may be run again, by this broker or the next.
+ * Those that return false must be. */
 #ifndef SHM_BROKER_GC_FINALIZERS_H
 #define SHM_BROKER_GC_FINALIZERS_H
 
 #include "broker/gc/mark.h"
 
-/* Removes the finalizers of closed channels, and marks the channels of armed finalizers. An object
- * that waits to be sent and its channel keep each other alive, but only if one of them is black
- * already, because no one will make room in a channel that cannot be reached. So the caller
- * repeats this until it marks nothing new. */
-bool finalizers_mark(struct marker *marker);
+/* Follows the finalizers' two kinds of edge. An object that is reachable keeps its finalizer's
+ * channel alive. An object that waits to be sent lives if its channel is reachable, since no one
+ * else could receive it. Neither is a root, so a cycle through finalizers is garbage like any
+ * other. Marking may enable more edges, so repeat this until it leads to nothing new. */
+void finalizers_mark(struct marker *marker);
 
-/* Makes the finalizers of white objects ready. Call it once everything reachable is black. */
-bool finalizers_find_due(struct heap *heap);
+/* Once all that is reachable is marked: makes the finalizers of the other objects due. */
+bool finalizers_find_due(struct marker *marker);
 
-/* Sends the objects that are ready. It runs no write barrier, so it must not be called while
- * marking. It also returns false if a full channel has left an object waiting. */
+/* Once marking is over: removes the finalizers of the objects that it has not reached. */
+bool finalizers_drop_unreached(struct marker *marker);
+
+/* Sends the objects that are due. It runs no barrier, so it must not be called while marking. False
+ * also if a full channel has left one waiting. */
 bool finalizers_deliver(struct heap *heap);
 
 #endif

@@ -5,6 +5,7 @@
 
 #include "heap/channel.h"
 #include "heap/clients.h"
+#include "heap/holds.h"
 #include "heap/object.h"
 #include "heap/roots.h"
 #include "heap/spanset.h"
@@ -25,10 +26,12 @@ struct mark_job {
 void marker_begin(struct marker *marker, struct heap *heap)
 {
     *marker = (struct marker){.heap = heap, .state = gc_state(heap)};
+    marker->careful = gc_may_have_stale_garbage(heap, marker->state);
 }
 
 void marker_end(struct marker *marker)
 {
+    tiny_watch_end(&marker->tiny);
     free(marker->stack);
     marker->stack = NULL;
     marker->depth = marker->room = 0;
@@ -59,17 +62,29 @@ static ALWAYS_INLINE struct mark_job job_for(const struct heap *heap, const stru
     return (struct mark_job){0};
 }
 
-/* Colours an object black and queues its references. No compare-and-swap is needed: once marking
- * has begun, a client changes the slot byte of an object that is not black only to make it
- * grey. */
+/* A plain store will usually do, because a mutator changes the byte of a white object only to make
+ * it grey. But a thread that was stopped in an earlier cycle may yet add to a tiny block in its
+ * hazard, or free stale garbage. Where either is possible, the caller asks for care. */
+static ALWAYS_INLINE void recolour(_Atomic uint8_t *place, uint8_t slot, uint8_t colour,
+                                   bool careful)
+{
+    if (likely(!careful)) {
+        store_release(place, gc_recolour(slot, colour));
+        return;
+    }
+    while (slot_is_collected(slot) &&
+           !atomic_compare_exchange_weak(place, &slot, gc_recolour(slot, colour))) {
+    }
+}
+
 static ALWAYS_INLINE void blacken(struct marker *marker, const struct span_view *view,
-                                  uint32_t index, uint8_t slot)
+                                  uint32_t index, uint8_t slot, bool careful)
 {
     if (span_class_is_scan(view->span_class)) {
         if (unlikely(marker->depth == marker->room) && !grow_stack(marker)) {
             /* There is no memory for the stack, so the object stays grey and is found again
              * through the grey set. */
-            store_release(&view->slots[index], gc_recolour(slot, SLOT_GREY));
+            recolour(&view->slots[index], slot, SLOT_GREY, true);
             spanset_push(marker->heap, SET_GREY, view->id);
             return;
         }
@@ -80,7 +95,7 @@ static ALWAYS_INLINE void blacken(struct marker *marker, const struct span_view 
     /* The store is skipped for an object that is black already, as in a rescan, because a client
      * may still be filling a black tiny block and changing its slot byte. */
     if (likely(!gc_is_black(slot, marker->state)))
-        store_release(&view->slots[index], gc_recolour(slot, gc_black(marker->state)));
+        recolour(&view->slots[index], slot, gc_black(marker->state), careful);
     marker->objects++;
     marker->bytes += view->elemsize;
 }
@@ -94,18 +109,23 @@ static __attribute__((noinline)) bool find_afresh(struct marker *marker, shm_ref
     return true;
 }
 
-static ALWAYS_INLINE void mark_one(struct marker *marker, shm_ref ref)
+static ALWAYS_INLINE void mark_one(struct marker *marker, shm_ref ref, bool careful)
 {
     struct object *object = &marker->last;
-    if ((likely(lifetime_is_collected(object_find_in_view(ref, object))) ||
-         find_afresh(marker, ref)) &&
-        !gc_is_black(object->state, marker->state))
-        blacken(marker, &object->view, object->index, object->state);
+    if (unlikely(!lifetime_is_collected(object_find_in_view(ref, object))) &&
+        !find_afresh(marker, ref))
+        return;
+    if (unlikely(object->state & SLOT_TINY) && marker->tiny.count > 0)
+        tiny_watch_reach(&marker->tiny, ref);
+    if (!gc_is_black(object->state, marker->state))
+        blacken(marker, &object->view, object->index, object->state,
+                careful || (object->state & SLOT_COLOUR) == SLOT_GREY);
 }
 
 void mark(struct marker *marker, shm_ref ref)
 {
-    mark_one(marker, ref);
+    if (ref)
+        mark_one(marker, ref, true);
 }
 
 static void mark_root(const struct root_copy *root, void *marker)
@@ -113,19 +133,34 @@ static void mark_root(const struct root_copy *root, void *marker)
     mark(marker, root->value);
 }
 
+static void mark_holds(uint32_t client, const _Atomic uint64_t *cells, uint32_t count, void *marker)
+{
+    (void)client;
+    for (uint32_t i = 0; i < count; i++)
+        mark(marker, atomic_load(&cells[i]));
+}
+
 void mark_roots(struct marker *marker)
 {
-    const struct heap *heap = marker->heap;
-    while (!roots_each(heap, mark_root, marker)) {
+    holds_each(marker->heap, mark_holds, marker);
+    while (!roots_each(marker->heap, mark_root, marker)) {
     }
-    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));) {
-        const _Atomic uint64_t *cells = record_at(heap, page * RECORDS_PER_PAGE, PAGE_BYTES);
-        if (!cells || !client_is_attached(heap, racy_load(&heap->record_pages[page].client)))
-            continue;
-        for (uint32_t cell = 0; cell < HOLDS_PER_PAGE; cell++) {
-            shm_ref ref = load_acquire(&cells[cell]);
-            if (ref)
+}
+
+void mark_hazards(struct marker *marker)
+{
+    struct heap *heap = marker->heap;
+    for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++) {
+        const struct thread *thread = &heap->threads[slot];
+        for (unsigned i = 0; i < HAZARDS; i++) {
+            shm_ref ref = atomic_load(&thread->hazards[i]);
+            struct object object;
+            if (!lifetime_is_collected(object_find(heap, ref, &object)))
+                continue;
+            /* A dead thread's hazard keeps nothing, but it may have left the object grey. */
+            if (thread_is_attached(heap, thread) || (object.state & SLOT_COLOUR) == SLOT_GREY)
                 mark(marker, ref);
+            gc_note_drop(heap); /* the hazard may be all that keeps it */
         }
     }
 }
@@ -141,7 +176,9 @@ static uint32_t mark_span(struct marker *marker, uint32_t id, uint8_t also)
         uint8_t slot = load_acquire(&view.slots[index]);
         uint8_t colour = slot & SLOT_COLOUR;
         if ((colour == SLOT_GREY || colour == also) && mspan_unchanged(&view))
-            blacken(marker, &view, index, slot);
+            blacken(marker, &view, index, slot, true);
+        if (colour == SLOT_GREY) /* a barrier from before this cycle may be all that keeps it */
+            gc_note_drop(marker->heap);
     }
     return 1 + view.nelems / 16;
 }
@@ -164,7 +201,7 @@ static uint64_t scan_slice(struct marker *marker)
         uint64_t word = load_acquire(&job.words[i]);
         shm_ref ref = job.are_cells ? channel_cell_ref(word) : word;
         if (ref)
-            mark_one(marker, ref);
+            mark_one(marker, ref, marker->careful);
     }
     return 1 + count;
 }

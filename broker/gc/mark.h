@@ -3,15 +3,18 @@
 #ifndef SHM_BROKER_GC_MARK_H
 #define SHM_BROKER_GC_MARK_H
 
+#include "broker/gc/tiny_watch.h"
 #include "heap/object.h"
 
 struct marker {
     struct heap *heap;
     uint64_t state; /* gc.state for this cycle */
+    bool careful;   /* a stopped sweeper may free what is being marked: see recolour */
     struct mark_job *stack;
     size_t depth, room;
     struct object last;      /* the latest found; the next is likely in its span */
     uint64_t objects, bytes; /* marked so far */
+    struct tiny_watch tiny;  /* empty at first; marker_end frees it */
 };
 
 void marker_begin(struct marker *marker, struct heap *heap);
@@ -19,6 +22,10 @@ void marker_end(struct marker *marker);
 
 /* `ref` may be any number. */
 void mark(struct marker *marker, shm_ref ref);
+
+/* Marks what the calls that are under way are using. It comes before mark_roots, because a call
+ * takes its hold before it clears its hazard. */
+void mark_hazards(struct marker *marker);
 
 /* Marks what named roots and the holds of attached clients refer to. */
 void mark_roots(struct marker *marker);

@@ -1,5 +1,5 @@
-/* Decides when to collect: on request, after growth, after a client's death, or when the heap has
- * gone quiet. */
+/* Decides when to collect: on request, after a client's death, and, if a reference has been
+ * dropped, after enough growth or a few seconds. With no drop there can be no garbage. */
 #include "broker/gc/pacer.h"
 
 #include "heap/gc.h"
@@ -8,17 +8,36 @@
 /* Less growth than this is not worth a cycle, unless the limit is near. */
 #define MIN_GROWTH ((uint64_t)4 << 20)
 
-/* Garbage in a heap where no one allocates is collected after this long. */
-#define QUIET_TIME (2 * SECOND)
+/* In a small heap, this is enough for several frames or batches to be made during a cycle. */
+#define MIN_BULKY_ALLOWANCE ((uint64_t)128 << 20)
+
+#define SHORTEST_DELAY (2 * SECOND)
+#define LONGEST_USUAL_DELAY (5 * SECOND)
 
 enum {
     /* The trigger is at least the limit divided by this, so that a nearly full heap is not
      * collected nonstop. */
     MIN_TRIGGER_DIVISOR = 64,
     /* A cycle that growth did not start waits this many times the length of the last one. */
-    REST_AFTER_DEATH = 4,
-    REST_WHEN_QUIET = 20,
+    USUAL_REST = 20,
+    LEAST_REST = 3,
+    /* Bulky objects get only this part of the growth that the percentage allows. They are made as
+     * fast as memory can be written, and add little to the work of marking. */
+    BULKY_DIVISOR = 8,
 };
+
+static uint64_t allowed_growth(const struct heap *heap, int percent)
+{
+    uint64_t marked = min_u64(load_relaxed(&heap->header->gc.marked_bytes), MAX_CAPACITY);
+    return marked / 128 * (uint64_t)percent / 100 * 128;
+}
+
+static uint64_t choose_bulky_allowance(const struct heap *heap, int percent)
+{
+    if (percent < 0)
+        return 0;
+    return max_u64(allowed_growth(heap, percent) / BULKY_DIVISOR, MIN_BULKY_ALLOWANCE);
+}
 
 static uint64_t choose_trigger(const struct heap *heap, uint64_t allocated, int percent)
 {
@@ -30,8 +49,7 @@ static uint64_t choose_trigger(const struct heap *heap, uint64_t allocated, int 
     uint64_t trigger = max_u64(room / 2, limit / MIN_TRIGGER_DIVISOR);
     if (percent < 0)
         return trigger;
-    uint64_t marked = min_u64(load_relaxed(&heap->header->gc.marked_bytes), MAX_CAPACITY);
-    return min_u64(trigger, max_u64(marked / 128 * (uint64_t)percent / 100 * 128, MIN_GROWTH));
+    return min_u64(trigger, max_u64(allowed_growth(heap, percent), MIN_GROWTH));
 }
 
 static bool is_requested(struct heap *heap)
@@ -45,32 +63,53 @@ static bool is_requested(struct heap *heap)
     return atomic_load(wanted) == next;
 }
 
+/* How long a drop waits for a cycle that nothing else starts. An object that is dropped just after
+ * a cycle begins is freed after two cycles and this delay. If a cycle takes 1.8 s, that is 9 s, and
+ * the scavenger has returned the pages 4 s later. */
+static uint64_t delay_after_drop(uint64_t cycle_ns)
+{
+    uint64_t delay = min_u64(max_u64(USUAL_REST * cycle_ns, SHORTEST_DELAY), LONGEST_USUAL_DELAY);
+    return max_u64(delay, LEAST_REST * cycle_ns);
+}
+
+static uint64_t publish(_Atomic uint64_t *place, uint64_t value)
+{
+    if (load_relaxed(place) != value)
+        store_relaxed(place, value);
+    return value;
+}
+
+static bool has_grown_enough(struct heap *heap, int percent)
+{
+    struct gc *gc = &heap->header->gc;
+    uint64_t allocated = load_relaxed(&gc->allocated);
+    uint64_t trigger = publish(&gc->trigger, choose_trigger(heap, allocated, percent));
+    uint64_t allowance = publish(&gc->bulky_allowance, choose_bulky_allowance(heap, percent));
+    /* Clients go on with the second half of the allowance during the cycle. */
+    return allocated >= trigger ||
+           (allowance > 0 && load_relaxed(&gc->bulky_pending) >= allowance / 2);
+}
+
 bool pacer_cycle_is_due(struct pacer *pacer, struct heap *heap)
 {
     struct gc *gc = &heap->header->gc;
     uint64_t now = clock_now();
-    uint64_t allocated = load_relaxed(&gc->allocated);
     uint64_t deaths = load_relaxed(&heap->header->counters.clients_reaped);
     int percent = load_relaxed(&gc->percent);
-    if (pacer->ended < pacer->began)
-        pacer->ended = pacer->quiet_since = now;
-    if (allocated != pacer->allocated || pacer->quiet_since == 0)
-        pacer->quiet_since = now;
-    pacer->allocated = allocated;
-
-    uint64_t trigger = choose_trigger(heap, allocated, percent);
-    if (trigger != load_relaxed(&gc->trigger))
-        store_relaxed(&gc->trigger, trigger);
-
-    uint64_t rests = (now - pacer->ended) / max_u64(pacer->ended - pacer->began, 1);
-    bool after_death = deaths != pacer->deaths && rests >= REST_AFTER_DEATH;
-    bool quiet = percent >= 0 && load_relaxed(&gc->dropped) &&
-                 now - pacer->quiet_since >= QUIET_TIME && rests >= REST_WHEN_QUIET;
     bool in_use = load_relaxed(&gc->in_use);
-    bool due = is_requested(heap) || (in_use && (allocated >= trigger || after_death || quiet));
-    if (due)
-        pacer->began = now + 1; /* later than `ended`, even on a coarse clock */
-    if (due || !in_use)
+    bool dropped = in_use && atomic_load(&gc->dropped);
+    if (!in_use)
         pacer->deaths = deaths;
+    if (!pacer->ended)
+        pacer->ended = now;
+    if (dropped && !pacer->dropped_since)
+        pacer->dropped_since = now;
+
+    bool grown = has_grown_enough(heap, percent);
+    bool after_death = deaths != pacer->deaths && now - pacer->ended >= LEAST_REST * pacer->busy_ns;
+    bool overdue = percent >= 0 && now - pacer->dropped_since >= delay_after_drop(pacer->busy_ns);
+    bool due = is_requested(heap) || after_death || (dropped && (grown || overdue));
+    if (due)
+        *pacer = (struct pacer){.deaths = deaths};
     return due;
 }

@@ -5,14 +5,16 @@
 #include "heap/heap.h"
 
 struct pacer {
-    uint64_t began, ended; /* the last cycle */
-    uint64_t deaths;       /* counters.clients_reaped when it began */
-    uint64_t allocated;    /* gc.allocated at the last look */
-    uint64_t quiet_since;  /* when that last changed */
+    /* How long the collector has worked on the latest cycle. The caller adds each step's time, so
+     * that a wait for a section does not count. */
+    uint64_t busy_ns;
+    uint64_t deaths;        /* counters.clients_reaped when that cycle began */
+    uint64_t ended;         /* when it ended, or 0 until the first look afterwards */
+    uint64_t dropped_since; /* when a drop was first seen after that, or 0 */
 };
 
-/* Call it only between cycles. It also updates gc.trigger. If it returns true, the caller must
- * start a cycle. */
+/* Call it only between cycles. It also updates gc.trigger and gc.bulky_allowance. If it returns
+ * true, the caller must start a cycle. */
 bool pacer_cycle_is_due(struct pacer *pacer, struct heap *heap);
 
 #endif

@@ -31,8 +31,8 @@ bool name_clients_restore(struct name_clients *clients);
 /* Writes the record to both files. The locks of another heap's clients are left behind. */
 int name_clients_record(struct name_clients *clients, const struct recorded_heap *record);
 
-/* Fills `fds` with locked descriptions for one client, and returns how many, or -1. The first is
- * one that keeps its lock, if any does, because release 1.0 of the library maps no other. */
+/* Fills `fds` with locked descriptions for one client, and returns how many, or -1. A file that
+ * cannot keep its lock is left out, unless neither can. */
 int name_clients_grant(const struct name_clients *clients, enum client_kind kind,
                        int fds[CLIENTS_FILES]);
 

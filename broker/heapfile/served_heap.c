@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "broker/heapfile/backing.h"
+#include "broker/heapfile/old_format.h"
 #include "broker/heapfile/recovery.h"
 #include "command/cgroup.h"
 #include "command/cli.h"
@@ -16,12 +17,12 @@
 #include "heap/mheap.h"
 #include "os/clock.h"
 #include "os/error.h"
-#include "os/pin.h"
 #include "os/size.h"
+#include "os/tether.h"
 
 enum {
     PREDECESSOR_PATIENCE_MS = 500, /* a killed shmd's locks end some milliseconds apart */
-    PIN_PATIENCE_MS = 1000,
+    TETHER_PATIENCE_MS = 1000,
     RETRY_PAUSE_MS = 2,
     LIMIT_PATIENCE_MS = 1000,
     OTHERS_MAY_WRITE = S_IWGRP | S_IWOTH,
@@ -92,7 +93,11 @@ static int prepare_file(struct served_heap *served, int fd)
         return -1;
     if (record_in_clients_file(served, fd) < 0 || confine_readers(served, fd) < 0)
         return -1;
-    return file_backed ? backing_begin_use(fd, file_name(served)) : 0;
+    if (old_format_check(fd, served->reason,
+                         name_clients_include(&served->clients, CLIENT_WRITER)) < 0 ||
+        (file_backed && backing_begin_use(fd, file_name(served)) < 0))
+        return -1;
+    return old_format_migrate(fd);
 }
 
 /* Retries, because the broker waits only briefly for a lock, and the clients of a recovered heap
@@ -162,7 +167,7 @@ static bool writers_remain(const struct served_heap *served)
  * that follows the last client at once would not write the file out. */
 static bool writers_have_ended(const struct served_heap *served)
 {
-    uint64_t deadline = deadline_after(pin_is_needed(served->heap.fd) ? PIN_PATIENCE_MS : 0);
+    uint64_t deadline = deadline_after(tether_is_needed(served->heap.fd) ? TETHER_PATIENCE_MS : 0);
     while (writers_remain(served)) {
         if (deadline_left_ms(deadline) == 0)
             return false;

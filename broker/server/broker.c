@@ -19,6 +19,7 @@
 #include "broker/server/restore.h"
 #include "command/cli.h"
 #include "command/clients_file.h"
+#include "migrate/migrate.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/procfd.h"
@@ -71,20 +72,28 @@ static void announce(const struct broker *broker)
     keeper_message_send(broker->handoff->control, KEEPER_READY, -1);
 }
 
+static void keep_heap(struct handoff *handoff, int fd)
+{
+    if (fd != handoff->heap) {
+        handoff->heap = fd;
+        keeper_message_send(handoff->control, KEEPER_HEAP, fd);
+    }
+}
+
 /* Starts serving the heap behind `fd`, and takes ownership of `fd`. The keeper is sent a copy
- * before any client gets one. */
+ * before any client gets one. An older heap is kept at once, because it is migrated only after its
+ * last writer has gone, and then no one else may have it. */
 static int serve(struct broker *broker, int fd)
 {
     struct handoff *handoff = broker->handoff;
+    if (migration_is_needed(fd))
+        keep_heap(handoff, fd);
     if (served_heap_begin(&broker->served, fd) < 0) {
         if (fd != handoff->heap)
             close(fd);
         return -1;
     }
-    if (fd != handoff->heap) {
-        handoff->heap = fd;
-        keeper_message_send(handoff->control, KEEPER_HEAP, fd);
-    }
+    keep_heap(handoff, fd);
     broker->search_at = NEVER;
     announce(broker);
     return 0;
@@ -218,12 +227,22 @@ static int grant(struct broker *broker, int socket, enum request_kind kind, int 
     return 0;
 }
 
+/* A broker that has no heap yet takes one back from a client of an older release too. */
+static int parse(const struct broker *broker, const struct packet *packet, struct request *request)
+{
+    if (!serving(broker) &&
+        protocol_parse_request(request, packet->bytes, packet->length, OLDEST_FORMAT_VERSION) ==
+            0 &&
+        request->kind == REQUEST_HAND_BACK)
+        return 0;
+    return protocol_parse_request(request, packet->bytes, packet->length, FORMAT_VERSION);
+}
+
 static void answer(int socket, struct packet *packet, void *context)
 {
     struct request request;
     ((struct broker *)context)->idle_exit_at = NEVER;
-    if (protocol_parse_request(&request, packet->bytes, packet->length, FORMAT_VERSION) < 0 ||
-        admit(context, socket, request.kind) < 0 ||
+    if (parse(context, packet, &request) < 0 || admit(context, socket, request.kind) < 0 ||
         grant(context, socket, request.kind, packet->fds[0]) < 0)
         reply_error(socket);
 }

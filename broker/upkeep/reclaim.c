@@ -5,6 +5,8 @@
 
 #include "broker/upkeep/huge_records.h"
 #include "heap/clients.h"
+#include "heap/fixalloc.h"
+#include "heap/lock.h"
 #include "heap/mailbox.h"
 #include "heap/pagealloc.h"
 #include "heap/reap.h"
@@ -12,17 +14,20 @@
 #include "heap/site.h"
 #include "heap/strays.h"
 #include "heap/sweep.h"
+#include "heap/table.h"
 #include "os/clock.h"
 
-/* The rests between rounds keep their cost to about a hundredth of a core. The longest rest bounds
- * how long an idle heap takes to shrink: two rests and IDLE_TICKS, or 25 seconds. */
+/* The rests between sweeps keep their cost to about a hundredth of a core. A free page goes back to
+ * the kernel after one to two of the scavenger's intervals. A span that frees have emptied may
+ * first have to wait for the longest rest, which makes 14 seconds in all. */
 #define SHORTEST_REST SECOND
 #define LONGEST_REST (10 * SECOND)
+#define SCAVENGE_INTERVAL (2 * SECOND)
 /* After it has met stray pages, the broker takes only short naps for this long. */
 #define STRAY_WATCH SECOND
 #define STEP_TIME (2 * MILLISECOND)
 
-enum { REST_FACTOR = 100, IDLE_TICKS = 5, SWEEP_STEP_SPANS = 4096, STAT_BLOCK = 512 };
+enum { REST_FACTOR = 100, SWEEP_STEP_SPANS = 4096, STAT_BLOCK = 512 };
 
 /* Free pages that are still resident can take the heap's memory over its limit. They are then
  * released without waiting for them to be idle. */
@@ -39,16 +44,22 @@ static void begin_round_if_due(struct reclaimer *reclaimer)
     const struct broker_mailbox *mailbox = &reclaimer->heap->header->mailbox;
     uint64_t wanted = atomic_load(&mailbox->trims_wanted);
     bool trim = !reclaimer->trim && wanted != atomic_load(&mailbox->trims_done);
-    bool due = reclaimer->saw_strays || clock_now() >= reclaimer->next_round;
-    if (!trim && (reclaimer->stage != RECLAIM_NONE || !due))
+    uint64_t now = clock_now();
+    bool sweeps = trim || reclaimer->saw_strays || now >= reclaimer->next_sweep;
+    bool scavenges = now >= reclaimer->next_scavenge;
+    if (!trim && (reclaimer->stage != RECLAIM_NONE || !(sweeps || scavenges)))
         return;
     if (trim && wanted == 0) /* only after damage */
         atomic_store(&reclaimer->heap->header->mailbox.trims_done, 0);
     bool thorough = trim || reclaimer->saw_strays || is_over_limit(reclaimer->heap);
     *reclaimer = (struct reclaimer){
         .heap = reclaimer->heap,
-        .stage = RECLAIM_REAP,
-        .idle_ticks = thorough ? 0 : IDLE_TICKS,
+        .stage = sweeps ? RECLAIM_REAP : RECLAIM_SCAVENGE_OBJECTS,
+        .sweeps = sweeps,
+        .scavenges = scavenges || thorough,
+        .effort = thorough ? SCAVENGE_ALL : SCAVENGE_IDLE,
+        .next_sweep = reclaimer->next_sweep,
+        .next_scavenge = reclaimer->next_scavenge,
         .trim = trim ? wanted : 0,
         .watch_until = reclaimer->watch_until,
     };
@@ -63,59 +74,84 @@ static void end_round(struct reclaimer *reclaimer)
     uint64_t rest = min_u64(max_u64(REST_FACTOR * reclaimer->busy_ns, SHORTEST_REST), LONGEST_REST);
     reclaimer->stage = RECLAIM_NONE;
     reclaimer->trim = 0;
-    reclaimer->next_round = clock_now() + rest;
+    if (reclaimer->sweeps)
+        reclaimer->next_sweep = clock_now() + rest;
+    if (reclaimer->scavenges)
+        reclaimer->next_scavenge = clock_now() + SCAVENGE_INTERVAL;
 }
 
-/* Each stage below does a little work, and returns STEP_IDLE when it has no more. If a stopped
- * client is in the way, a trim waits for it. An ordinary round skips that work and leaves it to
- * the next round. */
+/* Each stage below does a little work, and returns STEP_IDLE when it has no more. Work whose lock
+ * is busy is left to the next round. A trim instead waits for the lock and repeats the step, unless
+ * the holder turns out to be stopped. */
+
+static bool must_repeat(const struct reclaimer *reclaimer)
+{
+    return reclaimer->trim && lock_outwait(reclaimer->heap);
+}
 
 static enum step reap(struct reclaimer *reclaimer)
 {
     clients_retire_dead(reclaimer->heap);
-    bool done = scavenge_settle(reclaimer->heap) && reap_orphans(reclaimer->heap) &&
-                sites_sweep(reclaimer->heap);
-    return done || !reclaimer->trim ? STEP_IDLE : STEP_HELD_UP;
+    reap_orphans(reclaimer->heap);
+    return must_repeat(reclaimer) ? STEP_WORKED : STEP_IDLE;
 }
 
 static enum step sweep(struct reclaimer *reclaimer)
 {
     uint32_t count = heap_span_count(reclaimer->heap);
     uint32_t end = min_u32(reclaimer->cursor + SWEEP_STEP_SPANS, count);
-    if (!sweep_spans(reclaimer->heap, reclaimer->cursor, end, SWEEP_THOROUGH) && reclaimer->trim)
-        return STEP_HELD_UP;
-    reclaimer->cursor = end;
+    while (reclaimer->cursor < end) {
+        lock_forget_busy();
+        sweep_spans(reclaimer->heap, reclaimer->cursor, reclaimer->cursor + 1, SWEEP_THOROUGH);
+        if (must_repeat(reclaimer))
+            return STEP_WORKED;
+        reclaimer->cursor++;
+    }
     return end == count ? STEP_IDLE : STEP_WORKED;
+}
+
+static enum step sweep_records(struct reclaimer *reclaimer)
+{
+    struct heap *heap = reclaimer->heap;
+    if (atomic_load(&heap->header->mheap.unfreed_records))
+        tables_sweep(heap);
+    sites_sweep(heap);
+    fixalloc_free_empty_pages(heap);
+    return must_repeat(reclaimer) ? STEP_WORKED : STEP_IDLE;
 }
 
 static enum step scavenge(struct reclaimer *reclaimer, struct pagealloc *space)
 {
-    struct heap *heap = reclaimer->heap;
     uint64_t until = clock_now() + STEP_TIME;
-    bool going = heap->header->mheap.scavenging_pages == 0 || scavenge_settle(heap);
-    uint32_t end = reclaimer->idle_ticks ? pagealloc_high_water(space) : pagealloc_opened(space);
-    while (going && reclaimer->cursor < end) {
-        if (clock_now() >= until)
+    uint32_t end =
+        reclaimer->effort == SCAVENGE_IDLE ? pagealloc_high_water(space) : pagealloc_opened(space);
+    while (reclaimer->scavenges && reclaimer->cursor < end) {
+        if (clock_now() >= until ||
+            (!scavenge_chunk(reclaimer->heap, space, reclaimer->cursor, reclaimer->effort) &&
+             must_repeat(reclaimer)))
             return STEP_WORKED;
-        going = scavenge_chunk(heap, space, reclaimer->cursor, reclaimer->idle_ticks);
-        reclaimer->cursor += going ? CHUNK_PAGES : 0;
+        reclaimer->cursor += CHUNK_PAGES;
     }
-    return going || !reclaimer->trim ? STEP_IDLE : STEP_HELD_UP;
+    return STEP_IDLE;
 }
 
 static enum step run_stage(struct reclaimer *reclaimer)
 {
+    lock_forget_busy();
     switch (reclaimer->stage) {
     case RECLAIM_REAP:
         return reap(reclaimer);
     case RECLAIM_SWEEP:
         return sweep(reclaimer);
+    case RECLAIM_SWEEP_RECORDS:
+        return sweep_records(reclaimer);
     case RECLAIM_SCAVENGE_OBJECTS:
         return scavenge(reclaimer, &reclaimer->heap->objects);
     case RECLAIM_SCAVENGE_RECORDS:
         return scavenge(reclaimer, &reclaimer->heap->records);
     default:
-        reclaimer->cursor = huge_records_next(reclaimer->heap, reclaimer->cursor);
+        if (reclaimer->sweeps)
+            reclaimer->cursor = huge_records_next(reclaimer->heap, reclaimer->cursor);
         return reclaimer->cursor ? STEP_WORKED : STEP_IDLE;
     }
 }
@@ -135,7 +171,7 @@ enum step reclaim_step(struct reclaimer *reclaimer)
     uint64_t began = clock_now();
     enum step step = run_stage(reclaimer);
     reclaimer->busy_ns += clock_now() - began;
-    if (step != STEP_HELD_UP && reclaimer->trim)
+    if (reclaimer->trim)
         atomic_fetch_add(&reclaimer->heap->header->mailbox.progress, 1);
     if (step != STEP_IDLE)
         return step;

@@ -30,7 +30,7 @@
 #define REPORT_INTERVAL (60 * SECOND)
 
 enum {
-    LOCK_PATIENCE_MS = 10,
+    LOCK_PATIENCE_MS = 250,         /* a holder that is only waiting for a processor needs less */
     PREDECESSOR_PATIENCE_MS = 1000, /* a killed broker's lease ends with its address space */
     PREDECESSOR_POLL_US = 500,
     REST_FACTOR = 20, /* a periodic job rests this many times as long as it took */
@@ -47,7 +47,7 @@ struct upkeep {
     struct pacer pacer;
     struct reclaimer reclaimer;
     struct fd_requests fd_requests;
-    uint64_t next_tick, next_reaping, next_expiry_pass;
+    uint64_t next_reaping, next_expiry_pass;
     /* False until this broker has recomputed roots.next_expiry, which the last one may have left
      * half done. */
     bool expiry_is_known;
@@ -84,16 +84,6 @@ static uint64_t after_rest(uint64_t began)
     return now + max_u64(REST_FACTOR * (now - began), IDLE_NAP / 2);
 }
 
-static void keep_time(struct upkeep *upkeep, uint64_t now)
-{
-    struct heap_header *header = upkeep->heap->header;
-    heap_clock_record(upkeep->heap);
-    if (now >= upkeep->next_tick) {
-        store_relaxed(&header->mheap.tick, load_relaxed(&header->mheap.tick) + 1);
-        upkeep->next_tick = now + SECOND;
-    }
-}
-
 static void reap_dead_clients(struct upkeep *upkeep, uint64_t now)
 {
     if (now < upkeep->next_reaping)
@@ -119,7 +109,11 @@ static enum step collect(struct upkeep *upkeep)
 {
     if (upkeep->collector.stage == STAGE_IDLE && pacer_cycle_is_due(&upkeep->pacer, upkeep->heap))
         collector_start(&upkeep->collector);
+    bool in_cycle = upkeep->collector.stage != STAGE_IDLE;
+    uint64_t began = clock_now();
     enum step step = collector_step(&upkeep->collector);
+    if (in_cycle && step == STEP_WORKED)
+        upkeep->pacer.busy_ns += clock_now() - began;
     if (step == STEP_WORKED)
         atomic_fetch_add(&upkeep->heap->header->mailbox.progress, 1);
     return step;
@@ -129,7 +123,7 @@ static enum step take_turn(struct upkeep *upkeep)
 {
     uint64_t now = clock_now();
     fd_requests_step(&upkeep->fd_requests, upkeep->heap);
-    keep_time(upkeep, now);
+    heap_clock_record(upkeep->heap);
     reap_dead_clients(upkeep, now);
     expire_roots(upkeep);
     enum step collection = collect(upkeep);
@@ -213,7 +207,7 @@ struct upkeep *upkeep_start(struct heap *heap, void (*report)(const char *line))
     }
     atomic_fetch_add(&heap->header->counters.broker_starts, 1);
     heap_clock_start(heap);
-    keep_time(upkeep, clock_now());
+    heap_clock_record(heap);
     collector_init(&upkeep->collector, heap);
 
     int error = start_thread(upkeep);

@@ -33,12 +33,19 @@ class bad_alloc : public std::bad_alloc
 {
 public:
     /* NOLINTNEXTLINE(bugprone-throw-keyword-missing): the member only stores the text */
-    explicit bad_alloc(const char *text) : text_(text) {}
+    explicit bad_alloc(const char *text, shm_shortage cause = SHM_SHORTAGE_FULL)
+        : text_(text), shortage_(cause)
+    {
+    }
 
     const char *what() const noexcept override { return text_.what(); }
 
+    /* Whether the heap was full, or what could be freed was out of reach. */
+    shm_shortage shortage() const noexcept { return shortage_; }
+
 private:
     std::runtime_error text_;
+    shm_shortage shortage_;
 };
 
 namespace detail
@@ -48,7 +55,7 @@ namespace detail
 {
     const int code = errno;
     if (code == ENOMEM)
-        throw bad_alloc(shm_last_error());
+        throw bad_alloc(shm_last_error(), shm_last_shortage());
     throw error(code, shm_last_error());
 }
 

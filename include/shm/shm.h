@@ -9,8 +9,8 @@
  * others. Its manual objects stay, since others may be using them; its caches, holds and regions
  * are reclaimed. Your own data structures are as consistent as you left them.
  *
- * Stopped processes. A stopped process is alive. Stopped inside one of the heap's short locks, it
- * delays those who need that lock; stopped inside a section, it delays collection.
+ * Stopped processes. A stopped process is alive. It delays no one while the heap has room, except
+ * that a section which it has open holds up collection.
  *
  * fork. A handle stays valid in the child, which starts with an empty cache, a copy of its
  * parent's holds and none of its regions. The child may drop privileges, chroot or close its
@@ -56,7 +56,7 @@ extern "C" {
 
 #pragma GCC visibility push(default)
 
-#define SHM_VERSION "1.0.0"
+#define SHM_VERSION "1.1.0"
 
 /* A byte offset into a heap. 0 is null. */
 typedef uint64_t shm_ref;
@@ -72,6 +72,19 @@ const char *shm_version(void);
 
 /* A sentence about this thread's latest failure, valid until its next one. Never NULL. */
 const char *shm_last_error(void);
+
+/* A call that needs memory and finds none waits its turn, and for the collector if there may be
+ * garbage. It fails with ENOMEM only for one of these reasons. */
+enum shm_shortage {
+    SHM_SHORTAGE_NONE, /* the failure was not for want of room in the heap */
+    SHM_SHORTAGE_FULL, /* all that could be freed has been, so the program must free something */
+    /* There may be garbage or free memory, but it is out of reach: no broker runs, a section stays
+     * open, or a stopped process has a lock. Freeing more collected objects will not help. */
+    SHM_SHORTAGE_HELD_UP
+};
+
+/* Why this thread's latest failure was short of memory. It leaves errno alone. */
+enum shm_shortage shm_last_shortage(void);
 
 /* ---- Attaching ---- */
 
@@ -209,9 +222,9 @@ int shm_root_list(shm_heap *heap, int (*visit)(const char *name, shm_ref ref, vo
  * this thread leaves its section. */
 
 /* Allocates a zeroed, held object whose first `nrefs` 8-byte words are references. Write those
- * only with shm_store and shm_cas. Objects under 16 bytes with no references are packed, and are
+ * only with shm_store and shm_cas. Objects of up to 12 bytes with no references are packed, and are
  * aligned to 8 if their size is a multiple of 8 and to 4 otherwise. EINVAL if the references do
- * not fit in `size`. At the limit it waits a bounded time for a collection, then gives ENOMEM. */
+ * not fit in `size`. ENOMEM at the heap's limit. */
 shm_ref shm_new(shm_heap *heap, size_t size, size_t nrefs);
 
 /* Takes and drops a hold. Holds are counted and belong to the handle, not to a thread. EINVAL for
@@ -244,9 +257,14 @@ int shm_cas(shm_heap *heap, shm_ref object, size_t index, shm_ref expected, shm_
  * channel. */
 int shm_set_finalizer(shm_heap *heap, shm_ref object, shm_ref chan);
 
-/* Returns once what was unreachable at the call is free. EDEADLK inside a section. ENOTCONN if no
- * broker runs. ETIMEDOUT if an open section or a stopped process holds it up for 10 seconds. */
+/* Returns once what was unreachable at the call is free, but for a few spans if a process is
+ * stopped with their lock. EDEADLK inside a section. ENOTCONN if no broker runs. ETIMEDOUT if an
+ * open section or a stopped broker holds it up for 10 seconds. */
 int shm_collect(shm_heap *heap);
+
+/* The bytes of collected objects that the latest collection found reachable; 0 before the first.
+ * It costs one load. */
+uint64_t shm_reachable_bytes(shm_heap *heap);
 
 /* ---- Channels: bounded many-to-many queues of references ---- */
 
@@ -320,8 +338,10 @@ int shm_set_limit(shm_heap *heap, uint64_t bytes);
 int shm_lock_memory(shm_heap *heap);
 
 /* A collection starts when collected objects have grown by `percent` since the last one (default
- * 100). With a negative value, one starts only as the heap nears its limit, when a client dies, or
- * on shm_collect. */
+ * 100), and a few seconds after any reference is dropped. Objects of 2 MiB or more may grow by an
+ * eighth of that, or by 128 MiB if that is more, and then shm_new waits for a running collector.
+ * With a negative value, one starts only as the heap nears its limit, when a client dies, or on
+ * shm_collect. */
 int shm_set_gc_percent(shm_heap *heap, int percent);
 
 /* Offers the heap to a new shmd that is waiting for it, and succeeds if a broker then serves it.

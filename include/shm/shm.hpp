@@ -263,6 +263,9 @@ public:
     /* Prefaults the heap up to its limit and locks it in memory, as shm_lock_memory does. */
     void lock_memory() const { detail::check(shm_lock_memory(native_handle())); }
 
+    /* The bytes that the latest collection found reachable. */
+    std::uint64_t reachable_bytes() const noexcept { return shm_reachable_bytes(native_handle()); }
+
     struct shm_stats stats() const
     {
         struct shm_stats figures = {};

@@ -110,6 +110,11 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
     }
 }
 
+bool channel_still_has(const struct channel_view *view, const struct message *message)
+{
+    return atomic_load(cell_at(view, message->position)) == message->cell;
+}
+
 bool channel_take(const struct channel_view *view, const struct message *message)
 {
     uint64_t cell = message->cell;

@@ -42,6 +42,9 @@ enum channel_result channel_send(const struct channel_view *view, shm_ref ref, u
 
 enum channel_result channel_peek(const struct channel_view *view, struct message *message);
 
+/* True if no receiver has taken the message since it was peeked at. */
+bool channel_still_has(const struct channel_view *view, const struct message *message);
+
 /* False if another receiver was quicker. Wakes sleeping senders. */
 bool channel_take(const struct channel_view *view, const struct message *message);
 

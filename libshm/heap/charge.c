@@ -4,8 +4,8 @@
 #include <errno.h>
 #include <unistd.h>
 
+#include "heap/footprint.h"
 #include "heap/pagealloc.h"
-#include "heap/tables.h"
 #include "os/error.h"
 #include "os/mem.h"
 
@@ -20,11 +20,11 @@ static bool charge_range(struct heap *heap, uint64_t offset, uint64_t bytes)
 }
 
 /* Charges what the tables need for `demand`, beyond what they use now. */
-static bool charge_growth(struct heap *heap, struct table_demand demand)
+static bool charge_growth(struct heap *heap, struct demand demand)
 {
-    struct tables old = tables_for(heap, tables_demand(heap));
-    struct tables new = tables_for(heap, demand);
-    for (unsigned i = 0; i < TABLE_COUNT; i++) {
+    struct footprint old = footprint_for(heap, footprint_demand(heap));
+    struct footprint new = footprint_for(heap, demand);
+    for (unsigned i = 0; i < FOOTPRINT_RANGES; i++) {
         uint64_t used = min_u64(old.each[i].bytes, new.each[i].bytes);
         if (!charge_range(heap, new.each[i].offset + used, new.each[i].bytes - used))
             return false;
@@ -41,9 +41,9 @@ int charge_start(struct heap *heap)
     /* Killed after this store, the next broker charges the tables. */
     atomic_store(&heap->header->charges_ahead, 1);
 
-    struct tables tables = tables_for(heap, tables_demand(heap));
+    struct footprint tables = footprint_for(heap, footprint_demand(heap));
     bool charged = charge_range(heap, 0, FIXED_TABLES_END);
-    for (unsigned i = 0; charged && i < TABLE_COUNT; i++)
+    for (unsigned i = 0; charged && i < FOOTPRINT_RANGES; i++)
         charged = charge_range(heap, tables.each[i].offset, tables.each[i].bytes);
     return charged ? 0
                    : error_set(ENOMEM, "the host's commit limit (vm.overcommit_memory=2) leaves no "
@@ -69,7 +69,7 @@ bool charge_arenas(struct heap *heap, const struct pagealloc *space, uint32_t en
 {
     if (!charge_is_needed(heap))
         return true;
-    struct table_demand demand = tables_demand(heap);
+    struct demand demand = footprint_demand(heap);
     *(space == &heap->objects ? &demand.object_pages : &demand.record_pages) = end;
     return charge_growth(heap, demand);
 }
@@ -78,7 +78,7 @@ bool charge_span_record(struct heap *heap)
 {
     if (!charge_is_needed(heap))
         return true;
-    struct table_demand demand = tables_demand(heap);
+    struct demand demand = footprint_demand(heap);
     demand.spans = (uint32_t)round_up(heap_span_count(heap) + 2, SPAN_RECORD_STEP);
     return charge_growth(heap, demand);
 }

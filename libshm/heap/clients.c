@@ -11,14 +11,6 @@
 
 enum claim { CLAIMED, CLAIM_LOST, CLAIM_FAILED };
 
-/* Makes `slot` one of those that walks of a table visit. */
-static void include_slot(_Atomic uint32_t *count, uint32_t slot)
-{
-    uint32_t seen = atomic_load(count);
-    while (seen <= slot && !atomic_compare_exchange_weak(count, &seen, slot + 1)) {
-    }
-}
-
 static uint32_t next_id(uint32_t previous, uint32_t slot)
 {
     uint32_t generation = ((previous + CLIENT_SLOTS) & ~CLIENT_ATTACHED) >> CLIENT_SLOT_BITS;
@@ -34,7 +26,7 @@ static enum claim claim_slot(struct heap *heap, uint32_t slot, int lease_fd, uin
     *id = next_id(word, slot);
     if (!lease_take(lease_fd, *id))
         return errno == EAGAIN || errno == EACCES ? CLAIM_LOST : CLAIM_FAILED;
-    include_slot(&heap->header->client_count, slot);
+    atomic_raise(&heap->header->client_count, slot + 1);
 
     /* Commit point. Killed before it, the lease ends and nothing has changed; after it, the slot
      * is found dead and retired. */
@@ -83,6 +75,12 @@ uint32_t client_claim_broker(struct heap *heap, int lease_fd)
         atomic_compare_exchange_strong(&heap->clients[BROKER_SLOT].id, &word, predecessor);
     }
     uint32_t id = claim_among(heap, BROKER_SLOT, BROKER_SLOT + 1, lease_fd);
+    if (id) {
+        thread_leave(heap, BROKER_THREAD);
+        store_release(&heap->threads[BROKER_THREAD].client, id);
+        /* The last broker may have been killed while it changed or swept a table. */
+        atomic_store(&heap->header->mheap.unfreed_records, 1);
+    }
     if (!id && errno == EUSERS)
         error_set(EBUSY, "another broker serves this heap; stop it first");
     return id;
@@ -129,6 +127,7 @@ void client_retire(struct heap *heap, uint32_t id)
         id % CLIENT_SLOTS == BROKER_SLOT)
         return;
     atomic_store(&heap->header->orphans, 1);
+    atomic_store(&heap->header->gc.dropped, DROPS_NEW);
     atomic_fetch_add(&heap->header->counters.clients_reaped, 1);
 }
 
@@ -157,16 +156,35 @@ uint32_t thread_claim(struct heap *heap, uint32_t client)
         uint32_t none = 0;
         if (load_relaxed(&heap->threads[slot].client) != 0)
             continue;
-        include_slot(&heap->header->thread_count, slot);
+        atomic_raise(&heap->header->thread_count, slot + 1);
         if (atomic_compare_exchange_strong(&heap->threads[slot].client, &none, client))
             return slot;
     }
     return 0;
 }
 
+uint32_t client_with_older_section(struct heap *heap, uint64_t epoch)
+{
+    for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++) {
+        const struct thread *thread = &heap->threads[slot];
+        uint64_t section = atomic_load(&thread->section);
+        uint32_t client = atomic_load(&thread->client);
+        if (section != 0 && section < epoch && client && client_is_alive(heap, client))
+            return client;
+    }
+    return 0;
+}
+
 void thread_leave(struct heap *heap, uint32_t thread)
 {
-    store_release(&heap->threads[thread].section, 0);
+    struct thread *slot = &heap->threads[thread];
+    store_release(&slot->budget, 0);
+    store_release(&slot->section, 0);
+    store_release(&slot->ticket, 0);
+    for (unsigned i = 0; i < HAZARDS; i++)
+        store_release(&slot->hazards[i], 0);
+    for (unsigned i = 0; i < PINS; i++)
+        store_release(&slot->pins[i], 0);
     /* Pairs with the compare-and-swap in thread_claim. */
-    store_release(&heap->threads[thread].client, 0);
+    store_release(&slot->client, 0);
 }

@@ -10,7 +10,7 @@
 
 #include "heap/heap.h"
 
-enum { BROKER_SLOT = 0 };
+enum { BROKER_SLOT = 0, BROKER_THREAD = 0 };
 
 static inline struct client *client_record(const struct heap *heap, uint32_t id)
 {
@@ -27,6 +27,13 @@ static inline uint32_t client_in_slot(const struct heap *heap, uint32_t slot)
 {
     uint32_t word = load_acquire(&heap->clients[slot].id);
     return word & CLIENT_ATTACHED ? word & ~CLIENT_ATTACHED : 0;
+}
+
+/* True if the slot belongs to a thread of a client that is attached. */
+static inline bool thread_is_attached(const struct heap *heap, const struct thread *thread)
+{
+    uint32_t client = atomic_load(&thread->client);
+    return client && client_is_attached(heap, client);
 }
 
 /* Claims a slot, with a lease on `lease_fd`, a description that nothing else uses. Returns the id,
@@ -55,6 +62,9 @@ bool broker_is_alive(struct heap *heap);
 
 /* Claims a thread slot for a client. Returns its number, or 0 if all are taken. */
 uint32_t thread_claim(struct heap *heap, uint32_t client);
+
+/* The live client of a section that began before `epoch`, or 0. */
+uint32_t client_with_older_section(struct heap *heap, uint64_t epoch);
 
 /* Gives up the slot of a thread that owns no span. */
 void thread_leave(struct heap *heap, uint32_t thread);

@@ -2,8 +2,6 @@
 #include "heap/fixalloc.h"
 
 #include "heap/pagealloc.h"
-#include "heap/pages.h"
-#include "heap/undo.h"
 
 static uint32_t size_index_of(size_t bytes)
 {
@@ -35,68 +33,80 @@ static bool is_open(const struct heap *heap, uint32_t page)
            heap_damaged(heap, "a list of record pages leads out of bounds");
 }
 
-static bool link_page(struct heap *heap, uint32_t *list, uint32_t page)
+static bool is_empty(const struct record_page *page)
 {
+    return racy_load(&page->used[0]) == 0 && racy_load(&page->used[1]) == 0;
+}
+
+static bool link_page(struct transaction *tx, uint32_t *list, uint32_t page)
+{
+    struct record_page *pages = tx->heap->record_pages;
     uint32_t next = *list;
-    if (!is_open(heap, next))
+    if (!is_open(tx->heap, next))
         return false;
-    undo_store32(heap, &heap->record_pages[page].next, next);
-    undo_store32(heap, &heap->record_pages[page].previous, 0);
+    undo_store32(tx, &pages[page].next, next);
+    undo_store32(tx, &pages[page].previous, 0);
     if (next)
-        undo_store32(heap, &heap->record_pages[next].previous, page);
-    undo_store32(heap, list, page);
+        undo_store32(tx, &pages[next].previous, page);
+    undo_store32(tx, list, page);
     return true;
 }
 
-static bool unlink_page(struct heap *heap, uint32_t *list, uint32_t page)
+static bool unlink_page(struct transaction *tx, uint32_t *list, uint32_t page)
 {
-    uint32_t next = heap->record_pages[page].next;
-    uint32_t previous = heap->record_pages[page].previous;
-    if (!is_open(heap, next) || !is_open(heap, previous))
+    struct record_page *pages = tx->heap->record_pages;
+    uint32_t next = pages[page].next;
+    uint32_t previous = pages[page].previous;
+    if (!is_open(tx->heap, next) || !is_open(tx->heap, previous))
         return false;
-    undo_store32(heap, previous ? &heap->record_pages[previous].next : list, next);
+    undo_store32(tx, previous ? &pages[previous].next : list, next);
     if (next)
-        undo_store32(heap, &heap->record_pages[next].previous, previous);
+        undo_store32(tx, &pages[next].previous, previous);
     return true;
 }
 
-/* `label` goes into the descriptor's union: a client, a number of pages or a size index. */
-static uint32_t take_pages(struct heap *heap, enum record_kind kind, uint32_t count, uint32_t label)
+/* `label` goes into the descriptor's union: a client, a number of pages, or a size and a shard. It
+ * is not logged, so that a rollback never gives a page the number of a shard that has not taken it.
+ * fixalloc_begin_with relies on that. */
+static uint32_t take_pages(struct transaction *tx, enum record_kind kind, uint32_t count,
+                           uint32_t label, enum limiting limiting)
 {
-    if (kind != RECORD_HOLDS && !pages_within_limit(heap, count))
+    struct heap *heap = tx->heap;
+    uint32_t page = pages_find(tx, &heap->records, count, 1);
+    if (!page || !pages_take(tx, &heap->records, page, count, limiting))
         return 0;
-    uint32_t page = pages_find(heap, &heap->records, count, 1);
-    if (!page || !pages_take(heap, &heap->records, page, count))
-        return 0;
-    /* Clear a page of holds before its kind is set, since the collector reads it from then on. */
-    if (kind == RECORD_HOLDS)
+    if (kind == RECORD_HOLDS) /* before the collector can see it */
         record_clear(heap->base + pagealloc_offset(&heap->records, page), PAGE_BYTES);
-    undo_store32(heap, &heap->record_pages[page].client, label);
-    undo_store32(heap, &heap->record_pages[page].kind, kind);
+    racy_store(&heap->record_pages[page].client, label);
+    undo_store32(tx, &heap->record_pages[page].kind, kind);
     return page;
 }
 
-static bool free_pages(struct heap *heap, uint32_t page, uint32_t count)
+static bool free_pages(struct transaction *tx, uint32_t page, uint32_t count)
 {
-    undo_store32(heap, &heap->record_pages[page].kind, RECORD_NONE);
-    return pages_free(heap, pagealloc_offset(&heap->records, page), count);
+    undo_store32(tx, &tx->heap->record_pages[page].kind, RECORD_NONE);
+    return pages_free(tx, &tx->heap->records, page, count);
 }
 
-uint32_t fixalloc_alloc(struct heap *heap, enum record_kind kind, size_t bytes)
+uint32_t fixalloc_alloc(struct transaction *tx, enum record_kind kind, size_t bytes,
+                        enum limiting limiting)
 {
+    struct heap *heap = tx->heap;
     uint32_t size_index = size_index_of(bytes);
-    uint32_t *list = &heap->header->mheap.pages_with_room[kind][size_index];
+    uint32_t *list = &tx->shard->pages_with_room[kind][size_index];
     uint32_t page = *list;
     if (!page) {
-        page = take_pages(heap, kind, 1, size_index);
-        if (!page || !link_page(heap, list, page))
+        struct record_page label = {.size_index = (uint16_t)size_index,
+                                    .shard = (uint16_t)tx->number};
+        page = take_pages(tx, kind, 1, label.client, limiting);
+        if (!page || !link_page(tx, list, page))
             return 0;
     }
     if (!is_open(heap, page))
         return 0;
     struct record_page *descriptor = &heap->record_pages[page];
     if (descriptor->kind != kind || descriptor->size_index != size_index ||
-        is_full(descriptor, size_index)) {
+        descriptor->shard != tx->number || is_full(descriptor, size_index)) {
         heap_damaged(heap, "a record page is on the wrong list");
         return 0;
     }
@@ -105,50 +115,117 @@ uint32_t fixalloc_alloc(struct heap *heap, enum record_kind kind, size_t bytes)
     uint32_t record = page * RECORDS_PER_PAGE + (index << size_index);
     record_clear(heap->base + record_offset(heap, record), (size_t)RECORD_UNIT << size_index);
     uint64_t *used = &descriptor->used[index / 64];
-    undo_store64(heap, used, *used | (uint64_t)1 << index % 64);
-    if (is_full(descriptor, size_index) && !unlink_page(heap, list, page))
+    undo_store64(tx, used, *used | (uint64_t)1 << index % 64);
+    if (is_full(descriptor, size_index) && !unlink_page(tx, list, page))
         return 0;
     return record;
 }
 
-uint32_t fixalloc_alloc_holds(struct heap *heap, uint32_t client)
+uint32_t fixalloc_alloc_holds(struct transaction *tx, uint32_t client)
 {
-    return take_pages(heap, RECORD_HOLDS, 1, client) * RECORDS_PER_PAGE;
+    return take_pages(tx, RECORD_HOLDS, 1, client, PAST_LIMIT) * RECORDS_PER_PAGE;
 }
 
-uint32_t fixalloc_alloc_root_table(struct heap *heap, uint32_t pages)
+uint32_t fixalloc_alloc_cells(struct transaction *tx, uint32_t pages)
 {
-    return take_pages(heap, RECORD_ROOT_TABLE, pages, pages) * RECORDS_PER_PAGE;
+    return take_pages(tx, RECORD_CELLS, pages, pages, PAST_LIMIT) * RECORDS_PER_PAGE;
 }
 
-bool fixalloc_free(struct heap *heap, uint32_t record)
+/* The kind and the label are read with one load. Between two loads the page could pass to holds or
+ * cells, whose label may look like that of any shard. */
+static bool is_page_of_shard(const struct record_page *page, uint32_t shard)
 {
+    enum { LAST_WORD = 3 };
+    _Static_assert(offsetof(struct record_page, kind) == LAST_WORD * sizeof(uint64_t), "one word");
+    union {
+        uint64_t words[LAST_WORD + 1];
+        struct record_page page;
+    } copy = {.words[LAST_WORD] = racy_load((const uint64_t *)(const void *)&page->kind)};
+    uint32_t kind = copy.page.kind;
+    return (kind == RECORD_SLOTS || kind == RECORD_ENTRY || kind == RECORD_SITE) &&
+           copy.page.shard == shard && copy.page.size_index < RECORD_SIZES;
+}
+
+/* An empty page whose chunk is busy just stays on its list. */
+static bool free_page_if_empty(struct transaction *tx, uint32_t page)
+{
+    const struct record_page *descriptor = &tx->heap->record_pages[page];
+    if (!is_empty(descriptor) || !transaction_lock_pages(tx, &tx->heap->records, page, 1, NULL))
+        return true;
+    uint32_t *list = &tx->shard->pages_with_room[descriptor->kind][descriptor->size_index];
+    return unlink_page(tx, list, page) && free_pages(tx, page, 1);
+}
+
+bool fixalloc_free(struct transaction *tx, uint32_t record)
+{
+    struct heap *heap = tx->heap;
     uint32_t page = record / RECORDS_PER_PAGE;
     if (!record_at(heap, record, RECORD_UNIT))
         return heap_damaged(heap, "a record that is being freed is out of bounds");
     struct record_page *descriptor = &heap->record_pages[page];
-    uint32_t kind = descriptor->kind;
-    uint32_t size_index = descriptor->size_index;
-    if (kind == RECORD_HOLDS || kind == RECORD_ROOT_TABLE)
-        return free_pages(heap, page, kind == RECORD_HOLDS ? 1 : descriptor->pages);
-    if (kind == RECORD_NONE || kind >= RECORD_KINDS || size_index >= RECORD_SIZES)
-        return heap_damaged(heap, "a record that is being freed is in a page of no known kind");
+    if (!is_page_of_shard(descriptor, tx->number))
+        return heap_damaged(heap, "a record that is being freed is in no page of its shard");
 
+    uint32_t size_index = descriptor->size_index;
     uint32_t index = (record % (uint32_t)RECORDS_PER_PAGE) >> size_index;
     uint64_t *used = &descriptor->used[index / 64];
     uint64_t bit = (uint64_t)1 << index % 64;
     if (!(*used & bit))
         return heap_damaged(heap, "a record that is being freed is not allocated");
 
-    uint32_t *list = &heap->header->mheap.pages_with_room[kind][size_index];
     bool was_full = is_full(descriptor, size_index);
-    undo_store64(heap, used, *used & ~bit);
-    /* A page holds at least two records, so one that was full cannot be empty now. */
-    if (was_full)
-        return link_page(heap, list, page);
-    if (descriptor->used[0] == 0 && descriptor->used[1] == 0)
-        return unlink_page(heap, list, page) && free_pages(heap, page, 1);
-    return true;
+    undo_store64(tx, used, *used & ~bit);
+    if (was_full) /* and is not empty now, since a page has at least two records */
+        return link_page(tx, &tx->shard->pages_with_room[descriptor->kind][size_index], page);
+    return free_page_if_empty(tx, page);
+}
+
+/* Begins a transaction in the shard that a page belongs to, if it belongs to one. */
+static bool begin_with_page(struct heap *heap, const struct record_page *page,
+                            struct transaction *tx)
+{
+    uint32_t shard = racy_load(&page->shard);
+    return shard < MHEAP_SHARDS && is_page_of_shard(page, shard) &&
+           transaction_begin_in(heap, shard, tx) &&
+           (is_page_of_shard(page, shard) || transaction_end(tx, false));
+}
+
+bool fixalloc_begin_with(struct heap *heap, uint32_t record, enum record_kind kind,
+                         struct transaction *tx)
+{
+    return record_at(heap, record, RECORD_UNIT) &&
+           begin_with_page(heap, record_page_of(heap, record), tx) &&
+           (record_size(heap, record, kind) > 0 || transaction_end(tx, false));
+}
+
+bool fixalloc_free_pages(struct heap *heap, uint32_t record, enum record_kind kind,
+                         bool (*is_garbage)(const struct heap *heap, uint32_t record))
+{
+    const struct record_page *descriptor = record_page_of(heap, record);
+    uint32_t page = record / RECORDS_PER_PAGE;
+    uint32_t count = kind == RECORD_HOLDS ? 1 : racy_load(&descriptor->pages);
+    struct transaction tx;
+    /* The descriptor may be another's by now, so it counts only once its page is locked. */
+    if (count == 0 || !record_at(heap, record, count * PAGE_BYTES))
+        return true;
+    if (!transaction_begin(heap, &tx))
+        return false;
+    bool locked = transaction_lock_pages(&tx, &heap->records, page, count, NULL);
+    transaction_end(&tx, locked && descriptor->kind == kind &&
+                             (kind == RECORD_HOLDS || descriptor->pages == count) &&
+                             is_garbage(heap, record) && free_pages(&tx, page, count));
+    return locked;
+}
+
+void fixalloc_free_empty_pages(struct heap *heap)
+{
+    uint32_t end = pagealloc_high_water(&heap->records);
+    for (uint32_t page = heap->records.first; page < end; page++) {
+        struct transaction tx;
+        if (is_empty(&heap->record_pages[page]) &&
+            begin_with_page(heap, &heap->record_pages[page], &tx))
+            transaction_end(&tx, free_page_if_empty(&tx, page));
+    }
 }
 
 uint32_t record_size(const struct heap *heap, uint32_t record, enum record_kind kind)

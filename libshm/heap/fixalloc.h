@@ -1,25 +1,39 @@
 /* fixalloc: the allocator of the allocator's own records.
  *
- * A page of the record space holds records of one kind and size. Pages with room are on a free
- * list, and an empty page goes back to the page allocator, where the scavenger finds it. A free
- * record is never written to. Callers hold the mheap's lock, and roll back after a failure. */
+ * A page of the record space holds records of one kind and size, and belongs to one shard. Pages
+ * with room are on that shard's free list, and an empty page goes back to the page allocator, where
+ * the scavenger finds it. A free record is never written to. Holds and the cells of tables take
+ * whole pages, which belong to no shard. The caller rolls back after a failure. */
 #ifndef SHM_HEAP_FIXALLOC_H
 #define SHM_HEAP_FIXALLOC_H
 
-#include "heap/heap.h"
+#include "heap/pages.h"
 
-/* A zeroed record of at most RECORD_MAX_BYTES, or 0 at the limit. */
-uint32_t fixalloc_alloc(struct heap *heap, enum record_kind kind, size_t bytes);
+/* A zeroed record of at most RECORD_MAX_BYTES, or 0 if there is no room. */
+uint32_t fixalloc_alloc(struct transaction *tx, enum record_kind kind, size_t bytes,
+                        enum limiting limiting);
 
-/* A zeroed page of holds. It may take the heap past its limit, because receiving an object needs a
- * hold, and a consumer must be able to drain a full heap. */
-uint32_t fixalloc_alloc_holds(struct heap *heap, uint32_t client);
+/* Frees a record of the transaction's shard. False, with the damage reported, if it is none. */
+bool fixalloc_free(struct transaction *tx, uint32_t record);
 
-/* Pages for the root table. The caller zeroes them, outside the lock. */
-uint32_t fixalloc_alloc_root_table(struct heap *heap, uint32_t pages);
+/* Begins a transaction in the shard of a record. False if that shard is busy, or if the record is
+ * not one of this kind. Otherwise the record stays as it is until the transaction ends. */
+bool fixalloc_begin_with(struct heap *heap, uint32_t record, enum record_kind kind,
+                         struct transaction *tx);
 
-/* Frees any of the above. False, with the damage reported, if it is not allocated. */
-bool fixalloc_free(struct heap *heap, uint32_t record);
+/* These two may exceed the limit. A consumer must be able to take holds to drain a full heap, and
+ * a table that is frozen must be replaced before anything can be removed from it. A page of holds
+ * is zeroed. The caller zeroes the cells, after the transaction. */
+uint32_t fixalloc_alloc_holds(struct transaction *tx, uint32_t client);
+uint32_t fixalloc_alloc_cells(struct transaction *tx, uint32_t pages);
+
+/* Frees a page of holds or a run of cells in a transaction of its own, if `is_garbage` says so
+ * once the pages are locked. False if they could not be locked. */
+bool fixalloc_free_pages(struct heap *heap, uint32_t record, enum record_kind kind,
+                         bool (*is_garbage)(const struct heap *heap, uint32_t record));
+
+/* Frees the empty pages that were kept because their chunks were busy. */
+void fixalloc_free_empty_pages(struct heap *heap);
 
 /* The rest need no lock. */
 

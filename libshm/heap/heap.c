@@ -23,6 +23,12 @@
 /* The most that the record space may take. Its 32-bit record numbers could address 256 GiB. */
 #define MAX_RECORD_BYTES ((uint64_t)128 << 30)
 
+/* Each summary of an arena or a group has this much room in the file, and uses 8 bytes of it. */
+enum { SUMMARY_ROOM = 12 };
+
+/* A process that is merely waiting for a processor holds a lock for far less than this. */
+enum { CLIENT_PATIENCE_MS = 2000 };
+
 /* Where the tables of one page space lie. */
 struct space_plan {
     uint64_t pages, arenas, arena_summaries, group_summaries;
@@ -45,8 +51,8 @@ static struct space_plan place_space(uint64_t *end, uint64_t bytes)
 {
     struct space_plan space = {.pages = bytes / PAGE_BYTES};
     uint64_t groups = space.pages / ARENA_PAGES / GROUP_ARENAS + 1;
-    space.group_summaries = place_table(end, groups * (1 + GROUP_ARENAS), sizeof(struct summary));
-    space.arena_summaries = space.group_summaries + groups * sizeof(struct summary);
+    space.group_summaries = place_table(end, groups * (1 + GROUP_ARENAS), SUMMARY_ROOM);
+    space.arena_summaries = space.group_summaries + groups * sizeof(uint64_t);
     space.arenas = place_table(end, space.pages / ARENA_PAGES + 1, sizeof(struct heap_arena));
     return space;
 }
@@ -83,7 +89,7 @@ uint64_t heap_file_bytes(uint64_t capacity)
     return plan_layout(round_up(capacity, CHUNK_BYTES)).end;
 }
 
-static uint64_t identity_checksum(const struct identity *identity)
+uint64_t identity_checksum(const struct identity *identity)
 {
     size_t from = offsetof(struct identity, version);
     return hash_bytes((const char *)identity + from, offsetof(struct identity, checksum) - from);
@@ -141,7 +147,7 @@ int heap_identify(int fd, struct identity *identity)
         return error_set(EINVAL, "the file is not a libshm heap; check its path");
     if ((size_t)got < sizeof *identity)
         return error_set(EUCLEAN, "the heap's file is truncated within its header; restore it");
-    if (identity->version != FORMAT_VERSION)
+    if (identity->version < OLDEST_FORMAT_VERSION || identity->version > FORMAT_VERSION)
         return error_set(EPROTO,
                          "the heap has format version %" PRIu32 " and this libshm reads format "
                          "version %d; use the release that made it, or a later one",
@@ -174,6 +180,7 @@ static void locate_tables(struct heap *heap, const struct plan *plan)
     heap->header = (void *)base;
     heap->clients = (void *)(base + CLIENTS_OFFSET);
     heap->threads = (void *)(base + THREADS_OFFSET);
+    heap->first_holds = (void *)(base + FIRST_HOLDS_OFFSET);
     heap->page_map = (void *)(base + plan->page_map);
     heap->spans = (void *)(base + plan->spans);
     for (int level = 0; level < SET_LEVELS; level++)
@@ -181,10 +188,12 @@ static void locate_tables(struct heap *heap, const struct plan *plan)
     heap->record_pages = (void *)(base + plan->record_pages);
 
     heap->objects = view_space(base, &plan->objects);
-    heap->objects.shared = &heap->header->mheap.objects;
+    heap->objects.id = SPACE_OBJECTS;
+    heap->objects.opened = &heap->header->mheap.opened[SPACE_OBJECTS];
     heap->objects.first = OBJECTS_OFFSET / PAGE_BYTES;
     heap->records = view_space(base, &plan->records);
-    heap->records.shared = &heap->header->mheap.records;
+    heap->records.id = SPACE_RECORDS;
+    heap->records.opened = &heap->header->mheap.opened[SPACE_RECORDS];
     heap->records.offset = plan->record_space;
     heap->records.first = 1; /* so that record 0 can mean none */
 }
@@ -195,6 +204,11 @@ int heap_open(struct heap *heap, int fd, unsigned flags)
     struct stat file;
     if (heap_identify(fd, &identity) != 0)
         return -1;
+    if (!identity_is_current(&identity) && !(flags & HEAP_ANY_FORMAT))
+        return error_set(EPROTO,
+                         "the heap has yet to be migrated from format version %d to %d; start "
+                         "shmd on it, or run `shmctl restart`",
+                         OLDEST_FORMAT_VERSION, FORMAT_VERSION);
     if (fstat(fd, &file) != 0)
         return error_from_errno("cannot examine the heap's file");
 
@@ -211,7 +225,7 @@ int heap_open(struct heap *heap, int fd, unsigned flags)
         .capacity = identity.capacity,
         .writable = writable,
         .file_backed = identity.flags & HEAP_FILE_BACKED,
-        .patience_ms = -1,
+        .patience_ms = CLIENT_PATIENCE_MS,
         .fd = fd,
         .device = file.st_dev,
         .inode = file.st_ino,

@@ -17,13 +17,16 @@
 
 /* A page space and its tables. Page p is at `offset` + p * PAGE_BYTES. */
 struct pagealloc {
-    struct page_space *shared;
+    enum space id;
+    _Atomic uint32_t *opened;
     struct heap_arena *arenas;
-    struct summary *arena_summaries;
-    struct summary *group_summaries;
+    _Atomic uint64_t *arena_summaries;
+    _Atomic uint64_t *group_summaries;
     uint64_t offset;
     uint32_t first, end; /* the pages that can be handed out */
 };
+
+enum { SLOW_LOCKS = 64 };
 
 struct heap {
     char *base; /* first, for shm_ptr */
@@ -35,6 +38,7 @@ struct heap {
     struct heap_header *header;
     struct client *clients;
     struct thread *threads;
+    struct first_holds *first_holds;
     _Atomic uint32_t *page_map; /* a page's span. Stale in free pages and inside large spans. */
     struct mspan *spans;        /* objects.end of them; number 0 stays zero */
     _Atomic uint64_t *set_levels[SET_LEVELS];
@@ -42,9 +46,10 @@ struct heap {
     struct pagealloc objects, records;
 
     uint32_t client; /* this process's client id; 0 until it has claimed a slot */
-    int patience_ms; /* how long to wait for a live holder of a lock; -1, the default, for ever */
-    _Atomic int fd;  /* use heap_fd: the host may have closed it */
-    off_t fd_mark;   /* if not 0, the mark that tells `fd` from the host's own (see fd_mark) */
+    int patience_ms; /* after this long, the holder of a lock is taken to be stopped */
+    _Atomic uint64_t slow_locks[SLOW_LOCKS]; /* see lock_outwait */
+    _Atomic int fd;                          /* use heap_fd: the host may have closed it */
+    off_t fd_mark; /* if not 0, the mark that tells `fd` from the host's own (see fd_mark) */
     dev_t device;
     ino_t inode;
     uint64_t boot; /* 0, or what heap_clock_note_boot found */
@@ -74,11 +79,19 @@ uint64_t heap_file_bytes(uint64_t capacity);
 /* Sizes and formats a file that reads as all zero. The magic number is the commit point. */
 int heap_format(int fd, const struct heap_config *config);
 
-/* Reads and checks a file's identity and length. EINVAL: not a heap. EPROTO: another format
- * version. EUCLEAN: truncated, or damaged. */
+/* Reads and checks a file's identity and length. EINVAL: not a heap. EPROTO: a format that can
+ * be neither opened nor migrated. EUCLEAN: truncated, or damaged. */
 int heap_identify(int fd, struct identity *identity);
 
-enum { HEAP_READ_ONLY = 0, HEAP_WRITABLE = 1 };
+uint64_t identity_checksum(const struct identity *identity);
+
+/* False if the heap must be migrated before it is used. */
+static inline bool identity_is_current(const struct identity *identity)
+{
+    return identity->version == FORMAT_VERSION && !(identity->flags & HEAP_MIGRATING);
+}
+
+enum { HEAP_READ_ONLY = 0, HEAP_WRITABLE = 1, HEAP_ANY_FORMAT = 2 /* for the migration */ };
 
 /* Checks and maps a heap, and writes nothing to it. On success the heap owns `fd`. */
 int heap_open(struct heap *heap, int fd, unsigned flags);
@@ -107,7 +120,7 @@ static inline uint64_t heap_offset_of(const struct heap *heap, const volatile vo
 
 static inline uint32_t pagealloc_opened(const struct pagealloc *space)
 {
-    return min_u32(load_acquire(&space->shared->opened), space->end);
+    return min_u32(load_acquire(space->opened), space->end);
 }
 
 static inline uint32_t heap_span_count(const struct heap *heap)
@@ -125,12 +138,18 @@ static inline uint32_t heap_thread_count(const struct heap *heap)
     return min_u32(atomic_load(&heap->header->thread_count), THREAD_SLOTS);
 }
 
-/* What counts against the limit. */
+/* What counts against the limit. While shards are at work it may be off by their transactions. */
 static inline uint64_t heap_bytes_in_use(const struct heap *heap)
 {
-    return ((uint64_t)load_relaxed(&heap->objects.shared->in_use) +
-            load_relaxed(&heap->records.shared->in_use)) *
-           PAGE_BYTES;
+    uint32_t pages = 0;
+    for (unsigned shard = 0; shard < MHEAP_SHARDS; shard++)
+        pages += load_relaxed(&heap->header->mheap.in_use[shard]);
+    return (int32_t)pages < 0 ? 0 : pages * PAGE_BYTES;
+}
+
+static inline uint64_t heap_limit(const struct heap *heap)
+{
+    return load_relaxed(&heap->header->mheap.limit);
 }
 
 #endif

@@ -51,11 +51,8 @@ uint64_t heap_clock_left(const struct heap *heap, uint64_t deadline)
 
 uint64_t broker_silence(const struct heap *heap)
 {
-    const struct heap_header *header = heap->header;
-    bool running = current_offset(heap) != 0;
-    uint64_t then = load_relaxed(running ? &header->clock.recorded : &header->mailbox.seen_at);
-    uint64_t now = running ? heap_clock_now(heap) : clock_wall();
-    return now > then ? now - then : then - now; /* the wall clock may have been set back */
+    uint64_t then = load_relaxed(&heap->header->clock.recorded);
+    return max_u64(heap_clock_now(heap), then) - then;
 }
 
 void heap_clock_note_boot(struct heap *heap)

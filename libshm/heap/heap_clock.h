@@ -4,8 +4,7 @@
  * It is clock_ticks plus an offset in the header. The first broker of each boot sets the offset.
  * In a new heap the clock then equals the wall clock. A backing file's clock goes on from where it
  * stopped, plus the time that the wall clock says has passed since, if that is positive.
- *
- * Release 1.0 used the wall clock itself. So does a heap that no later broker has served. */
+ * Until the offset is set, a reader estimates the clock in the same way. */
 #ifndef SHM_HEAP_HEAP_CLOCK_H
 #define SHM_HEAP_HEAP_CLOCK_H
 

@@ -2,7 +2,7 @@
  *
  * Shared memory holds offsets and indices, never pointers. Zero is the empty value of every table,
  * so a sparse file is a valid start. Each field is one of three kinds:
- *   truth    changed by one store, or under the mheap's undo log
+ *   truth    changed by one store, or in a transaction of the mheap
  *   derived  recomputed from truth by whoever finds it half done
  *   hint     may be stale or lost; that costs only time
  *
@@ -17,11 +17,13 @@
 #define FORMAT_MAGIC "libshm\n" /* eight bytes with its NUL */
 
 enum {
-    FORMAT_VERSION = 1,
+    FORMAT_VERSION = 2,
+    OLDEST_FORMAT_VERSION = 1, /* that can be migrated */
     CACHE_LINE = 64,
 
     PAGE_SHIFT = 13,
-    CHUNK_PAGES = 512, /* 4 MiB: the smallest run with a summary of its own */
+    CHUNK_PAGES = 512, /* 4 MiB: the smallest run with a summary and a lock of its own */
+    CHUNK_PART_PAGES = CHUNK_PAGES / 32,
     ARENA_CHUNKS = 16,
     ARENA_PAGES = ARENA_CHUNKS * CHUNK_PAGES, /* 64 MiB */
     GROUP_ARENAS = 16,                        /* 1 GiB */
@@ -33,8 +35,11 @@ enum {
     CLIENT_SLOT_BITS = 12,
     CLIENT_SLOTS = 1 << CLIENT_SLOT_BITS, /* slot 0 is the broker's */
     MAX_CLIENTS = CLIENT_SLOTS - 1,
-    THREAD_SLOTS = 16384, /* slot 0 is never used */
+    THREAD_SLOTS = 16384, /* slot 0 is the broker's */
     MAX_THREADS = THREAD_SLOTS - 1,
+
+    MHEAP_SHARDS = 32,
+    MCENTRAL_LOCKS = 15,
 };
 
 #define PAGE_BYTES ((uint64_t)1 << PAGE_SHIFT)
@@ -42,12 +47,13 @@ enum {
 #define MIN_LIMIT ((uint64_t)1 << 20)
 #define MAX_CAPACITY ((uint64_t)1 << 40)
 
-/* The first chunk holds the header and these three tables, followed by an unused gap. The objects
+/* The first chunk holds the header and these four tables, followed by an unused gap. The objects
  * come next, then another gap, and then all other tables and records. The gaps keep a program that
  * overruns an object from overwriting the allocator's own data. */
 #define CLIENTS_OFFSET ((uint64_t)64 << 10)
 #define LOCKERS_OFFSET ((uint64_t)320 << 10) /* per client slot, a uint32_t: see memlock.h */
 #define THREADS_OFFSET ((uint64_t)512 << 10)
+#define FIRST_HOLDS_OFFSET ((uint64_t)1536 << 10)
 #define OBJECTS_OFFSET CHUNK_BYTES
 
 /* ---- Locks ---- */
@@ -59,7 +65,14 @@ struct lock {
     _Atomic uint32_t turns; /* counts acquisitions, so that an inspector can tell it saw none */
 };
 
-enum undo_kind { UNDO_NONE, UNDO_WORD32, UNDO_WORD64, UNDO_PAGES_TAKEN, UNDO_PAGES_FREED };
+enum undo_kind {
+    UNDO_NONE,
+    UNDO_WORD32,
+    UNDO_WORD64,
+    UNDO_PAGES_TAKEN,
+    UNDO_PAGES_FREED,
+    UNDO_COMMIT32, /* the last entry: the transaction has committed if the word has this value */
+};
 
 struct undo_entry {
     uint64_t place; /* offset << UNDO_KIND_BITS | undo_kind; of the word or of the first page */
@@ -69,7 +82,7 @@ struct undo_entry {
 enum { UNDO_ENTRIES = 31, UNDO_KIND_BITS = 8, UNDO_KIND_MASK = (1 << UNDO_KIND_BITS) - 1 };
 
 struct undo_log {
-    _Atomic uint64_t count; /* the commit point is the store of 0 */
+    _Atomic uint64_t count; /* storing 0 commits */
     struct undo_entry entries[UNDO_ENTRIES];
 };
 
@@ -86,38 +99,66 @@ struct client {
     char name[48];        /* for people only; any bytes */
 };
 
+/* The first cells in which a client records its holds. Further ones lie in RECORD_HOLDS pages. */
+enum { FIRST_HOLDS = 15 };
+
+struct first_holds {
+    _Atomic uint64_t client; /* truth: the cells count only while this client is attached */
+    _Atomic uint64_t cells[FIRST_HOLDS];
+};
+
+enum { HAZARDS = 2 };
+
+/* Records that a thread is working on, and that no one else may free meanwhile. */
+enum pin {
+    PIN_NEW_ENTRY, /* an entry that it has yet to put in a table */
+    PIN_NEW_CELLS, /* the cells of a table that it is building */
+    PIN_CELLS,     /* the cells of the table that it is changing */
+    PINS,
+};
+
+/* Only the thread itself writes its slot, or the reaper once its client is gone. But another waiter
+ * may clear `ticket` and set a bit of `pulse`, and a parent opens its fork child's section. */
 struct thread {
-    _Atomic uint32_t client; /* truth: 0 if free. Not cleared while the thread owns a span. */
-    uint32_t unused;
+    _Atomic uint32_t client;  /* truth: 0 if free. Not cleared while the thread owns a span. */
+    _Atomic uint32_t budget;  /* pages that its mcache may keep */
     _Atomic uint64_t section; /* 0, or gc.epoch as it was when the open section began */
-    uint8_t padding[48];
+    _Atomic uint64_t hazards[HAZARDS]; /* references that a call under way is using, or 0 */
+    _Atomic uint32_t pins[PINS];       /* record numbers, or 0 */
+
+    /* Hints, for a thread that waits for memory. */
+    _Atomic uint32_t ticket; /* its place in the queue, or 0 */
+    _Atomic uint32_t wanted; /* pages */
+    _Atomic uint32_t pulse;  /* futex: changes whenever the thread runs, or is woken */
+    uint64_t unused;
 };
 
 /* ---- Pages ---- */
 
-/* The lengths of three runs of free pages in a range: the one at its start, the longest, and the
- * one at its end. Derived. */
-struct summary {
-    uint32_t start, max, end;
-};
+/* A summary gives the lengths of three runs of free pages in a range: the one at its start, the
+ * longest, and the one at its end. Each is stored as the range's length minus the run's, in
+ * SUMMARY_BITS bits of one word, so that zero describes a range that is all free. A chunk's summary
+ * is derived. Those of arenas and groups are hints, which every change below them refreshes. */
+enum { SUMMARY_BITS = 21 };
 
-/* All guarded by the mheap's lock. The arena's page-to-span map is its slice of the page map. */
+/* The arena's page-to-span map is its slice of the page map. A chunk's lock guards its bits in the
+ * two bitmaps, and its summary. */
 struct heap_arena {
-    uint64_t free[ARENA_PAGES / 64]; /* truth */
+    uint64_t taken[ARENA_PAGES / 64]; /* truth */
     /* A page's bit is set before the page is used. If it is clear, the page reads as zero and takes
      * no memory. */
     uint64_t dirty[ARENA_PAGES / 64];
-    struct summary chunks[ARENA_CHUNKS];
-    uint32_t freed_at[ARENA_CHUNKS]; /* hint: mheap.tick at the chunk's latest free */
-    uint32_t zeroed_base;            /* no page of the arena from here on was ever used */
+    _Atomic uint64_t summaries[ARENA_CHUNKS];
+    _Atomic uint32_t locks[ARENA_CHUNKS]; /* 0, or 1 + the shard whose transaction has the chunk */
+    /* Hint: a bit for each CHUNK_PART_PAGES of a chunk, which a free sets and the scavenger clears.
+     */
+    _Atomic uint32_t freed_lately[ARENA_CHUNKS];
+    _Atomic uint32_t zeroed_base; /* no page of the arena from here on was ever used */
     uint32_t unused[15];
 };
 
-/* One of the two page spaces: objects, and the allocator's own records. */
-struct page_space {
-    _Atomic uint32_t opened; /* truth: pages below this are in open arenas */
-    _Atomic uint32_t in_use; /* truth: pages counted against the limit */
-};
+/* Objects and the allocator's own records lie in separate page spaces. */
+enum space { SPACE_OBJECTS, SPACE_RECORDS, SPACES };
 
 /* ---- Spans ---- */
 
@@ -125,6 +166,7 @@ enum span_state {
     SPAN_DEAD,
     SPAN_IN_USE,     /* slots of one size class, or one large object */
     SPAN_FOR_REGION, /* part of a region */
+    SPAN_RETIRED,    /* its pages are free, but its records have yet to go back to its shard */
 };
 
 enum { SPAN_STATE_MASK = 3, SPAN_INCARNATION = 4 };
@@ -141,8 +183,8 @@ enum {
     SLOT_COLOUR = 0x03,  /* nonzero in a collected object: */
     SLOT_EVEN = 0x01,    /*   black in even cycles, white in odd ones */
     SLOT_ODD = 0x02,     /*   the reverse */
-    SLOT_GREY = 0x03,    /*   shaded by the barrier and not yet scanned */
-    SLOT_SAMPLED = 0x04, /* a small manual object that may have a SPECIAL_SAMPLE */
+    SLOT_GREY = 0x03,    /*   shaded by the barrier; never swept */
+    SLOT_SAMPLED = 0x04, /* a small manual object that may have an entry in TABLE_SAMPLES */
     SLOT_MANUAL = 0x08,  /* without a colour */
     SLOT_CHANNEL = 0x08, /* with a colour */
     SLOT_TINY = 0xf0,    /* a tiny block; bit 4 + i is set if an object ends with granule i */
@@ -167,18 +209,18 @@ struct mspan {
     /* Offset of the slot bytes. In a small scan span each slot's count of references follows them.
      * A large span's byte is large_slot. A region span has a bitmap of object starts instead. */
     uint64_t slots;
-    /* Truth. Small span: the thread that allocates from it, or 0; changed under the mcentral's
-     * lock. Large span: 0, or the thread that is allocating, freeing or caching it; changed by
-     * compare-and-swap. Region span: a client id. */
+    /* Truth. Small span: the thread that allocates from it, or 0; set under the span's mcentral
+     * lock, and cleared by the owner. Large span: 0, or the thread that is allocating, freeing or
+     * caching it; changed by compare-and-swap. Region span: a client id. */
     _Atomic uint32_t owner;
     uint8_t span_class;            /* size class << 1 | noscan */
     _Atomic uint8_t announced;     /* hint: a slot was freed since the owner last looked */
     _Atomic uint8_t has_collected; /* set before the first collected object; never cleared */
     _Atomic uint8_t large_slot;
-    _Atomic uint32_t life;     /* truth: incarnation | span_state; under the mheap's lock */
-    uint32_t npages;           /* under the mheap's lock; realloc changes it in a large span */
-    _Atomic uint32_t sweepgen; /* the cycle it was last swept for; under the mcentral's lock */
-    uint32_t specials;         /* first special record; under the mheap's lock */
+    _Atomic uint32_t life;     /* truth: incarnation | span_state; under its first chunk's lock */
+    uint32_t npages;           /* the owner of a large span may change it, in a transaction */
+    _Atomic uint32_t sweepgen; /* the cycle it was last swept for; under its mcentral lock */
+    _Atomic uint32_t home;     /* truth: 1 + the shard that this record belongs to for good */
     union {
         _Atomic uint64_t nrefs;       /* large scan span: how many of its words are references */
         _Atomic uint64_t region_used; /* region span: the bytes that have been handed out */
@@ -187,7 +229,7 @@ struct mspan {
         _Atomic uint64_t has_red_zones;
     };
     _Atomic uint32_t site; /* large or region span: its site record, or 0; set before use */
-    uint32_t next_dead;    /* the free list of span records; under the mheap's lock */
+    uint32_t next_dead;    /* its shard's free list of span records */
 };
 
 /* A spanSet is a bitmap over span numbers with two levels of summary bits. Each level is a table
@@ -196,25 +238,26 @@ struct mspan {
 enum {
     SETS_PER_CLASS = 4, /* partial and full, each for even and odd sweepgen */
     SET_GREY = SPAN_CLASSES * SETS_PER_CLASS,
+    SET_CHANGED, /* spans that may have become empty since anyone last looked */
     SET_COLUMNS = SET_GREY + 8,
     SET_LEVELS = 3,
 };
 
+/* A span is guarded by the lock that its number selects, so no thread needs any one of them. */
 struct mcentral {
-    _Alignas(CACHE_LINE) struct lock lock;
-    uint32_t cursor; /* hint: where the next search of the sets begins; under the lock */
+    _Alignas(CACHE_LINE) struct lock locks[MCENTRAL_LOCKS];
+    _Atomic uint32_t cursor; /* hint: where the next search of the sets begins */
 };
 
 /* ---- Records (fixalloc) ---- */
 
 enum record_kind {
     RECORD_NONE,
-    RECORD_SLOTS, /* a span's slot bytes or start bitmap */
-    RECORD_ROOT,
-    RECORD_SPECIAL,
-    RECORD_SITE,       /* a call site of the profiler */
-    RECORD_HOLDS,      /* a whole page of references that one client holds; 0 is an empty cell */
-    RECORD_ROOT_TABLE, /* a run of whole pages */
+    RECORD_SLOTS,    /* a span's slot bytes or start bitmap */
+    RECORD_ENTRY,    /* of a table */
+    RECORD_SITE = 4, /* a call site of the profiler */
+    RECORD_HOLDS,    /* a whole page of references that one client holds; 0 is an empty cell */
+    RECORD_CELLS,    /* of a table: a run of whole pages */
     RECORD_KINDS,
 };
 
@@ -228,36 +271,20 @@ enum {
     HOLDS_PER_PAGE = 1 << (PAGE_SHIFT - 3),
 };
 
-/* Describes a page of the record space, or the first of a run. Truth, under the mheap's lock. */
+/* Describes a page of the record space, or the first of a run. It is truth. A page that is cut into
+ * records is guarded by its shard's lock, and any other by its chunk's. */
 struct record_page {
     uint64_t used[RECORDS_PER_PAGE / 64]; /* one bit per record */
-    uint32_t next, previous;              /* pages of this kind and size that have room */
+    uint32_t next, previous;              /* the shard's pages of this kind and size with room */
     uint32_t kind;                        /* a record_kind */
     union {
-        uint32_t client;     /* RECORD_HOLDS: the id of the client whose holds these are */
-        uint32_t pages;      /* RECORD_ROOT_TABLE: the length of the run */
-        uint32_t size_index; /* any other kind: each record has RECORD_UNIT << size_index bytes */
+        uint32_t client; /* RECORD_HOLDS: the id of the client whose holds these are */
+        uint32_t pages;  /* RECORD_CELLS: the length of the run */
+        struct {
+            uint16_t size_index; /* any other kind: a record has RECORD_UNIT << size_index bytes */
+            uint16_t shard;
+        };
     };
-};
-
-enum special_kind {
-    SPECIAL_NONE,
-    SPECIAL_SAMPLE,
-    SPECIAL_FINALIZER_ARMED, /* its object was reachable at the last collection */
-    /* It was unreachable. It and its channel are kept alive until it has been sent. */
-    SPECIAL_FINALIZER_READY,
-    /* It has been sent, perhaps twice. The first receiver removes this record, and a receiver that
-     * finds no record drops the message as a duplicate. */
-    SPECIAL_FINALIZER_SENT,
-};
-
-/* Extra facts about one live object, in its span's list. Under the mheap's lock. */
-struct special {
-    uint32_t next;
-    uint32_t kind; /* a special_kind */
-    uint64_t object;
-    uint64_t value; /* finalizer: the channel. Sample: the bytes that it stands for. */
-    uint64_t site;  /* sample: its site record */
 };
 
 /* A frame is module << SITE_MODULE_SHIFT | a return address, as that module's file numbers it. */
@@ -277,29 +304,49 @@ struct site {
     uint64_t frames[]; /* innermost first */
 };
 
-/* ---- Roots ---- */
+/* ---- Tables ---- */
 
-struct root {
-    _Atomic uint64_t value;
-    _Atomic uint64_t expires_at; /* by the heap's clock; 0 for never */
-    uint32_t hash;
-    uint32_t length;
-    char name[]; /* with a NUL */
+enum table_id {
+    /* From a name to an object, and to the time at which the root expires, or 0 for never. */
+    TABLE_ROOTS,
+    /* From an object's ref to the channel of its armed finalizer, and to the channel of one that
+     * has fallen due. Either may be 0. The second has FINALIZER_SENT set once it has been sent. */
+    TABLE_FINALIZERS,
+    /* From an object's ref to the bytes that its sample stands for, and to its site's record. */
+    TABLE_SAMPLES,
+    TABLES,
 };
 
-/* The roots are in an open-addressed table. A cell is 0, ROOT_TOMBSTONE, or stamp << 32 | record.
- * Each new cell gets a fresh stamp. So a reader with no lock can read a root and then its cell
- * again: if the cell is the same, the record was not reused meanwhile. */
-#define ROOT_TOMBSTONE ((uint64_t)1 << 32)
+enum { FINALIZER_SENT = 1 };
+
+/* An entry never changes. A new value gets a new entry. */
+struct table_entry {
+    uint64_t value, detail; /* see table_id */
+    uint32_t hash;
+    uint8_t length; /* of the key */
+    uint8_t table;  /* a table_id */
+    uint16_t maker; /* the thread that pins it until it is in its table */
+    char key[];     /* with a NUL */
+};
+
+/* A table is open-addressed. A cell is one of these:
+ *   0                     empty
+ *   stamp << 32 | record  an entry. Each gets a fresh stamp, so a cell that reads the same twice
+ *                         shows that its record was not reused in between.
+ *   tag << 32             a tombstone. The tag is the high half of the removed key's hash.
+ * TABLE_CELL_FROZEN is added to each cell of a table that is being replaced. */
+#define TABLE_CELL_FROZEN ((uint64_t)1 << 31)
+
+struct table {
+    /* Truth: stamp << 38 | log2(cells) << 32 | record, or 0 before the first entry. */
+    _Alignas(CACHE_LINE) _Atomic uint64_t cells;
+    _Alignas(CACHE_LINE) _Atomic uint32_t stamp;
+    _Atomic uint32_t cells_used; /* hint: those that are not empty */
+};
 
 struct roots {
-    _Alignas(CACHE_LINE) struct lock lock;
-    _Atomic uint64_t table; /* truth: stamp << 38 | log2(cells) << 32 | record; 0 for none */
-    uint32_t stamp;
-    uint32_t cells_used;          /* hint: never fewer than the cells that are not 0 */
-    uint32_t in_doubt[2];         /* records that the next holder frees, unless published */
-    _Atomic uint32_t additions;   /* futex: changes after a root is added */
-    _Atomic uint64_t next_expiry; /* no root expires before this; 0 if none does */
+    _Alignas(CACHE_LINE) _Atomic uint32_t additions; /* futex: changes after a root is added */
+    _Atomic uint64_t next_expiry;                    /* no root expires before this; 0 for none */
 };
 
 /* ---- Channels (these are collected objects, and lie among the users') ---- */
@@ -325,30 +372,59 @@ struct channel {
 
 /* ---- The header ---- */
 
-struct mheap {
+struct chunk_range {
+    uint32_t first, count;
+};
+
+/* What one transaction of the mheap needs for itself. All of it is truth, under `lock`. */
+struct shard {
     _Alignas(CACHE_LINE) struct lock lock;
-    struct page_space objects, records;
-    _Atomic uint64_t limit;          /* bytes; changed under the lock */
-    _Atomic uint32_t span_count;     /* truth: span records below this have been used; at least 1 */
-    uint32_t dead_spans;             /* truth: head of the free list of span records */
-    _Atomic uint32_t tick;           /* hint: seconds that brokers have run */
-    _Atomic uint32_t reclaim_cursor; /* hint: where sweeping before growth goes on */
-    /* Truth: free pages that the scavenger has taken while it returns them to the kernel. They are
-     * not free, not counted as in use, and belong to no span or record. */
-    uint64_t scavenging_offset;
-    uint64_t scavenging_pages;
+    struct chunk_range locked[SPACES]; /* chunks that the transaction may have locked */
+    uint32_t dead_spans;               /* head of the free list of span records */
+    uint32_t fresh_span;               /* a span record that it may have claimed and not used */
+    uint32_t record_pages;             /* its share of mheap.in_use that is in the record space */
     struct undo_log undo;
-    uint32_t pages_with_room[RECORD_KINDS][RECORD_SIZES]; /* truth: fixalloc's free lists */
+    uint32_t pages_with_room[RECORD_KINDS][RECORD_SIZES]; /* fixalloc's free lists */
 };
 
-enum gc_phase {
-    GC_IDLE,
-    GC_PREPARE, /* the barrier is on; the broker waits for older sections to end */
-    GC_MARK,
-    GC_SWEEP,
+struct mheap {
+    _Alignas(CACHE_LINE) _Atomic uint64_t limit; /* bytes */
+    _Atomic uint32_t opened[SPACES];             /* truth: no page from here on was ever taken */
+    _Atomic uint32_t span_count; /* truth: span records below this have a home; at least 1 */
+    /* While the broker holds this lock, it may punch any part of the file that lies beyond these
+     * pages of each space and this many span records. See strays.h. */
+    struct lock puncher;
+    _Atomic uint32_t spared_pages[SPACES], spared_spans;
+    _Alignas(CACHE_LINE) _Atomic uint32_t reclaim_cursor; /* hint: see sweep_before_growth */
+    _Atomic uint32_t unfreed_records; /* hint: an entry or cells of a table await freeing */
+    _Atomic uint32_t site_pages;      /* hint: those with sites of attached clients */
+    /* Truth: the pages that each shard has taken, less those that it has freed, modulo 2^32. Their
+     * sum is what counts against the limit. */
+    _Alignas(CACHE_LINE) _Atomic uint32_t in_use[MHEAP_SHARDS];
 };
 
-enum { GC_PHASE_BITS = 2 };
+/* The threads that wait for memory. All fields are hints. */
+struct queue {
+    _Alignas(CACHE_LINE) _Atomic uint32_t occupied; /* some thread may have a ticket */
+    _Atomic uint32_t tickets;                       /* the latest that was drawn */
+    _Atomic uint32_t served;                        /* counts the waiters that got their memory */
+};
+
+enum gc_phase { GC_IDLE, GC_MARK = 2, GC_SWEEP };
+
+enum {
+    GC_PHASE_BITS = 2,
+    GC_BULKY_SIZE = 2 << 20, /* collected objects from this size up are paced more tightly */
+    SHADED_TINY_LOG = 15,
+    SHADED_TINY_WORDS = (1 << SHADED_TINY_LOG) / 64,
+};
+
+/* Whether another cycle may find garbage that the last one did not. */
+enum drops {
+    DROPS_NONE,
+    DROPS_NEW,
+    DROPS_CLAIMED, /* by a cycle that is about to begin, and that will then clear them */
+};
 
 /* Only the broker changes the state and the figures. */
 struct gc {
@@ -360,13 +436,22 @@ struct gc {
     _Atomic uint64_t trigger; /* hint: a cycle is due when `allocated` reaches it */
     _Atomic int32_t percent;
     _Atomic uint32_t in_use;  /* set before the first collected object; never cleared */
-    _Atomic uint32_t dropped; /* hint: a reference was dropped since the last cycle began */
+    _Atomic uint32_t dropped; /* an enum drops */
+    /* The collector does not finish marking while a section older than this epoch is open. */
+    _Atomic uint64_t awaited_epoch;
+    /* Truth: the latest cycle whose sweep had to leave out spans that a stopped process had locked,
+     * or in which a client left an object with an earlier cycle's colour; or 0. See
+     * gc_may_have_stale_garbage. */
+    _Atomic uint64_t unswept_cycle;
+    _Atomic uint64_t bulky_allowance; /* hint: for bulky_pending, or 0 if it has none */
 
     _Alignas(CACHE_LINE) _Atomic uint64_t allocated; /* hint: bytes since the last cycle began */
     _Atomic uint64_t wanted;                         /* cycles up to this one have been asked for */
     _Atomic uint64_t marked_objects;                 /* figures of the last cycle */
     _Atomic uint64_t marked_bytes;
     _Atomic uint64_t mark_ns;
+    /* Hint: the bytes of bulky objects made since the last complete cycle began. */
+    _Atomic uint64_t bulky_pending;
 };
 
 enum holdup { HOLDUP_NONE, HOLDUP_SECTION, HOLDUP_LOCK };
@@ -381,7 +466,7 @@ struct broker_mailbox {
     _Atomic uint64_t seen_at;  /* wall clock at the broker's latest turn. Never proof of death. */
     _Atomic uint32_t holdup;   /* what the broker is waiting for: an enum holdup */
     _Atomic uint32_t holdup_client;
-    _Atomic uint64_t fd_request; /* see wire/mailbox_fd.h; a broker of release 1.0 ignores it */
+    _Atomic uint64_t fd_request; /* see wire/mailbox_fd.h */
 };
 
 struct counters {
@@ -393,7 +478,7 @@ struct counters {
     _Atomic uint64_t failed_allocations;
 };
 
-/* See heap_clock.h. Only the broker writes it. All zero in a heap of release 1.0. */
+/* See heap_clock.h. Only the broker writes it. */
 struct heap_clock {
     _Atomic uint64_t offset;        /* truth: the heap's clock less clock_ticks; 0 if never set */
     _Atomic uint64_t boot;          /* truth: in a backing file, the boot that `offset` is for */
@@ -401,7 +486,10 @@ struct heap_clock {
     _Atomic uint64_t ahead_of_wall; /* that, less the wall clock at the same turn, modulo 2^64 */
 };
 
-enum { HEAP_FILE_BACKED = 1 };
+enum {
+    HEAP_FILE_BACKED = 1,
+    HEAP_MIGRATING = 2, /* the migration from format 1 has begun and not ended */
+};
 
 /* What heap_open reads before it maps anything. The first two fields never move. */
 struct identity {
@@ -425,15 +513,19 @@ struct heap_header {
     _Atomic uint32_t orphans;         /* hint: a client has died since the last reaping began */
     _Atomic uint64_t huge_page_limit; /* huge pages are used while no more bytes than this are */
     struct lock reaper;
+    struct heap_clock clock;
+    _Atomic uint32_t charges_ahead; /* truth: see charge.h; never cleared */
+    _Atomic uint32_t was_locked;    /* set before the first entry in the table of lockers */
     struct counters counters;
     struct broker_mailbox mailbox;
     struct gc gc;
     struct roots roots;
+    struct table tables[TABLES];
+    struct queue queue;
     struct mheap mheap;
     struct mcentral mcentrals[SPAN_CLASSES];
-    struct heap_clock clock;
-    _Atomic uint32_t charges_ahead; /* truth: see charge.h; never cleared */
-    _Atomic uint32_t was_locked;    /* set before the first entry in the table of lockers */
+    struct shard shards[MHEAP_SHARDS];
+    _Atomic uint64_t shaded_tiny[SHADED_TINY_WORDS]; /* see gc_may_have_shaded_tiny */
 };
 
 _Static_assert(sizeof(struct client) == 64, "format");
@@ -441,15 +533,20 @@ _Static_assert(sizeof(struct thread) == 64, "format");
 _Static_assert(sizeof(struct mspan) == 64, "format");
 _Static_assert(sizeof(struct heap_arena) == 2368, "format");
 _Static_assert(sizeof(struct record_page) == 32, "format");
-_Static_assert(sizeof(struct special) == 32, "format");
+_Static_assert(sizeof(struct first_holds) == 128, "format");
+_Static_assert(sizeof(struct shard) == 768, "format");
 _Static_assert(sizeof(struct site) == 80, "format");
-_Static_assert(sizeof(struct root) == 24, "format");
+_Static_assert(sizeof(struct table_entry) == 24, "format");
 _Static_assert(sizeof(struct channel) == 192, "format");
 _Static_assert(sizeof(struct identity) == 48, "format");
-_Static_assert(sizeof(struct heap_header) == 9984, "format");
+_Static_assert(sizeof(struct heap_header) == 47296, "format");
+_Static_assert(sizeof(struct heap_header) <= CLIENTS_OFFSET, "overlap");
 _Static_assert(CLIENTS_OFFSET + CLIENT_SLOTS * sizeof(struct client) <= LOCKERS_OFFSET, "overlap");
 _Static_assert(LOCKERS_OFFSET + CLIENT_SLOTS * sizeof(uint32_t) <= THREADS_OFFSET, "overlap");
-_Static_assert(THREADS_OFFSET + THREAD_SLOTS * sizeof(struct thread) < OBJECTS_OFFSET / 2, "gap");
+_Static_assert(THREADS_OFFSET + THREAD_SLOTS * sizeof(struct thread) <= FIRST_HOLDS_OFFSET,
+               "overlap");
+_Static_assert(FIRST_HOLDS_OFFSET + CLIENT_SLOTS * sizeof(struct first_holds) <= OBJECTS_OFFSET / 2,
+               "gap");
 _Static_assert((OBJECTS_OFFSET + MAX_CAPACITY) / TINY_GRANULE <= CELL_REF_MASK, "refs fit a cell");
 
 #endif

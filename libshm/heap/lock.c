@@ -5,116 +5,125 @@
 #include "os/clock.h"
 #include "os/futex.h"
 
-/* About two microseconds: longer than nearly every critical section, shorter than a sleep. */
-enum { SPINS = 100 };
-
-/* A dead holder wakes no one, so waiters sleep with a timeout and then ask whether it is alive. The
- * first sleep is longer than the kernel takes to release a dead process's lease. Later ones are
- * longer still, in case the holder is only stopped. */
+/* No one wakes the waiters of a dead holder, so they check on the holder after each nap. The first
+ * nap outlasts the kernel's release of a lease. Later ones grow, in case the holder is stopped. */
 #define FIRST_NAP MILLISECOND
 #define LONGEST_NAP (4 * MILLISECOND)
 
-#ifdef SHM_CHECK_LOCK_ORDER
+static _Thread_local struct lock *busy;
+
+#ifdef SHM_CHECK_LOCKS
 #include <assert.h>
 
-static _Thread_local unsigned ranks_held;
-
-static unsigned rank_bit(const struct heap *heap, const struct lock *lock)
-{
-    const struct heap_header *header = heap->header;
-    return 1U << (lock == &header->reaper       ? RANK_REAPER
-                  : lock == &header->roots.lock ? RANK_ROOTS
-                  : lock == &header->mheap.lock ? RANK_MHEAP
-                                                : RANK_MCENTRAL);
-}
-
-static void note_taken(const struct heap *heap, const struct lock *lock)
-{
-    assert(ranks_held < rank_bit(heap, lock));
-    ranks_held |= rank_bit(heap, lock);
-}
-
-static void note_released(const struct heap *heap, const struct lock *lock)
-{
-    ranks_held &= ~rank_bit(heap, lock);
-}
+static _Thread_local int locks_held;
+#define count_held(change) (locks_held += (change))
+#define check_none_held() assert(locks_held == 0)
 #else
-#define note_taken(heap, lock) ((void)(heap))
-#define note_released(heap, lock) ((void)(heap))
+#define count_held(change) ((void)0)
+#define check_none_held() ((void)0)
 #endif
 
 static bool replace_word(struct lock *lock, uint32_t expected, uint32_t desired)
 {
-    return atomic_compare_exchange_strong_explicit(&lock->word, &expected, desired,
-                                                   memory_order_acquire, memory_order_relaxed);
+    return atomic_compare_exchange_strong(&lock->word, &expected, desired);
 }
 
-static bool spin_for(struct heap *heap, struct lock *lock)
+static bool is_retired(const struct heap *heap, uint32_t word)
 {
-    for (int spin = 0; spin < SPINS; spin++) {
-        cpu_relax();
-        if (load_relaxed(&lock->word) == 0 && replace_word(lock, 0, heap->client))
-            return true;
-    }
-    return false;
+    return word != 0 && !client_is_attached(heap, word & ~LOCK_CONTENDED);
 }
 
-/* The swap fails if the holder released the lock before it died, or another waiter was first. */
-static bool take_from_dead(struct heap *heap, struct lock *lock, uint32_t word)
+bool lock_is_abandoned(const struct heap *heap, const struct lock *lock)
 {
-    uint32_t holder = word & ~LOCK_CONTENDED;
-    if (client_is_alive(heap, holder) || !replace_word(lock, word, heap->client | LOCK_CONTENDED))
+    return is_retired(heap, load_acquire(&lock->word));
+}
+
+bool lock_try(struct heap *heap, struct lock *lock)
+{
+    uint32_t word = load_relaxed(&lock->word);
+    if ((word != 0 && !is_retired(heap, word)) ||
+        !replace_word(lock, word, heap->client | (word & LOCK_CONTENDED)))
         return false;
-    atomic_fetch_add(&heap->header->counters.lock_takeovers, 1);
-    client_retire(heap, holder);
+    if (word != 0)
+        atomic_fetch_add(&heap->header->counters.lock_takeovers, 1);
+    /* Everything written under a lock is a release store, so it cannot be seen before this. */
+    store_relaxed(&lock->turns, load_relaxed(&lock->turns) + 1);
+    count_held(1);
     return true;
-}
-
-static bool sleep_for(struct heap *heap, struct lock *lock)
-{
-    uint64_t deadline = deadline_after(heap->patience_ms);
-    uint64_t nap = FIRST_NAP;
-    for (;;) {
-        uint32_t word = load_relaxed(&lock->word);
-        if (word == 0) {
-            if (replace_word(lock, 0, heap->client | LOCK_CONTENDED))
-                return true;
-            continue;
-        }
-        if (!(word & LOCK_CONTENDED) && !replace_word(lock, word, word | LOCK_CONTENDED))
-            continue;
-        word |= LOCK_CONTENDED;
-
-        uint32_t holder = word & ~LOCK_CONTENDED;
-        if (!client_is_attached(heap, holder) || !futex_wait(&lock->word, word, nap)) {
-            if (take_from_dead(heap, lock, word))
-                return true;
-            nap = min_u64(2 * nap, LONGEST_NAP);
-        }
-        if (deadline_left(deadline, nap) == 0) {
-            store_relaxed(&heap->header->mailbox.holdup_client, holder);
-            store_relaxed(&heap->header->mailbox.holdup, HOLDUP_LOCK);
-            return false;
-        }
-    }
 }
 
 bool lock_acquire(struct heap *heap, struct lock *lock)
 {
-    if (!replace_word(lock, 0, heap->client) && !spin_for(heap, lock) && !sleep_for(heap, lock))
-        return false;
-    /* Count this turn for the verifier. Every write under a lock is a release store, so whoever
-     * sees such a write also sees the new count. */
-    store_relaxed(&lock->turns, load_relaxed(&lock->turns) + 1);
-    note_taken(heap, lock);
-    return true;
+    for (int spin = 0; spin < LOCK_SPINS; spin++) {
+        if (lock_try(heap, lock))
+            return true;
+        cpu_relax();
+    }
+    busy = lock;
+    return false;
 }
 
-void lock_release(struct heap *heap, struct lock *lock)
+void lock_release(struct lock *lock)
 {
-    note_released(heap, lock);
-    /* Pairs with the acquire in replace_word. If this process is killed before the wake, the
-     * sleepers wake when their timeouts end. */
+    count_held(-1);
+    /* Pairs with the compare-and-swap in lock_try. If the process is killed before the wake, the
+     * sleepers' naps end by themselves. */
     if (atomic_exchange_explicit(&lock->word, 0, memory_order_release) & LOCK_CONTENDED)
-        futex_wake_one(&lock->word);
+        futex_wake_all(&lock->word);
+}
+
+void lock_note_busy(struct lock *lock)
+{
+    busy = lock;
+}
+
+void lock_forget_busy(void)
+{
+    busy = NULL;
+}
+
+const struct lock *lock_busy(void)
+{
+    return busy;
+}
+
+/* For how many milliseconds this process has known of one holder's turn at a lock. Each entry of
+ * heap->slow_locks is a hash of the turn, above the time at which it was first seen. */
+static uint32_t age_of_turn(struct heap *heap, const struct lock *lock, uint32_t holder,
+                            uint32_t turns)
+{
+    const uint64_t golden_ratio = 0x9e3779b97f4a7c15;
+    uint64_t place = heap_offset_of(heap, lock) * golden_ratio;
+    uint64_t turn = (place ^ ((uint64_t)holder << 32 | turns)) * golden_ratio >> 32;
+    _Atomic uint64_t *entry = &heap->slow_locks[(place >> 32) % SLOW_LOCKS];
+    uint32_t now = (uint32_t)(clock_now() / MILLISECOND);
+    uint64_t seen = load_relaxed(entry);
+    if (seen >> 32 == turn)
+        return now - (uint32_t)seen;
+    store_relaxed(entry, turn << 32 | now);
+    return 0;
+}
+
+bool lock_outwait(struct heap *heap)
+{
+    struct lock *lock = busy;
+    if (!lock)
+        return false;
+    check_none_held();
+    uint32_t holder = lock_holder(lock);
+    uint32_t turns = load_relaxed(&lock->turns);
+    uint64_t deadline = deadline_after(heap->patience_ms);
+    for (uint64_t nap = FIRST_NAP;; nap = min_u64(2 * nap, LONGEST_NAP)) {
+        if (!holder || lock_holder(lock) != holder || load_relaxed(&lock->turns) != turns)
+            return true;
+        if (!client_is_alive(heap, holder)) {
+            client_retire(heap, holder);
+            return true;
+        }
+        if (age_of_turn(heap, lock, holder, turns) >= (uint32_t)heap->patience_ms ||
+            clock_now() >= deadline)
+            return false;
+        replace_word(lock, holder, holder | LOCK_CONTENDED);
+        futex_wait(&lock->word, holder | LOCK_CONTENDED, nap);
+    }
 }

@@ -5,23 +5,18 @@
 #include <sys/mman.h>
 
 #include "heap/clients.h"
+#include "heap/footprint.h"
+#include "heap/lock.h"
 #include "heap/pagealloc.h"
-#include "heap/pages.h"
-#include "heap/tables.h"
-#include "heap/undo.h"
-#include "os/clock.h"
+#include "heap/transaction.h"
 #include "os/error.h"
-#include "os/futex.h"
 #include "os/mem.h"
 #include "os/size.h"
 
 /* This share of the limit holds the slot bytes of a heap full of manual objects of 16 bytes. */
 enum { LIMIT_PER_RECORD_BYTE = 16 };
 
-/* A punch takes well under this, unless the broker is stopped or dead. */
-enum { SCAVENGER_PATIENCE_MS = 1000 };
-
-enum { RANGES = TABLE_COUNT + 3 };
+enum { RANGES = FOOTPRINT_RANGES + 3 };
 
 static _Atomic uint32_t *lockers_of(const struct heap *heap)
 {
@@ -52,31 +47,33 @@ bool memlock_covers(const struct heap *heap, const struct pagealloc *space, uint
     return page < locked_end(heap, space) && memlock_is_held(heap);
 }
 
+static bool prepare_chunk(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
+{
+    struct transaction tx;
+    if (!transaction_begin(heap, &tx))
+        return false;
+    bool locked = transaction_lock_pages(&tx, space, page, count, NULL);
+    if (locked)
+        pagealloc_set_dirty(space, page, count);
+    return transaction_end(&tx, locked);
+}
+
 /* Opens the pages and marks them dirty, so that they are returned once no one locks them. */
 static bool prepare_space(struct heap *heap, struct pagealloc *space, uint32_t end)
 {
-    if (!mheap_lock(heap))
-        return false;
-    bool opened = pages_open(heap, space, end);
-    undo_commit(heap);
-    if (opened)
-        pagealloc_set_dirty(space, space->first, end - space->first);
-    mheap_unlock(heap);
-    return opened;
-}
-
-/* The scavenger may have taken a run just before this client registered. If it outlasts the wait,
- * those pages fault once more. */
-static void wait_for_scavenger(const struct heap *heap)
-{
-    struct heap_header *header = heap->header;
-    uint64_t deadline = deadline_after(SCAVENGER_PATIENCE_MS);
-    while (racy_load(&header->mheap.scavenging_pages) != 0 && clock_now() < deadline)
-        futex_wait(&header->mailbox.answers, atomic_load(&header->mailbox.answers), MILLISECOND);
+    for (uint32_t page = space->first; page < end;) {
+        uint32_t count = CHUNK_PAGES - page % CHUNK_PAGES;
+        lock_forget_busy();
+        if (prepare_chunk(heap, space, page, count))
+            page += count;
+        else if (!lock_outwait(heap))
+            return false;
+    }
+    return true;
 }
 
 /* The mheap makes huge pages only of clean ones, and so never will of these. */
-static void make_huge_pages(const struct heap *heap, struct table objects)
+static void make_huge_pages(const struct heap *heap, struct file_range objects)
 {
     if (objects.bytes > load_relaxed(&heap->header->huge_page_limit))
         return;
@@ -96,7 +93,7 @@ static int lock_now(const void *address, size_t bytes)
     return mlock2(address, bytes, 0);
 }
 
-static bool apply(const struct heap *heap, const struct table ranges[RANGES],
+static bool apply(const struct heap *heap, const struct file_range ranges[RANGES],
                   int (*change)(const void *address, size_t bytes))
 {
     for (unsigned i = 0; i < RANGES; i++)
@@ -105,7 +102,7 @@ static bool apply(const struct heap *heap, const struct table ranges[RANGES],
     return true;
 }
 
-static int fail(const struct heap *heap, const struct table ranges[RANGES], const char *cure)
+static int fail(const struct heap *heap, const struct file_range ranges[RANGES], const char *cure)
 {
     int code = errno == EPERM ? EPERM : ENOMEM;
     uint64_t bytes = 0;
@@ -119,26 +116,25 @@ static int fail(const struct heap *heap, const struct table ranges[RANGES], cons
 int memlock_heap(struct heap *heap)
 {
     uint32_t objects = locked_end(heap, &heap->objects), records = locked_end(heap, &heap->records);
-    struct table ranges[RANGES] = {
+    struct file_range ranges[RANGES] = {
         {OBJECTS_OFFSET, objects * PAGE_BYTES - OBJECTS_OFFSET},
         {heap->records.offset, records * PAGE_BYTES},
         {0, FIXED_TABLES_END},
     };
-    struct tables tables = tables_for(heap, (struct table_demand){objects, records, objects});
-    for (unsigned i = 0; i < TABLE_COUNT; i++)
-        ranges[RANGES - TABLE_COUNT + i] = tables.each[i];
+    struct footprint tables = footprint_for(heap, (struct demand){objects, records, objects});
+    for (unsigned i = 0; i < FOOTPRINT_RANGES; i++)
+        ranges[RANGES - FOOTPRINT_RANGES + i] = tables.each[i];
 
     /* This asks for the right to lock, and takes no memory yet. */
     if (!apply(heap, ranges, lock_on_fault))
         return fail(heap, ranges, "raise `ulimit -l`, grant CAP_IPC_LOCK");
 
-    /* The scavenger reads these under the mheap's lock, which prepare_space takes next. */
+    /* The scavenger reads these under each chunk's lock, which prepare_space takes next. */
     _Atomic uint32_t *entry = &lockers_of(heap)[heap->client % CLIENT_SLOTS];
     atomic_store(&heap->header->was_locked, 1);
     atomic_store(entry, heap->client);
     if (prepare_space(heap, &heap->objects, objects) &&
         prepare_space(heap, &heap->records, records)) {
-        wait_for_scavenger(heap);
         make_huge_pages(heap, ranges[0]);
         if (apply(heap, ranges, lock_now))
             return 0;

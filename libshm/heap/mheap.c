@@ -6,9 +6,10 @@
 
 #include "heap/charge.h"
 #include "heap/gc.h"
+#include "heap/lock.h"
 #include "heap/pagealloc.h"
 #include "heap/pages.h"
-#include "heap/undo.h"
+#include "heap/spanset.h"
 #include "os/error.h"
 #include "os/mem.h"
 
@@ -40,11 +41,12 @@ static struct huge_range plan_huge_pages(const struct heap *heap, uint32_t page,
 }
 
 /* The huge pages are marked dirty whole, so that the scavenger returns their unused parts. */
-static bool take_pages(struct heap *heap, uint32_t page, uint32_t count, struct huge_range huge)
+static bool take_pages(struct transaction *tx, uint32_t page, uint32_t count,
+                       struct huge_range huge)
 {
     if (huge.page < huge.end)
-        pagealloc_set_dirty(&heap->objects, huge.page, huge.end - huge.page);
-    return pages_take(heap, &heap->objects, page, count);
+        pagealloc_set_dirty(&tx->heap->objects, huge.page, huge.end - huge.page);
+    return pages_take(tx, &tx->heap->objects, page, count, WITHIN_LIMIT);
 }
 
 static void make_huge_pages(struct heap *heap, struct huge_range range)
@@ -53,22 +55,79 @@ static void make_huge_pages(struct heap *heap, struct huge_range range)
         range.page += PAGES_PER_HUGE_PAGE;
 }
 
-static uint32_t take_span_record(struct heap *heap)
+/* A span record can be reused only by its home shard. So that their number stays near that of the
+ * spans, a shard that has one to spare is preferred to making another. */
+static bool begin_with_span_record(struct heap *heap, struct transaction *tx)
 {
+    if (!transaction_begin(heap, tx))
+        return false;
+    for (uint32_t number = 0; number < MHEAP_SHARDS && !tx->shard->dead_spans; number++) {
+        const struct shard *shard = &heap->header->shards[number];
+        struct transaction other;
+        if (racy_load(&shard->dead_spans) && !lock_holder(&shard->lock) &&
+            transaction_begin_in(heap, number, &other)) {
+            transaction_end(tx, true);
+            *tx = other;
+        }
+    }
+    return true;
+}
+
+/* The table has a record for each open page. A busy shard's dead records cannot be reused, so there
+ * may be more records than spans, and the table may have to grow ahead of the pages. */
+static bool make_room_for_record(struct heap *heap, uint32_t id)
+{
+    if (id < heap->objects.end)
+        return id < pagealloc_opened(&heap->objects) ||
+               transaction_open_pages(heap, &heap->objects, id + 1);
+    for (struct shard *shard = heap->header->shards; shard < heap->header->shards + MHEAP_SHARDS;
+         shard++)
+        if (racy_load(&shard->dead_spans))
+            lock_note_busy(&shard->lock);
+    return false;
+}
+
+/* Makes the next unused span record this shard's for good, unless it has such a one already. That
+ * cannot be rolled back, since other shards may go on to the records after it. Instead the shard
+ * notes its choice beforehand, and its next holder finds the record there. Returns 0 if the table
+ * cannot grow now. */
+static uint32_t claim_fresh_record(struct transaction *tx)
+{
+    struct heap *heap = tx->heap;
     struct mheap *mheap = &heap->header->mheap;
-    uint32_t count = load_relaxed(&mheap->span_count);
-    uint32_t id = mheap->dead_spans ? mheap->dead_spans : count;
-    if (id == 0 || id > count || id >= heap->objects.end ||
+    uint32_t id = tx->shard->fresh_span ? tx->shard->fresh_span : atomic_load(&mheap->span_count);
+    for (;; id = atomic_load(&mheap->span_count)) {
+        if (id == 0 || id > atomic_load(&mheap->span_count) ||
+            id > pagealloc_opened(&heap->objects))
+            return heap_damaged(heap, "the count of span records is impossible");
+        if (!make_room_for_record(heap, id) || !charge_span_record(heap) ||
+            !transaction_may_reach(heap, &mheap->spared_spans, id + 1))
+            return 0;
+        uint32_t home = 0;
+        racy_store(&tx->shard->fresh_span, id);
+        atomic_compare_exchange_strong(&heap->spans[id].home, &home, tx->number + 1);
+        atomic_raise(&mheap->span_count, id + 1);
+        if (home == 0 || home == tx->number + 1)
+            return id;
+    }
+}
+
+static uint32_t take_span_record(struct transaction *tx)
+{
+    struct heap *heap = tx->heap;
+    struct shard *shard = tx->shard;
+    uint32_t id = shard->dead_spans ? shard->dead_spans : claim_fresh_record(tx);
+    if (id == 0)
+        return 0;
+    if (id >= heap_span_count(heap) || load_relaxed(&heap->spans[id].home) != tx->number + 1 ||
         (load_relaxed(&heap->spans[id].life) & SPAN_STATE_MASK) != SPAN_DEAD) {
         heap_damaged(heap, "the free list of span records is impossible");
         return 0;
     }
-    if (id == count && !charge_span_record(heap))
-        return 0;
-    if (id == count)
-        undo_store32(heap, &mheap->span_count, count + 1);
+    if (shard->dead_spans)
+        undo_store32(tx, &shard->dead_spans, heap->spans[id].next_dead);
     else
-        undo_store32(heap, &mheap->dead_spans, heap->spans[id].next_dead);
+        undo_store32(tx, &shard->fresh_span, 0);
     return id;
 }
 
@@ -78,20 +137,22 @@ static bool is_small(const struct span_request *request)
 }
 
 /* Returns the offset for mspan.slots, or 0 at the limit. */
-static uint64_t take_slots(struct heap *heap, const struct span_request *request, uint32_t id)
+static uint64_t take_slots(struct transaction *tx, const struct span_request *request, uint32_t id)
 {
+    struct heap *heap = tx->heap;
     if (request->state == SPAN_IN_USE && !is_small(request))
         return heap_offset_of(heap, &heap->spans[id].large_slot);
     size_t bytes = is_small(request) ? mspan_slot_bytes(request->span_class) : REGION_BITMAP_BYTES;
-    uint32_t record = fixalloc_alloc(heap, RECORD_SLOTS, bytes);
+    uint32_t record = fixalloc_alloc(tx, RECORD_SLOTS, bytes, WITHIN_LIMIT);
     return record ? record_offset(heap, record) : 0;
 }
 
 /* Fills in a span's record. The fields of a dead record mean nothing, so only `limit` and `life`,
  * which make it live, need to go through the undo log. */
-static void publish_span(struct heap *heap, const struct span_request *request, uint32_t id,
+static void publish_span(struct transaction *tx, const struct span_request *request, uint32_t id,
                          uint32_t page, uint64_t slots)
 {
+    struct heap *heap = tx->heap;
     struct mspan *span = &heap->spans[id];
     const struct size_class *info = span_class_info(request->span_class);
 
@@ -105,7 +166,6 @@ static void publish_span(struct heap *heap, const struct span_request *request, 
     racy_store(&span->slots, slots);
     racy_store(&span->span_class, (uint8_t)request->span_class);
     racy_store(&span->npages, request->npages);
-    racy_store(&span->specials, 0);
     store_release(&span->owner, request->owner);
     store_release(&span->announced, 0);
     store_release(&span->has_collected, 0);
@@ -121,39 +181,33 @@ static void publish_span(struct heap *heap, const struct span_request *request, 
     for (uint32_t i = 0; i < mapped; i++)
         store_release(&heap->page_map[page + i], id);
 
-    undo_store32(heap, &span->limit, info->size * info->nelems);
-    /* Pairs with the first load of `life` in mspan_snapshot. */
-    undo_store32(heap, &span->life, life | request->state);
+    undo_store32(tx, &span->limit, info->size * info->nelems);
+    /* Commit point. Pairs with the first load of `life` in mspan_snapshot. */
+    undo_commit_by_store32(tx, &span->life, life | request->state);
 }
 
-static enum mheap_result alloc_locked(struct heap *heap, const struct span_request *request,
+static enum mheap_result alloc_locked(struct transaction *tx, const struct span_request *request,
                                       struct span_grant *grant, struct huge_range *huge)
 {
-    struct pagealloc *space = &heap->objects;
+    struct pagealloc *space = &tx->heap->objects;
     uint32_t count = request->npages;
-    if (!pages_within_limit(heap, count))
-        return MHEAP_FULL;
-    uint32_t page = pages_find(heap, space, count, request->align);
+    uint32_t page = pages_find(tx, space, count, request->align);
     if (!page)
         return MHEAP_FULL;
     bool grows = !pagealloc_all_dirty(space, page, count);
     if (grows && request->prefault == PREFAULT)
-        *huge = plan_huge_pages(heap, page, count);
+        *huge = plan_huge_pages(tx->heap, page, count);
     if (grows && !request->may_grow) {
         grant->growth = max_u32(count, huge->end - huge->page);
         grant->huge = huge->page < huge->end;
-        undo_commit(heap); /* keep any arena that was opened */
         return MHEAP_WOULD_GROW;
     }
     grant->needzero = grows ? pagealloc_dirty_extent(space, page, count) : count;
-    if (!take_pages(heap, page, count, *huge))
-        return MHEAP_FULL;
-
-    grant->id = take_span_record(heap);
-    uint64_t slots = grant->id ? take_slots(heap, request, grant->id) : 0;
+    grant->id = take_pages(tx, page, count, *huge) ? take_span_record(tx) : 0;
+    uint64_t slots = grant->id ? take_slots(tx, request, grant->id) : 0;
     if (!slots)
         return MHEAP_FULL;
-    publish_span(heap, request, grant->id, page, slots);
+    publish_span(tx, request, grant->id, page, slots);
     return MHEAP_DONE;
 }
 
@@ -161,87 +215,120 @@ enum mheap_result mheap_alloc_span(struct heap *heap, const struct span_request 
                                    struct span_grant *grant)
 {
     struct huge_range huge = {0};
-    if (!mheap_lock(heap))
+    struct transaction tx;
+    if (!pages_within_limit(heap, request->npages) || !begin_with_span_record(heap, &tx))
         return MHEAP_FULL;
-    enum mheap_result result = alloc_locked(heap, request, grant, &huge);
-    if (result != MHEAP_DONE)
-        undo_rollback(heap);
-    mheap_unlock(heap);
-    if (result == MHEAP_DONE)
+    enum mheap_result result = alloc_locked(&tx, request, grant, &huge);
+    if (transaction_end(&tx, result == MHEAP_DONE))
         make_huge_pages(heap, huge);
     return result;
 }
 
-static bool free_locked(struct heap *heap, const struct span_view *view)
+static uint32_t life_with_state(uint32_t life, enum span_state state)
 {
-    struct mheap *mheap = &heap->header->mheap;
-    struct mspan *span = view->span;
-    if (!mspan_unchanged(view))
-        return false;
-
-    /* Mark the span dead first. A rollback runs backwards, so it revives the span only after
-     * everything else is restored. */
-    undo_store32(heap, &span->life, view->life & ~(uint32_t)SPAN_STATE_MASK);
-    undo_store32(heap, &span->limit, 0);
-    undo_store32(heap, &span->next_dead, mheap->dead_spans);
-    undo_store32(heap, &mheap->dead_spans, view->id);
-    if (view->kind != SPAN_LARGE &&
-        !fixalloc_free(heap, record_at_offset(heap, heap_offset_of(heap, view->slots))))
-        return false;
-    return pages_free(heap, view->start, span->npages);
+    return (life & ~(uint32_t)SPAN_STATE_MASK) | state;
 }
 
+/* Gives a span's own record and its slot bytes back to the transaction's shard, and commits. */
+static bool free_records(struct transaction *tx, uint32_t id, uint32_t life)
+{
+    struct heap *heap = tx->heap;
+    struct mspan *span = &heap->spans[id];
+    if (span->slots != heap_offset_of(heap, &span->large_slot) &&
+        !fixalloc_free(tx, record_at_offset(heap, span->slots)))
+        return false;
+    undo_store32(tx, &span->next_dead, tx->shard->dead_spans);
+    undo_store32(tx, &tx->shard->dead_spans, id);
+    undo_commit_by_store32(tx, &span->life, life_with_state(life, SPAN_DEAD));
+    return true;
+}
+
+static bool free_locked(struct transaction *tx, const struct span_view *view, bool at_home)
+{
+    struct pagealloc *space = &tx->heap->objects;
+    uint32_t page = (uint32_t)(view->start / PAGE_BYTES);
+    uint32_t count = view->npages;
+    if (!transaction_lock_pages(tx, space, page, count, NULL) || !mspan_unchanged(view) ||
+        racy_load(&view->span->npages) != count || !pages_free(tx, space, page, count))
+        return false;
+    undo_store32(tx, &view->span->limit, 0);
+    if (at_home)
+        return free_records(tx, view->id, view->life);
+    undo_commit_by_store32(tx, &view->span->life, life_with_state(view->life, SPAN_RETIRED));
+    return true;
+}
+
+/* If the span's own shard is busy, another frees the pages and leaves the span retired. Then only
+ * the small records have to wait for a stopped process. */
 bool mheap_free_span(struct heap *heap, const struct span_view *view)
 {
-    if (!mheap_lock(heap))
+    struct transaction tx;
+    bool at_home = transaction_begin_in(heap, load_relaxed(&view->span->home) - 1, &tx);
+    if (!at_home && !transaction_begin(heap, &tx))
         return false;
-    bool freed = free_locked(heap, view);
-    if (!freed)
-        undo_rollback(heap);
-    mheap_unlock(heap);
+    bool freed = transaction_end(&tx, free_locked(&tx, view, at_home));
+    if (freed && !at_home)
+        spanset_push(heap, SET_CHANGED, view->id);
     return freed;
 }
 
-void mheap_free_own_span(struct heap *heap, uint32_t id)
+bool mheap_finish_retired(struct heap *heap, uint32_t id)
 {
-    struct span_view view;
-    if (mspan_snapshot(heap, id, &view))
-        mheap_free_span(heap, &view);
+    const struct mspan *span = &heap->spans[id];
+    uint32_t life = load_acquire(&span->life);
+    uint32_t page = 0;
+    struct transaction tx;
+    if ((life & SPAN_STATE_MASK) != SPAN_RETIRED)
+        return true;
+    if (pagealloc_locate(heap, racy_load(&span->start), 1, &page) != &heap->objects) {
+        heap_damaged(heap, "a span's record is impossible");
+        return true;
+    }
+    if (!transaction_begin_in(heap, load_relaxed(&span->home) - 1, &tx))
+        return false;
+    /* The chunk's lock shows that the transaction which retired the span has ended. Until then, its
+     * log needs `life` to stay as it is. */
+    bool locked = transaction_lock_pages(&tx, &heap->objects, page, 1, NULL);
+    transaction_end(&tx,
+                    locked && load_acquire(&span->life) == life && free_records(&tx, id, life));
+    return locked;
 }
 
-static bool resize_locked(struct heap *heap, const struct span_view *view, uint32_t npages,
+static bool resize_locked(struct transaction *tx, const struct span_view *view, uint32_t npages,
                           struct huge_range *huge)
 {
-    struct pagealloc *space = &heap->objects;
+    struct pagealloc *space = &tx->heap->objects;
+    uint32_t first = (uint32_t)(view->start / PAGE_BYTES);
     uint32_t old = view->span->npages;
-    if (!mspan_unchanged(view))
+    /* Freeing the span takes its first chunk, which therefore keeps `npages` as it is for the log.
+     */
+    if (npages == old || (uint64_t)first + npages > space->end ||
+        !transaction_lock_pages(tx, space, first, max_u32(npages, old), NULL) ||
+        !mspan_unchanged(view))
         return false;
-    if (npages < old && !pages_free(heap, view->start + npages * PAGE_BYTES, old - npages))
+    if (npages < old && !pages_free(tx, space, first + npages, old - npages))
         return false;
     if (npages > old) {
-        uint32_t page = (uint32_t)(view->start / PAGE_BYTES) + old;
         uint32_t count = npages - old;
-        if (!pages_within_limit(heap, count) || !pages_available_at(heap, space, page, count))
+        if (!pages_within_limit(tx->heap, count) || !pagealloc_all_free(space, first + old, count))
             return false;
-        *huge = plan_huge_pages(heap, page, count);
-        if (!take_pages(heap, page, count, *huge))
+        *huge = plan_huge_pages(tx->heap, first + old, count);
+        if (!take_pages(tx, first + old, count, *huge))
             return false;
     }
-    undo_store32(heap, &view->span->npages, npages);
+    undo_commit_by_store32(tx, &view->span->npages, npages);
     return true;
 }
 
 bool mheap_resize_span(struct heap *heap, const struct span_view *view, uint32_t npages)
 {
     struct huge_range huge = {0};
-    if (!mheap_lock(heap))
+    struct transaction tx;
+    if (!transaction_begin(heap, &tx) ||
+        !transaction_end(&tx, resize_locked(&tx, view, npages, &huge)))
         return false;
-    bool resized = resize_locked(heap, view, npages, &huge);
-    if (!resized)
-        undo_rollback(heap);
-    mheap_unlock(heap);
     make_huge_pages(heap, huge);
-    return resized;
+    return true;
 }
 
 int mheap_set_limit(struct heap *heap, uint64_t bytes)
@@ -251,16 +338,12 @@ int mheap_set_limit(struct heap *heap, uint64_t bytes)
                          "a limit of %" PRIu64 " bytes is out of range; choose one from 1 MiB to "
                          "the heap's capacity of %" PRIu64 " MiB, which shmd --capacity fixed",
                          bytes, heap->capacity >> 20);
-    if (!mheap_lock(heap))
-        return error_set(ETIMEDOUT, "a stopped process holds the heap's lock; let it continue");
     uint64_t in_use = heap_bytes_in_use(heap);
-    if (bytes >= in_use)
-        store_release(&heap->header->mheap.limit, bytes);
-    mheap_unlock(heap);
     if (bytes < in_use)
         return error_set(EBUSY,
                          "a limit of %" PRIu64 " bytes is below the %" PRIu64
                          " in use; free some objects first, or choose a higher one",
                          bytes, in_use);
+    atomic_store(&heap->header->mheap.limit, bytes);
     return 0;
 }

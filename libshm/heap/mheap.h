@@ -34,12 +34,12 @@ enum mheap_result { MHEAP_DONE, MHEAP_WOULD_GROW, MHEAP_FULL };
 enum mheap_result mheap_alloc_span(struct heap *heap, const struct span_request *request,
                                    struct span_grant *grant);
 
-/* Frees a span that has no object and that no one else can come to own, unless it has been
- * replaced since the snapshot. False if it was not freed. */
+/* Frees a span that has no object and that no one else can come to own. False if it has been
+ * replaced since the snapshot, or if its pages are locked. */
 bool mheap_free_span(struct heap *heap, const struct span_view *view);
 
-/* The same, for a span that the caller owns. */
-void mheap_free_own_span(struct heap *heap, uint32_t id);
+/* If the span is retired, gives its records back to its shard. False if that is still busy. */
+bool mheap_finish_retired(struct heap *heap, uint32_t id);
 
 /* Changes the length of a live large span without moving it. False if there is no room. */
 bool mheap_resize_span(struct heap *heap, const struct span_view *view, uint32_t npages);

@@ -38,6 +38,11 @@ static inline size_t mspan_slot_bytes(unsigned span_class)
     return mspan_nrefs_offset(info) + width * info->nelems;
 }
 
+static inline bool span_is_live(uint32_t life)
+{
+    return (life & SPAN_STATE_MASK) == SPAN_IN_USE || (life & SPAN_STATE_MASK) == SPAN_FOR_REGION;
+}
+
 static inline bool mspan_unchanged(const struct span_view *view)
 {
     return load_acquire(&view->span->life) == view->life;
@@ -48,7 +53,7 @@ static inline bool mspan_interpret(const struct heap *heap, struct span_view *vi
 {
     uint32_t state = view->life & SPAN_STATE_MASK;
     uint64_t page = view->start / PAGE_BYTES;
-    if (state > SPAN_FOR_REGION || view->span_class >= SPAN_CLASSES || view->start % PAGE_BYTES ||
+    if (view->span_class >= SPAN_CLASSES || view->start % PAGE_BYTES ||
         page < heap->objects.first || page + view->npages > heap->objects.end || !view->npages)
         return false;
 
@@ -84,7 +89,7 @@ static inline bool mspan_snapshot(const struct heap *heap, uint32_t id, struct s
     view->span = span;
     view->id = id;
     view->life = load_acquire(&span->life);
-    if ((view->life & SPAN_STATE_MASK) == SPAN_DEAD)
+    if (!span_is_live(view->life))
         return false;
     /* Read the owner before `npages`. A span is resized only while it has an owner, so if it has
      * none, the length that is read next is a committed one. */

@@ -5,6 +5,7 @@
 
 #include "heap/clients.h"
 #include "heap/gc.h"
+#include "heap/holds.h"
 #include "heap/pagealloc.h"
 #include "heap/roots.h"
 
@@ -118,7 +119,7 @@ static void each_span(const struct heap *heap, enum which_spans which, span_visi
     /* Every span record that was ever used has a nonzero start. Stopping at the first without one
      * keeps a damaged count from leading the walk through holes. */
     uint32_t count = heap_span_count(heap);
-    for (uint32_t id = 1; id < count && racy_load(&heap->spans[id].start) != 0; id++) {
+    for (uint32_t id = 1; id < count && load_relaxed(&heap->spans[id].home) != 0; id++) {
         struct span_view view;
         if (!mspan_snapshot(heap, id, &view) || (which == OWNED_SPANS && view.owner == 0))
             continue;
@@ -152,16 +153,18 @@ void tally_add(struct tally *sum, const struct tally *part)
 struct page_count mstats_count_arena(const struct pagealloc *space, uint32_t page)
 {
     const struct heap_arena *arena = pagealloc_arena(space, page);
-    uint32_t once_used = min_u32(racy_load(&arena->zeroed_base), ARENA_PAGES);
+    uint32_t once_used = min_u32(load_relaxed(&arena->zeroed_base), ARENA_PAGES);
     struct page_count count = {0};
     for (uint32_t bit = 0; bit < once_used; bit += 64) {
         uint64_t within = slots_word_mask(bit, once_used);
-        uint64_t free = racy_load(&arena->free[bit / 64]) & within;
+        uint64_t free = ~racy_load(&arena->taken[bit / 64]) & within;
         uint64_t dirty = racy_load(&arena->dirty[bit / 64]) & within;
         count.taken += count_bits(dirty & ~free);
         count.idle += count_bits(free & dirty);
         count.returned += count_bits(free & ~dirty);
     }
+    if (page == 0) /* the pages before the space's first read as free, but were never in use */
+        count.returned -= min_u32(space->first, (uint32_t)count.returned);
     return count;
 }
 
@@ -177,16 +180,24 @@ static void count_free_pages(const struct pagealloc *space, struct mstats *stats
 /* Arenas that are not yet open continue the last run. */
 static uint64_t longest_free_run(const struct pagealloc *space)
 {
-    uint32_t opened = pagealloc_opened(space);
+    uint32_t opened = max_u32(pagealloc_opened(space), space->first);
     uint64_t longest = 0, run = 0;
-    for (uint32_t page = 0; page < opened; page += CHUNK_PAGES) {
-        const struct summary *chunk =
-            &pagealloc_arena(space, page)->chunks[page % ARENA_PAGES / CHUNK_PAGES];
-        uint32_t end = racy_load(&chunk->end);
-        longest = max_u64(longest, max_u64(run + racy_load(&chunk->start), racy_load(&chunk->max)));
-        run = end == CHUNK_PAGES ? run + CHUNK_PAGES : end;
+    for (uint32_t page = space->first; page < opened; page += CHUNK_PAGES) {
+        struct summary chunk = summary_unpack(
+            load_relaxed(&pagealloc_arena(space, page)->summaries[chunk_in_arena(page)]),
+            CHUNK_PAGES);
+        longest = max_u64(longest, max_u64(run + chunk.start, chunk.max));
+        run = chunk.end == CHUNK_PAGES ? run + CHUNK_PAGES : chunk.end;
     }
-    return max_u64(longest, run + space->end - max_u32(opened, space->first));
+    return max_u64(longest, run + space->end - opened);
+}
+
+static uint64_t record_bytes(const struct heap *heap)
+{
+    uint32_t pages = 0;
+    for (unsigned shard = 0; shard < MHEAP_SHARDS; shard++)
+        pages += racy_load(&heap->header->shards[shard].record_pages);
+    return (int32_t)pages < 0 ? 0 : pages * PAGE_BYTES;
 }
 
 /* With too few pages for a large object, a small one needs a vacant slot, or a new span and perhaps
@@ -266,7 +277,7 @@ void mstats_gather(struct heap *heap, struct mstats *stats)
     uint64_t limit = load_relaxed(&heap->header->mheap.limit);
     uint64_t room = less_or_zero(limit, heap_bytes_in_use(heap)) / PAGE_BYTES;
     stats->largest_fit_bytes = largest_fit(stats, min_u64(room, longest_free_run(&heap->objects)));
-    stats->record_bytes = load_relaxed(&heap->records.shared->in_use) * PAGE_BYTES;
+    stats->record_bytes = record_bytes(heap);
 
     summary->limit_bytes = limit;
     summary->resident_bytes = resident_bytes(heap, stats->idle_bytes);
@@ -312,25 +323,24 @@ static void add_to_owner(const struct span_view *view, const struct tally *tally
         tally_add(&client->owned, tally);
 }
 
-static void count_holds(const struct client_census *census, uint32_t page)
+static void count_holds(uint32_t id, const _Atomic uint64_t *cells, uint32_t count, void *census)
 {
-    const struct heap *heap = census->heap;
-    struct client_stats *client =
-        stats_of_client(census, racy_load(&heap->record_pages[page].client));
-    const uint64_t *cells = record_at(heap, page * RECORDS_PER_PAGE, PAGE_BYTES);
-    for (unsigned i = 0; client && cells && i < HOLDS_PER_PAGE; i++)
-        client->holds += racy_load(&cells[i]) != 0;
+    struct client_stats *client = stats_of_client(census, id);
+    for (uint32_t i = 0; client && i < count; i++)
+        client->holds += load_relaxed(&cells[i]) != 0;
 }
 
 void mstats_gather_clients(const struct heap *heap, struct client_stats clients[CLIENT_SLOTS])
 {
     struct client_census census = {heap, clients};
     each_span(heap, OWNED_SPANS, add_to_owner, &census);
-    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));)
-        count_holds(&census, page);
+    holds_each(heap, count_holds, &census);
     for (uint32_t thread = 1, end = heap_thread_count(heap); thread < end; thread++) {
         struct client_stats *client = stats_of_thread(&census, thread);
-        if (client)
-            client->threads++;
+        if (!client)
+            continue;
+        client->threads++;
+        client->waiting_threads += load_relaxed(&heap->threads[thread].ticket) != 0;
+        client->budget_bytes += load_relaxed(&heap->threads[thread].budget) * PAGE_BYTES;
     }
 }

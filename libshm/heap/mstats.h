@@ -44,6 +44,7 @@ struct mstats {
 
 struct client_stats {
     uint64_t threads, holds;
+    uint64_t waiting_threads, budget_bytes; /* see queue.h and budget.h */
     struct tally owned; /* spans of its threads and its regions, whoever made their objects */
 };
 

@@ -66,6 +66,14 @@ static inline bool lifetime_is_collected(enum shm_lifetime lifetime)
     return lifetime == SHM_LIFETIME_COLLECTED || lifetime == SHM_LIFETIME_CHANNEL;
 }
 
+/* True for a collected object that the cycle under way has not reached. */
+static inline bool object_is_white(const struct heap *heap, shm_ref ref)
+{
+    struct object object;
+    return lifetime_is_collected(object_find(heap, ref, &object)) &&
+           gc_is_white(object.state, gc_state(heap));
+}
+
 /* As object_find, but garbage that only awaits the sweep is not found. */
 static inline enum shm_lifetime object_find_live(const struct heap *heap, shm_ref ref,
                                                  struct object *object)
@@ -73,7 +81,7 @@ static inline enum shm_lifetime object_find_live(const struct heap *heap, shm_re
     uint64_t state = gc_state(heap);
     enum shm_lifetime lifetime = object_find(heap, ref, object);
     if (unlikely(gc_phase(state) == GC_SWEEP) && lifetime_is_collected(lifetime) &&
-        !gc_is_black(object->state, state) && gc_cycle(gc_state(heap)) == gc_cycle(state))
+        gc_is_white(object->state, state) && gc_cycle(gc_state(heap)) == gc_cycle(state))
         return SHM_LIFETIME_NONE;
     return lifetime;
 }

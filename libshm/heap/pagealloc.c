@@ -1,9 +1,9 @@
 /* The page allocator. */
 #include "heap/pagealloc.h"
 
-enum { WORD_BITS = 64, CHUNK_WORDS = CHUNK_PAGES / WORD_BITS };
+enum { WORD_BITS = 64 };
 
-enum bitmap { FREE, DIRTY };
+enum bitmap { TAKEN, DIRTY };
 
 #define ALL_SET UINT64_MAX
 #define ALL_CLEAR ((uint64_t)0)
@@ -11,7 +11,7 @@ enum bitmap { FREE, DIRTY };
 static uint64_t *word_of(const struct pagealloc *space, enum bitmap bitmap, uint32_t page)
 {
     struct heap_arena *arena = pagealloc_arena(space, page);
-    return (bitmap == FREE ? arena->free : arena->dirty) + page % ARENA_PAGES / WORD_BITS;
+    return (bitmap == TAKEN ? arena->taken : arena->dirty) + page % ARENA_PAGES / WORD_BITS;
 }
 
 static uint32_t next_multiple(uint32_t page, uint32_t unit)
@@ -40,7 +40,7 @@ static bool matches(const struct pagealloc *space, enum bitmap bitmap, uint32_t 
                     uint32_t count, uint64_t pattern)
 {
     for (uint32_t end = page + count; page < end; page = next_multiple(page, WORD_BITS))
-        if ((*word_of(space, bitmap, page) ^ pattern) & mask_of(page, end))
+        if ((racy_load(word_of(space, bitmap, page)) ^ pattern) & mask_of(page, end))
             return false;
     return true;
 }
@@ -49,18 +49,18 @@ static bool matches(const struct pagealloc *space, enum bitmap bitmap, uint32_t 
 static uint32_t skip(const uint64_t *words, uint32_t bit, uint64_t pattern)
 {
     for (; bit < CHUNK_PAGES; bit = next_multiple(bit, WORD_BITS)) {
-        uint64_t others = (words[bit / WORD_BITS] ^ pattern) >> bit % WORD_BITS;
+        uint64_t others = (racy_load(&words[bit / WORD_BITS]) ^ pattern) >> bit % WORD_BITS;
         if (others)
             return bit + (uint32_t)__builtin_ctzll(others);
     }
     return CHUNK_PAGES;
 }
 
-/* Moves *bit to the chunk's next run of set bits and returns its length; 0 if there is none. */
+/* Moves *bit to the chunk's next run of clear bits and returns its length; 0 if there is none. */
 static uint32_t next_run(const uint64_t *words, uint32_t *bit)
 {
-    *bit = skip(words, *bit, ALL_CLEAR);
-    return skip(words, *bit, ALL_SET) - *bit;
+    *bit = skip(words, *bit, ALL_SET);
+    return skip(words, *bit, ALL_CLEAR) - *bit;
 }
 
 static struct summary summarize_chunk(const uint64_t *words)
@@ -76,82 +76,125 @@ static struct summary summarize_chunk(const uint64_t *words)
     return summary;
 }
 
-static struct summary merge(const struct summary *parts, uint32_t count, uint32_t part_pages)
+static uint64_t summary_pack(struct summary summary, uint32_t pages)
 {
-    struct summary whole = parts[0];
-    for (uint32_t i = 1; i < count; i++) {
+    return (pages - summary.start) | (uint64_t)(pages - summary.max) << SUMMARY_BITS |
+           (uint64_t)(pages - summary.end) << 2 * SUMMARY_BITS;
+}
+
+enum { FANOUT = ARENA_CHUNKS };
+_Static_assert((int)FANOUT == (int)GROUP_ARENAS, "both levels merge as many summaries");
+
+static uint64_t merge(const uint64_t parts[FANOUT], uint32_t part_pages)
+{
+    struct summary whole = {0};
+    for (uint32_t i = 0; i < FANOUT; i++) {
+        struct summary part = parts[i] ? summary_unpack(parts[i], part_pages)
+                                       : (struct summary){part_pages, part_pages, part_pages};
         if (whole.start == i * part_pages)
-            whole.start += parts[i].start;
-        whole.max = max_u32(max_u32(whole.max, parts[i].max), whole.end + parts[i].start);
-        whole.end = parts[i].end == part_pages ? whole.end + part_pages : parts[i].end;
+            whole.start += part.start;
+        whole.max = max_u32(max_u32(whole.max, part.max), whole.end + part.start);
+        whole.end = part.end == part_pages ? whole.end + part_pages : part.end;
     }
-    return whole;
+    return summary_pack(whole, FANOUT * part_pages);
+}
+
+/* Copies the summaries, and says whether the copy has changed. */
+static bool copy_parts(uint64_t copy[FANOUT], const _Atomic uint64_t *parts)
+{
+    uint64_t difference = 0;
+    for (uint32_t i = 0; i < FANOUT; i++) {
+        uint64_t word = atomic_load(&parts[i]);
+        difference |= word ^ copy[i];
+        copy[i] = word;
+    }
+    return difference != 0;
+}
+
+/* Recomputes the summary of an arena or a group. The holders of its other chunks may be doing the
+ * same, and this store could land after a newer one. So it goes round again if a part has changed
+ * by the time that it has stored. */
+static void refresh(_Atomic uint64_t *whole, const _Atomic uint64_t *parts, uint32_t part_pages)
+{
+    uint64_t copy[FANOUT] = {0};
+    copy_parts(copy, parts);
+    do {
+        uint64_t word = merge(copy, part_pages);
+        if (atomic_load(whole) == word)
+            return;
+        atomic_store(whole, word);
+    } while (copy_parts(copy, parts));
 }
 
 static void summarize(struct pagealloc *space, uint32_t page, uint32_t count)
 {
     uint32_t last = page + count - 1;
-    for (uint32_t chunk = page / CHUNK_PAGES; chunk <= last / CHUNK_PAGES; chunk++)
-        space->arenas[chunk / ARENA_CHUNKS].chunks[chunk % ARENA_CHUNKS] =
-            summarize_chunk(word_of(space, FREE, chunk * CHUNK_PAGES));
+    for (uint32_t at = page - page % CHUNK_PAGES; at <= last; at += CHUNK_PAGES)
+        store_release(&pagealloc_arena(space, at)->summaries[chunk_in_arena(at)],
+                      summary_pack(summarize_chunk(word_of(space, TAKEN, at)), CHUNK_PAGES));
+    full_fence();
     for (uint32_t arena = page / ARENA_PAGES; arena <= last / ARENA_PAGES; arena++)
-        space->arena_summaries[arena] =
-            merge(space->arenas[arena].chunks, ARENA_CHUNKS, CHUNK_PAGES);
-
-    /* Arenas that are not open have no free page. Merging the first of them gives the same summary
-     * as merging them all. */
-    uint32_t arenas = max_u32(pagealloc_opened(space), last) / ARENA_PAGES + 2;
-    for (uint32_t group = page / GROUP_PAGES; group <= last / GROUP_PAGES; group++) {
-        uint32_t first = group * GROUP_ARENAS;
-        space->group_summaries[group] = merge(&space->arena_summaries[first],
-                                              min_u32(arenas - first, GROUP_ARENAS), ARENA_PAGES);
-    }
+        refresh(&space->arena_summaries[arena], space->arenas[arena].summaries, CHUNK_PAGES);
+    for (uint32_t group = page / GROUP_PAGES; group <= last / GROUP_PAGES; group++)
+        refresh(&space->group_summaries[group], &space->arena_summaries[group * GROUP_ARENAS],
+                ARENA_PAGES);
 }
 
-enum search { NOT_FOUND, STARTS_HERE, LIES_WITHIN };
+/* A search goes up the space. `run` counts the free pages that lie just below `page`. */
+struct search {
+    uint32_t wanted, page, run;
+};
 
-/* Searches `count` adjacent ranges, the first of which begins at *page, for `wanted` free pages.
- * With STARTS_HERE, *page is the start of the run. With LIES_WITHIN, it is the start of the range
- * that contains the run. */
-static enum search search(const struct summary *parts, uint32_t count, uint32_t part_pages,
-                          uint32_t wanted, uint32_t *page)
+/* Passes over the range of `pages` that begins at search->page, unless the run may lie in it. */
+static bool pass_over(struct search *search, const _Atomic uint64_t *word, uint32_t pages)
 {
-    uint32_t run = 0;
-    for (uint32_t i = 0; i < count; i++, *page += part_pages) {
-        if (run + parts[i].start >= wanted) {
-            *page -= run;
-            return STARTS_HERE;
-        }
-        if (parts[i].max >= wanted)
-            return LIES_WITHIN;
-        run = parts[i].end == part_pages ? run + part_pages : parts[i].end;
+    struct summary summary = summary_unpack(load_relaxed(word), pages);
+    if (search->run + summary.start >= search->wanted) {
+        search->run += summary.start;
+        search->page += summary.start;
+        return true;
     }
-    return NOT_FOUND;
+    if (summary.max >= search->wanted)
+        return false;
+    search->run = summary.end == pages ? search->run + pages : summary.end;
+    search->page += pages;
+    return true;
 }
 
-uint32_t pagealloc_find(const struct pagealloc *space, uint32_t count)
+/* Goes through the bits of a chunk, from search->page to the end of the run or of the chunk. */
+static void search_bits(const struct pagealloc *space, struct search *search)
 {
-    uint32_t opened = pagealloc_opened(space);
-    uint32_t groups = (opened + GROUP_PAGES - 1) / GROUP_PAGES;
-    uint32_t page = 0;
+    uint32_t bit = search->page % CHUNK_PAGES;
+    uint32_t chunk_start = search->page - bit;
+    const uint64_t *words = word_of(space, TAKEN, chunk_start);
+    while (bit < CHUNK_PAGES && search->run < search->wanted) {
+        uint32_t from = bit;
+        uint32_t length = next_run(words, &bit);
+        search->run = (bit == from ? search->run : 0) + length;
+        bit += length;
+    }
+    search->page = chunk_start + bit;
+}
 
-    enum search found = search(space->group_summaries, groups, GROUP_PAGES, count, &page);
-    if (found == LIES_WITHIN)
-        found = search(&space->arena_summaries[page / ARENA_PAGES], GROUP_ARENAS, ARENA_PAGES,
-                       count, &page);
-    if (found == LIES_WITHIN && page < opened)
-        found =
-            search(pagealloc_arena(space, page)->chunks, ARENA_CHUNKS, CHUNK_PAGES, count, &page);
-    if (found == NOT_FOUND || page >= opened)
-        return 0;
-    if (found == STARTS_HERE)
-        return page;
-
-    const uint64_t *words = word_of(space, FREE, page);
-    for (uint32_t bit = 0, length; (length = next_run(words, &bit)) > 0; bit += length)
-        if (length >= count)
-            return page + bit;
-    return 0;
+uint32_t pagealloc_find(const struct pagealloc *space, uint32_t count, uint32_t from)
+{
+    struct search search = {count, max_u32(from, space->first), 0};
+    /* Pages from `opened` on are all free. Reading their summaries would fill holes. */
+    for (uint32_t opened = pagealloc_opened(space); search.page < opened && search.run < count;) {
+        uint32_t page = search.page;
+        if (page % GROUP_PAGES == 0 &&
+            pass_over(&search, &space->group_summaries[page / GROUP_PAGES], GROUP_PAGES))
+            continue;
+        if (page % ARENA_PAGES == 0 &&
+            pass_over(&search, &space->arena_summaries[page / ARENA_PAGES], ARENA_PAGES))
+            continue;
+        if (page % CHUNK_PAGES != 0 ||
+            !pass_over(&search, &pagealloc_arena(space, page)->summaries[chunk_in_arena(page)],
+                       CHUNK_PAGES))
+            search_bits(space, &search);
+    }
+    uint32_t page = search.page - search.run;
+    return (uint64_t)page + count <= space->end ? page : 0;
 }
 
 struct pagealloc *pagealloc_locate(struct heap *heap, uint64_t offset, uint64_t count,
@@ -168,24 +211,24 @@ struct pagealloc *pagealloc_locate(struct heap *heap, uint64_t offset, uint64_t 
 
 void pagealloc_set_free(struct pagealloc *space, uint32_t page, uint32_t count)
 {
-    fill(space, FREE, page, count, ALL_SET);
+    fill(space, TAKEN, page, count, ALL_CLEAR);
     summarize(space, page, count);
 }
 
 void pagealloc_set_taken(struct pagealloc *space, uint32_t page, uint32_t count)
 {
-    fill(space, FREE, page, count, ALL_CLEAR);
+    fill(space, TAKEN, page, count, ALL_SET);
     summarize(space, page, count);
 }
 
 bool pagealloc_all_free(const struct pagealloc *space, uint32_t page, uint32_t count)
 {
-    return matches(space, FREE, page, count, ALL_SET);
+    return matches(space, TAKEN, page, count, ALL_CLEAR);
 }
 
 bool pagealloc_any_free(const struct pagealloc *space, uint32_t page, uint32_t count)
 {
-    return !matches(space, FREE, page, count, ALL_CLEAR);
+    return !matches(space, TAKEN, page, count, ALL_SET);
 }
 
 void pagealloc_set_dirty(struct pagealloc *space, uint32_t page, uint32_t count)
@@ -194,8 +237,7 @@ void pagealloc_set_dirty(struct pagealloc *space, uint32_t page, uint32_t count)
     for (uint32_t at = page; at < end; at = next_multiple(at, ARENA_PAGES)) {
         struct heap_arena *arena = pagealloc_arena(space, at);
         uint32_t used = min_u32(end - (at - at % ARENA_PAGES), ARENA_PAGES);
-        if (used > arena->zeroed_base)
-            racy_store(&arena->zeroed_base, used);
+        atomic_raise(&arena->zeroed_base, used);
     }
     fill(space, DIRTY, page, count, ALL_SET);
 }
@@ -230,11 +272,7 @@ uint32_t pagealloc_next_free(const struct pagealloc *space, uint32_t *page)
 {
     uint32_t bit = *page % CHUNK_PAGES;
     uint32_t chunk_start = *page - bit;
-    const uint64_t *free = word_of(space, FREE, chunk_start);
-    uint64_t copy[CHUNK_WORDS];
-    for (int i = 0; i < CHUNK_WORDS; i++)
-        copy[i] = racy_load(&free[i]);
-    uint32_t length = next_run(copy, &bit);
+    uint32_t length = next_run(word_of(space, TAKEN, chunk_start), &bit);
     *page = chunk_start + bit;
     return length;
 }
@@ -245,6 +283,6 @@ uint32_t pagealloc_high_water(const struct pagealloc *space)
     if (opened == 0)
         return 0;
     uint32_t last_arena = (opened - 1) / ARENA_PAGES * ARENA_PAGES;
-    uint32_t zeroed_base = racy_load(&pagealloc_arena(space, last_arena)->zeroed_base);
+    uint32_t zeroed_base = load_acquire(&pagealloc_arena(space, last_arena)->zeroed_base);
     return last_arena + min_u32(zeroed_base, opened - last_arena);
 }

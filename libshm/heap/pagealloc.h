@@ -1,9 +1,10 @@
-/* The page allocator: a bitmap of free pages under three levels of summaries (chunk, arena, group),
- * searched for the lowest run that fits. A run is just adjacent set bits, so splitting and
- * coalescing take no work.
+/* The page allocator: a bitmap of taken pages under three levels of summaries (chunk, arena and
+ * group), searched for the lowest free run that fits. Since runs are only bits, they split and
+ * coalesce by themselves.
  *
- * Callers hold the mheap's lock, and change the bitmap through the undo log. Each change recomputes
- * every summary above it from the bits, so repeating a half-done change repairs them. */
+ * Whoever changes pages has locked their chunks, and changes `taken` through the undo log. Each
+ * change recomputes the summaries above it, so repeating a half-done change repairs them. Searches
+ * take no lock, so their results are hints until the chunks are locked. */
 #ifndef SHM_HEAP_PAGEALLOC_H
 #define SHM_HEAP_PAGEALLOC_H
 
@@ -15,6 +16,19 @@ enum {
     PAGES_PER_HUGE_PAGE = HUGE_PAGE_BYTES >> PAGE_SHIFT,
 };
 
+/* The lengths of the free runs at the start of a range, anywhere in it, and at its end. */
+struct summary {
+    uint32_t start, max, end;
+};
+
+static inline struct summary summary_unpack(uint64_t word, uint32_t pages)
+{
+    const uint32_t mask = (1U << SUMMARY_BITS) - 1;
+    return (struct summary){pages - min_u32((uint32_t)word & mask, pages),
+                            pages - min_u32((uint32_t)(word >> SUMMARY_BITS) & mask, pages),
+                            pages - min_u32((uint32_t)(word >> 2 * SUMMARY_BITS) & mask, pages)};
+}
+
 static inline uint64_t pagealloc_offset(const struct pagealloc *space, uint32_t page)
 {
     return space->offset + page * PAGE_BYTES;
@@ -25,12 +39,18 @@ static inline struct heap_arena *pagealloc_arena(const struct pagealloc *space, 
     return &space->arenas[page / ARENA_PAGES];
 }
 
+/* The number of a page's chunk within its arena. */
+static inline uint32_t chunk_in_arena(uint32_t page)
+{
+    return page % ARENA_PAGES / CHUNK_PAGES;
+}
+
 /* The space that wholly contains `count` pages at `offset`, and the first one's number; or NULL. */
 struct pagealloc *pagealloc_locate(struct heap *heap, uint64_t offset, uint64_t count,
                                    uint32_t *page);
 
-/* The first page of the lowest free run of `count` pages, or 0. */
-uint32_t pagealloc_find(const struct pagealloc *space, uint32_t count);
+/* The first page of the lowest free run of `count` pages that begins at or after `from`, or 0. */
+uint32_t pagealloc_find(const struct pagealloc *space, uint32_t count, uint32_t from);
 
 void pagealloc_set_free(struct pagealloc *space, uint32_t page, uint32_t count);
 void pagealloc_set_taken(struct pagealloc *space, uint32_t page, uint32_t count);

@@ -3,76 +3,76 @@
 
 #include "heap/charge.h"
 #include "heap/pagealloc.h"
-#include "heap/undo.h"
+
+/* How often a search may find that others took its run first, before it looks higher up. */
+enum { RACES_PER_CHUNK = 3 };
 
 bool pages_within_limit(const struct heap *heap, uint32_t count)
 {
-    uint64_t limit = load_relaxed(&heap->header->mheap.limit);
-    return heap_bytes_in_use(heap) + count * PAGE_BYTES <= limit;
+    return heap_bytes_in_use(heap) + count * PAGE_BYTES <= heap_limit(heap);
 }
 
-bool pages_open(struct heap *heap, struct pagealloc *space, uint64_t wanted)
+uint32_t pages_find(struct transaction *tx, struct pagealloc *space, uint32_t count, uint32_t align)
 {
-    uint32_t from = max_u32(pagealloc_opened(space), space->first);
-    uint32_t to = (uint32_t)min_u64(round_up(wanted, ARENA_PAGES), space->end);
-    if (to <= from)
-        return true;
-    if (!charge_arenas(heap, space, to))
+    uint32_t from = 0;
+    for (uint32_t races = 0, page; (page = pagealloc_find(space, count + align - 1, from));) {
+        page = (page + align - 1) & ~(align - 1);
+        uint32_t busy_page = page;
+        if (transaction_lock_pages(tx, space, page, count, &busy_page)) {
+            if (pagealloc_all_free(space, page, count))
+                return page;
+            if (++races % RACES_PER_CHUNK != 0)
+                continue;
+        }
+        from = (uint32_t)round_up(busy_page + 1, CHUNK_PAGES);
+    }
+    return 0;
+}
+
+static void count_pages(struct transaction *tx, const struct pagealloc *space, uint32_t change)
+{
+    _Atomic uint32_t *in_use = &tx->heap->header->mheap.in_use[tx->number];
+    undo_store32(tx, in_use, load_relaxed(in_use) + change);
+    if (space->id == SPACE_RECORDS)
+        undo_store32(tx, &tx->shard->record_pages, tx->shard->record_pages + change);
+}
+
+bool pages_take(struct transaction *tx, struct pagealloc *space, uint32_t page, uint32_t count,
+                enum limiting limiting)
+{
+    /* The pages are counted first and the sum is checked afterwards. Of two shards that race for
+     * the last room, at least one then sees the other's pages. */
+    count_pages(tx, space, count);
+    full_fence();
+    if ((limiting == WITHIN_LIMIT && !pages_within_limit(tx->heap, 0)) ||
+        !charge_pages(tx->heap, space, page, count))
         return false;
-    undo_free_pages(heap, space, from, to - from);
-    undo_store32(heap, &space->shared->opened, to);
-    return true;
-}
-
-static bool are_free(const struct pagealloc *space, uint32_t page, uint32_t count)
-{
-    return page >= space->first && (uint64_t)page + count <= pagealloc_opened(space) &&
-           pagealloc_all_free(space, page, count);
-}
-
-uint32_t pages_find(struct heap *heap, struct pagealloc *space, uint32_t count, uint32_t align)
-{
-    uint32_t padded = count + align - 1;
-    uint32_t page = pagealloc_find(space, padded);
-    if (!page) {
-        pages_open(heap, space, (uint64_t)max_u32(pagealloc_opened(space), space->first) + padded);
-        page = pagealloc_find(space, padded);
-    }
-    page = (page + align - 1) & ~(align - 1);
-    if (page && !are_free(space, page, count)) {
-        heap_damaged(heap, "a summary names pages that are not free");
-        return 0;
-    }
-    return page;
-}
-
-bool pages_available_at(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
-{
-    pages_open(heap, space, (uint64_t)page + count);
-    return are_free(space, page, count);
-}
-
-bool pages_take(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
-{
     pagealloc_set_dirty(space, page, count);
-    if (!charge_pages(heap, space, page, count))
-        return false;
-    undo_take_pages(heap, space, page, count);
-    undo_store32(heap, &space->shared->in_use, load_relaxed(&space->shared->in_use) + count);
+    undo_take_pages(tx, space, page, count);
     return true;
 }
 
-bool pages_free(struct heap *heap, uint64_t offset, uint32_t count)
+/* Tells the scavenger to leave these pages alone on its next pass. */
+static void note_freed(const struct pagealloc *space, uint32_t page, uint32_t end)
 {
-    uint32_t page = 0;
-    struct pagealloc *space = pagealloc_locate(heap, offset, count, &page);
-    if (!space || page + count > pagealloc_opened(space) || pagealloc_any_free(space, page, count))
-        return heap_damaged(heap, "pages that are being freed are not in use");
+    while (page < end) {
+        uint32_t stop = min_u32((uint32_t)round_up(page + 1, CHUNK_PAGES), end);
+        uint32_t first = page % CHUNK_PAGES / CHUNK_PART_PAGES;
+        uint32_t last = (stop - 1) % CHUNK_PAGES / CHUNK_PART_PAGES;
+        uint32_t parts = (2U << last) - (1U << first);
+        _Atomic uint32_t *word = &pagealloc_arena(space, page)->freed_lately[chunk_in_arena(page)];
+        if (~load_relaxed(word) & parts)
+            atomic_fetch_or(word, parts);
+        page = stop;
+    }
+}
 
-    uint32_t tick = load_relaxed(&heap->header->mheap.tick);
-    for (uint32_t chunk = page / CHUNK_PAGES; chunk <= (page + count - 1) / CHUNK_PAGES; chunk++)
-        racy_store(&space->arenas[chunk / ARENA_CHUNKS].freed_at[chunk % ARENA_CHUNKS], tick);
-    undo_free_pages(heap, space, page, count);
-    undo_store32(heap, &space->shared->in_use, load_relaxed(&space->shared->in_use) - count);
+bool pages_free(struct transaction *tx, struct pagealloc *space, uint32_t page, uint32_t count)
+{
+    if (pagealloc_any_free(space, page, count))
+        return heap_damaged(tx->heap, "pages that are being freed are not in use");
+    note_freed(space, page, page + count);
+    undo_free_pages(tx, space, page, count);
+    count_pages(tx, space, -count);
     return true;
 }

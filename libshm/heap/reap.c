@@ -1,12 +1,16 @@
 /* Reaping. It finds orphans by walking the tables, so it needs nothing from their dead owners. */
 #include "heap/reap.h"
 
+#include "heap/barrier.h"
 #include "heap/clients.h"
+#include "heap/holds.h"
 #include "heap/lock.h"
 #include "heap/mcentral.h"
 #include "heap/mheap.h"
+#include "heap/object.h"
 #include "heap/roots.h"
-#include "heap/undo.h"
+#include "heap/spanset.h"
+#include "heap/transaction.h"
 
 struct thread_set {
     uint64_t words[THREAD_SLOTS / 64];
@@ -28,85 +32,89 @@ static void find_dead_threads(struct heap *heap, struct thread_set *dead)
     }
 }
 
-static bool is_abandoned(const struct heap *heap, const struct lock *lock)
+static void repair_lock(struct heap *heap, struct lock *lock)
 {
-    uint32_t holder = lock_holder(lock);
-    return holder && !client_is_attached(heap, holder);
+    if (lock_is_abandoned(heap, lock) && lock_try(heap, lock))
+        lock_release(lock);
 }
 
-/* Takes and releases the locks that dead clients hold. The next waiter would do so too, but a lock
- * may go unused until a new client has the same id, and would then seem to be held by it. */
-static bool repair_locks(struct heap *heap)
+/* Anyone who met these locks would take them over too. Doing it now keeps an old id from outliving
+ * its generation. */
+static void repair_locks(struct heap *heap)
 {
-    for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
-        struct lock *lock = &heap->header->mcentrals[span_class].lock;
-        if (is_abandoned(heap, lock) && lock_acquire(heap, lock))
-            lock_release(heap, lock);
-    }
-    return !is_abandoned(heap, &heap->header->roots.lock) || roots_settle(heap);
+    transactions_repair(heap);
+    repair_lock(heap, &heap->header->mheap.puncher);
+    for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++)
+        for (unsigned i = 0; i < MCENTRAL_LOCKS; i++)
+            repair_lock(heap, &heap->header->mcentrals[span_class].locks[i]);
 }
 
-static bool reap_span(struct heap *heap, const struct span_view *view,
+static void reap_span(struct heap *heap, const struct span_view *view,
                       const struct thread_set *dead)
 {
     uint32_t owner = view->owner;
-    if (view->kind == SPAN_REGION)
-        return client_is_attached(heap, owner) || mheap_free_span(heap, view) ||
-               !mspan_unchanged(view);
-    if (!has_thread(dead, owner & ~OWNER_IDLE))
-        return true;
-    if (view->kind == SPAN_SMALL)
-        return mcentral_uncache_span(heap, view, owner);
-    atomic_compare_exchange_strong(&view->span->owner, &owner, 0);
-    return mcentral_tidy(heap, view);
+    if (view->kind == SPAN_REGION) {
+        /* The second look tells a dead client's span from one that was freed before a detach. */
+        if (owner && !client_is_attached(heap, owner) && mspan_unchanged(view) &&
+            load_acquire(&view->span->owner) == owner)
+            mspan_discard(heap, view->id);
+    } else if (has_thread(dead, owner & ~OWNER_IDLE) && view->kind == SPAN_SMALL) {
+        mcentral_uncache_span(heap, view);
+    } else if (has_thread(dead, owner & ~OWNER_IDLE)) {
+        atomic_compare_exchange_strong(&view->span->owner, &owner, 0);
+        if (!mcentral_tidy(heap, view))
+            mspan_note_changed(heap, view->id);
+    }
 }
 
-static bool reap_spans(struct heap *heap, const struct thread_set *dead)
+static void reap_spans(struct heap *heap, const struct thread_set *dead)
 {
     for (uint32_t id = 1, count = heap_span_count(heap); id < count; id++) {
         struct span_view view;
-        if (load_relaxed(&heap->spans[id].owner) != 0 && mspan_snapshot(heap, id, &view) &&
-            !reap_span(heap, &view, dead))
-            return false;
+        if (load_relaxed(&heap->spans[id].owner) != 0 && mspan_snapshot(heap, id, &view))
+            reap_span(heap, &view, dead);
     }
-    return true;
 }
 
 static bool reap_holds(struct heap *heap)
 {
-    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));) {
-        struct record_page *descriptor = &heap->record_pages[page];
-        if (client_is_attached(heap, racy_load(&descriptor->client)))
-            continue;
-        if (!mheap_lock(heap))
-            return false;
-        if (descriptor->kind == RECORD_HOLDS && !client_is_attached(heap, descriptor->client) &&
-            !fixalloc_free(heap, page * RECORDS_PER_PAGE))
-            undo_rollback(heap);
-        mheap_unlock(heap);
-        store_relaxed(&heap->header->gc.dropped, 1);
+    bool complete = true;
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));)
+        complete = holds_free_if_orphaned(heap, page * RECORDS_PER_PAGE) && complete;
+    return complete;
+}
+
+static void reap_thread(struct heap *heap, uint32_t thread)
+{
+    /* It may have made one of these objects grey without telling the collector, or have made one
+     * with an earlier cycle's colour. */
+    for (unsigned i = 0; i < HAZARDS; i++) {
+        struct object object;
+        shm_ref ref = load_acquire(&heap->threads[thread].hazards[i]);
+        if (lifetime_is_collected(object_find(heap, ref, &object))) {
+            spanset_push(heap, SET_GREY, object.view.id);
+            if (object_is_white(heap, ref))
+                gc_note_stale_garbage(heap);
+            gc_note_drop(heap);
+        }
+        if (ref)
+            roots_recheck_expiry(heap);
     }
-    return true;
+    atomic_store(&heap->header->mheap.unfreed_records, 1);
+    thread_leave(heap, thread);
 }
 
 static bool reap_locked(struct heap *heap)
 {
     struct thread_set dead = {0};
     find_dead_threads(heap, &dead);
-
-    /* A dead thread may have been making a span. Roll that back before anyone can be given it. */
-    if (!mheap_lock(heap))
-        return false;
-    mheap_unlock(heap);
-    if (!repair_locks(heap) || !reap_holds(heap) || !reap_spans(heap, &dead))
-        return false;
-
-    /* Free the thread slots last. If this reaper is killed, the next one needs them to tell which
-     * spans belonged to dead threads. */
+    repair_locks(heap);
+    reap_spans(heap, &dead);
+    /* The slots go last, so that a killed reaper's successor can still tell whose the spans are. */
     for (uint32_t thread = 1, count = heap_thread_count(heap); thread < count; thread++)
         if (has_thread(&dead, thread))
-            thread_leave(heap, thread);
-    return true;
+            reap_thread(heap, thread);
+    return reap_holds(heap);
 }
 
 bool reap_orphans(struct heap *heap)
@@ -118,6 +126,6 @@ bool reap_orphans(struct heap *heap)
     bool done = reap_locked(heap);
     if (!done)
         atomic_store(&header->orphans, 1);
-    lock_release(heap, &header->reaper);
+    lock_release(&header->reaper);
     return done;
 }

@@ -6,36 +6,8 @@
 #include "heap/charge.h"
 #include "heap/memlock.h"
 #include "heap/pagealloc.h"
-#include "heap/undo.h"
+#include "heap/transaction.h"
 #include "os/mem.h"
-
-static bool give_back_run(struct heap *heap, bool now_clean)
-{
-    struct mheap *mheap = &heap->header->mheap;
-    if (!mheap_lock(heap))
-        return false;
-    uint32_t page = 0;
-    uint32_t count = (uint32_t)mheap->scavenging_pages;
-    struct pagealloc *space =
-        pagealloc_locate(heap, mheap->scavenging_offset, mheap->scavenging_pages, &page);
-    if (space && count <= CHUNK_PAGES && !pagealloc_any_free(space, page, count)) {
-        if (now_clean)
-            pagealloc_set_clean(space, page, count);
-        undo_free_pages(heap, space, page, count);
-    } else if (mheap->scavenging_pages != 0) {
-        heap_damaged(heap, "the scavenger's run of pages is impossible");
-    }
-    undo_store64(heap, &mheap->scavenging_pages, 0);
-    mheap_unlock(heap);
-    return true;
-}
-
-bool scavenge_settle(struct heap *heap)
-{
-    /* Take the lock even if no run is noted. A dead broker may have cleared the note in a
-     * transaction that is yet to be rolled back. */
-    return give_back_run(heap, false);
-}
 
 static uint32_t pages_per_kernel_page(void)
 {
@@ -74,59 +46,52 @@ static uint32_t pages_to_return(const struct heap *heap, const struct pagealloc 
     return rest_is_resident ? count : dirty;
 }
 
-/* Takes the first run in [*page, end). Returns its length, 0 for none, or -1 without the lock. */
-static int take_run(struct heap *heap, struct pagealloc *space, uint32_t *page, uint32_t end)
-{
-    struct mheap *mheap = &heap->header->mheap;
-    if (!mheap_lock(heap))
-        return -1;
-    bool may_take = mheap->scavenging_pages == 0 && !memlock_covers(heap, space, *page);
-    uint32_t count = may_take ? next_run(space, page, end) : 0;
-    if (count > 0 && *page < space->first)
-        count = heap_damaged(heap, "pages of the header are marked free");
-    if (count > 0) {
-        undo_take_pages(heap, space, *page, count);
-        undo_store64(heap, &mheap->scavenging_offset, pagealloc_offset(space, *page));
-        undo_store64(heap, &mheap->scavenging_pages, count);
-    }
-    mheap_unlock(heap);
-    return (int)count;
-}
-
-/* Returns what is still free of [page, end). False if the lock could not be had. */
+/* Returns what is still free of [page, end). False if its chunk could not be locked. */
 static bool return_pages(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t end)
 {
-    while (page < end) {
-        int count = take_run(heap, space, &page, end);
-        if (count <= 0)
-            return count == 0;
+    struct transaction tx;
+    /* Clients try the first shards first, so the last is seldom in anyone's way. */
+    if (!transaction_begin_in(heap, MHEAP_SHARDS - 1, &tx) && !transaction_begin(heap, &tx))
+        return false;
+    bool locked = transaction_lock_pages(&tx, space, page, end - page, NULL);
+    bool may_punch = locked && !memlock_covers(heap, space, page);
+    for (uint32_t count; may_punch && (count = next_run(space, &page, end)) > 0; page += count) {
         uint64_t offset = pagealloc_offset(space, page);
         uint64_t bytes = (uint64_t)count * PAGE_BYTES;
-        bool clean = heap->file_backed ? mem_unused_keep_blocks(heap->fd, offset, bytes)
-                                       : mem_unused(heap->fd, offset, bytes);
-        if (!give_back_run(heap, clean))
+        if (heap->file_backed ? mem_unused_keep_blocks(heap->fd, offset, bytes)
+                              : mem_unused(heap->fd, offset, bytes))
+            pagealloc_set_clean(space, page, count);
+    }
+    return transaction_end(&tx, locked);
+}
+
+static bool scavenge_range(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t end,
+                           enum scavenging effort)
+{
+    page = max_u32(page, space->first);
+    for (uint32_t count; (count = next_run(space, &page, end)) > 0; page += count) {
+        uint32_t wanted = pages_to_return(heap, space, page, count, effort == SCAVENGE_ALL);
+        if (wanted > 0 && !return_pages(heap, space, page, page + wanted))
             return false;
-        page += (uint32_t)count;
     }
     return true;
 }
 
-static bool is_idle(const struct heap *heap, const struct pagealloc *space, uint32_t page,
-                    uint32_t idle_ticks)
+bool scavenge_chunk(struct heap *heap, struct pagealloc *space, uint32_t page,
+                    enum scavenging effort)
 {
-    uint32_t *freed_at = &pagealloc_arena(space, page)->freed_at[page % ARENA_PAGES / CHUNK_PAGES];
-    return load_relaxed(&heap->header->mheap.tick) - racy_load(freed_at) >= idle_ticks;
-}
-
-bool scavenge_chunk(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t idle_ticks)
-{
-    uint32_t end = page + CHUNK_PAGES;
-    if (!is_idle(heap, space, page, idle_ticks) || memlock_covers(heap, space, page))
+    if (page + CHUNK_PAGES <= space->first ||
+        memlock_covers(heap, space, max_u32(page, space->first)))
         return true;
-    for (uint32_t count; (count = next_run(space, &page, end)) > 0; page += count) {
-        uint32_t wanted = pages_to_return(heap, space, page, count, idle_ticks == 0);
-        if (!return_pages(heap, space, page, page + wanted))
+    _Atomic uint32_t *word = &pagealloc_arena(space, page)->freed_lately[chunk_in_arena(page)];
+    uint32_t recent = effort == SCAVENGE_IDLE && load_relaxed(word) ? atomic_exchange(word, 0) : 0;
+    for (uint64_t idle = ~recent; idle;) {
+        uint32_t first = (uint32_t)__builtin_ctzll(idle);
+        uint32_t end = first + (uint32_t)__builtin_ctzll(~(idle >> first));
+        if (!scavenge_range(heap, space, page + first * CHUNK_PART_PAGES,
+                            page + end * CHUNK_PART_PAGES, effort))
             return false;
+        idle = idle >> end << end;
     }
     return true;
 }

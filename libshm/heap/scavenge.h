@@ -1,8 +1,7 @@
 /* The scavenger's steps: giving free pages back to the kernel. Only the broker runs them.
  *
- * A run is taken out of the free bitmap and noted in the header, punched with no lock held, and
- * then freed again as clean. A successor that finds the note frees the run as it is, still dirty.
- * So does a broker whose kernel cannot punch holes.
+ * A run is punched with its chunk locked, and then marked clean. If the broker is killed in
+ * between, or its kernel cannot punch holes, the run just stays dirty.
  *
  * A kernel page may hold several of the heap's. Runs are always whole kernel pages, so a free page
  * stays dirty until those that share its kernel page are free too. */
@@ -11,12 +10,15 @@
 
 #include "heap/heap.h"
 
-/* Frees a run that an earlier step left taken. False if the lock could not be had. */
-bool scavenge_settle(struct heap *heap);
+enum scavenging {
+    SCAVENGE_ALL, /* every free page, and also clean ones that are resident */
+    /* Only the parts of the chunk in which no page has been freed since the last such pass. So a
+     * page goes on the second pass after its free, however busy the rest of its chunk is. */
+    SCAVENGE_IDLE,
+};
 
-/* Returns the free pages of the chunk that starts at `page`, unless one was freed there within the
- * last `idle_ticks`. With 0 it also looks for clean pages that are resident. False if the lock
- * could not be had. */
-bool scavenge_chunk(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t idle_ticks);
+/* Returns free pages of the chunk that starts at `page`. False if the chunk is locked. */
+bool scavenge_chunk(struct heap *heap, struct pagealloc *space, uint32_t page,
+                    enum scavenging effort);
 
 #endif

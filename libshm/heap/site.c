@@ -8,7 +8,6 @@
 #include "heap/clients.h"
 #include "heap/hash.h"
 #include "heap/special.h"
-#include "heap/undo.h"
 
 static uint32_t modules_offset(const struct site *site)
 {
@@ -77,15 +76,20 @@ unsigned site_add_module(union site_copy *draft, const struct site_module *modul
 
 uint32_t site_publish(struct heap *heap, union site_copy *draft)
 {
+    struct transaction tx;
     draft->site.checksum = checksum_of(&draft->site);
-    uint32_t record = fixalloc_alloc(heap, RECORD_SITE, draft->site.bytes);
-    if (!record) {
-        undo_rollback(heap);
+    if (!transaction_begin(heap, &tx))
         return 0;
-    }
-    memcpy(heap->base + record_offset(heap, record), draft, draft->site.bytes);
-    /* Commit point. Killed after it, the site is its dead client's, and the sweep finds it. */
-    undo_commit(heap);
+    uint32_t pages_before = tx.shard->record_pages;
+    uint32_t record = fixalloc_alloc(&tx, RECORD_SITE, draft->site.bytes, WITHIN_LIMIT);
+    if (record && tx.shard->record_pages != pages_before &&
+        atomic_fetch_add(&heap->header->mheap.site_pages, 1) >= sites_most_pages(heap))
+        record = 0;
+    if (record)
+        memcpy(heap->base + record_offset(heap, record), draft, draft->site.bytes);
+    /* Commit point. If the process is killed after it, the site belongs to a dead client, and the
+     * sweep finds it. */
+    transaction_end(&tx, record != 0);
     return record;
 }
 
@@ -110,14 +114,8 @@ struct orphan {
 struct orphans {
     struct orphan *list; /* in the order of their records */
     size_t count, room;
+    uint32_t other_pages; /* that have sites which are not orphans */
 };
-
-/* The site that begins at `record`, or NULL if none does. Under the mheap's lock. */
-static const struct site *allocated_site(const struct heap *heap, uint32_t record)
-{
-    return record_size(heap, record, RECORD_SITE) ? record_at(heap, record, sizeof(struct site))
-                                                  : NULL;
-}
 
 static bool has_room_for_a_page(struct orphans *orphans)
 {
@@ -126,26 +124,35 @@ static bool has_room_for_a_page(struct orphans *orphans)
     size_t room = 2 * orphans->room + RECORDS_PER_PAGE;
     struct orphan *list = reallocarray(orphans->list, room, sizeof *list);
     if (list)
-        *orphans = (struct orphans){list, orphans->count, room};
+        *orphans = (struct orphans){list, orphans->count, room, orphans->other_pages};
     return list != NULL;
 }
 
-/* Taking the lock also rolls back whatever a dead client was doing to its samples. */
-static bool find_orphans(struct heap *heap, struct orphans *orphans)
+static uint32_t client_of(const struct heap *heap, uint32_t record)
 {
-    uint32_t page = 0;
-    while ((page = record_next_page(heap, RECORD_SITE, page + 1)) && has_room_for_a_page(orphans)) {
-        if (!mheap_lock(heap))
-            return false;
-        for (uint32_t unit = 0; unit < RECORDS_PER_PAGE; unit++) {
-            uint32_t record = page * RECORDS_PER_PAGE + unit;
-            const struct site *site = allocated_site(heap, record);
-            if (site && !client_is_attached(heap, site->client))
-                orphans->list[orphans->count++] = (struct orphan){record, site->client, false};
-        }
-        mheap_unlock(heap);
+    return ((const struct site *)(heap->base + record_offset(heap, record)))->client;
+}
+
+static void find_orphans_in_page(struct heap *heap, uint32_t page, struct orphans *orphans)
+{
+    uint32_t record = page * RECORDS_PER_PAGE;
+    uint32_t end = record + RECORDS_PER_PAGE;
+    struct transaction tx;
+    while (record < end && record_size(heap, record, RECORD_SITE) == 0)
+        record++;
+    if (record == end || !fixalloc_begin_with(heap, record, RECORD_SITE, &tx))
+        return;
+    bool has_others = false;
+    for (; record < end; record++) {
+        uint32_t size = record_size(heap, record, RECORD_SITE);
+        if (size > 0 && !client_is_attached(heap, client_of(heap, record)))
+            orphans->list[orphans->count++] =
+                (struct orphan){record, client_of(heap, record), false};
+        else
+            has_others |= size > 0;
     }
-    return true;
+    orphans->other_pages += has_others;
+    transaction_end(&tx, true);
 }
 
 static int compare_to_orphan(const void *record, const void *orphan)
@@ -174,40 +181,35 @@ static void note_large_objects(const struct heap *heap, struct orphans *orphans)
     }
 }
 
-static bool note_sample(const struct special *special, void *orphans)
+static void note_sample(const struct sample *sample, void *orphans)
 {
-    if (special->kind == SPECIAL_SAMPLE)
-        note_named(orphans, (uint32_t)special->site);
-    return true;
+    note_named(orphans, sample->site);
 }
 
-static bool free_unnamed(struct heap *heap, const struct orphans *orphans)
+static void free_unless_named(struct heap *heap, const struct orphan *orphan)
 {
-    for (const struct orphan *orphan = orphans->list; orphan < orphans->list + orphans->count;
-         orphan++) {
-        if (orphan->is_named)
-            continue;
-        if (!mheap_lock(heap))
-            return false;
-        /* Another sweeper may have freed it, and another client have its record by now. */
-        const struct site *site = allocated_site(heap, orphan->record);
-        if (site && site->client == orphan->client && !fixalloc_free(heap, orphan->record))
-            undo_rollback(heap);
-        mheap_unlock(heap);
-    }
-    return true;
+    struct transaction tx;
+    /* Another sweeper may have freed the record, and another client may have it by now. */
+    if (!orphan->is_named && fixalloc_begin_with(heap, orphan->record, RECORD_SITE, &tx))
+        transaction_end(&tx, client_of(heap, orphan->record) == orphan->client &&
+                                 fixalloc_free(&tx, orphan->record));
 }
 
-bool sites_sweep(struct heap *heap)
+void sites_sweep(struct heap *heap)
 {
     int saved = errno;
     struct orphans orphans = {0};
-    bool done = find_orphans(heap, &orphans);
-    if (done && orphans.count > 0) {
+    uint32_t page = 0;
+    while ((page = record_next_page(heap, RECORD_SITE, page + 1)) && has_room_for_a_page(&orphans))
+        find_orphans_in_page(heap, page, &orphans);
+    store_relaxed(&heap->header->mheap.site_pages, orphans.other_pages);
+    if (orphans.count > 0) {
         note_large_objects(heap, &orphans);
-        done = specials_each(heap, note_sample, &orphans) && free_unnamed(heap, &orphans);
+        while (!samples_each(heap, note_sample, &orphans)) {
+        }
     }
+    for (size_t i = 0; i < orphans.count; i++)
+        free_unless_named(heap, &orphans.list[i]);
     free(orphans.list);
     errno = saved;
-    return done;
 }

@@ -40,8 +40,20 @@ void site_begin(const struct heap *heap, union site_copy *draft, uint16_t frame_
 /* The module's number in the draft, to which it is added if new. SITE_NO_MODULE if it is full. */
 unsigned site_add_module(union site_copy *draft, const struct site_module *module);
 
-/* Makes a record of the draft and commits. Returns it, or 0 at the limit. Under the mheap's lock.
- */
+/* The sites of attached clients may take a 64th of the limit, so that idle workers cannot fill a
+ * small heap with them. */
+static inline uint32_t sites_most_pages(const struct heap *heap)
+{
+    return (uint32_t)(heap_limit(heap) / 64 / PAGE_BYTES);
+}
+
+/* True if a site has been refused for that reason since the last sweep. */
+static inline bool sites_are_at_their_share(const struct heap *heap)
+{
+    return load_relaxed(&heap->header->mheap.site_pages) > sites_most_pages(heap);
+}
+
+/* Makes a record of the draft. Returns it, or 0 at the limit. */
 uint32_t site_publish(struct heap *heap, union site_copy *draft);
 
 /* True if `site`, of which `room` bytes may be read, is whole. */
@@ -50,8 +62,8 @@ bool site_is_sound(const struct site *site, uint64_t room);
 /* False if the site has no module with this number. `site->bytes` bytes of it may be read. */
 bool site_module(const struct site *site, unsigned number, struct site_module *module);
 
-/* Frees the sites of clients that are gone, unless a live object names them. False if a stopped
- * process holds the mheap's lock. It keeps errno. */
-bool sites_sweep(struct heap *heap);
+/* Frees the sites of clients that are gone, unless a live object names them or their shard is busy.
+ * It keeps errno. */
+void sites_sweep(struct heap *heap);
 
 #endif

@@ -85,6 +85,11 @@ static uint32_t find_between(struct heap *heap, unsigned set, uint32_t span, uin
     return 0;
 }
 
+uint32_t spanset_next(struct heap *heap, unsigned set, uint32_t from)
+{
+    return find_between(heap, set, max_u32(from, 1), heap_span_count(heap));
+}
+
 uint32_t spanset_find(struct heap *heap, unsigned set, uint32_t from)
 {
     uint32_t count = heap_span_count(heap);

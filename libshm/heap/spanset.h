@@ -1,9 +1,10 @@
 /* spanSets: sets of span numbers that no one ever waits on.
  *
- * Anyone may push, with no lock; pushing twice is pushing once. A push sets the span's bit and then
- * each summary bit above it, so a killed pusher leaves only a member that searches miss until the
- * next push. One process at a time searches and removes: the holder of the mcentral's lock, or for
- * the grey set the broker. A set cannot fill up, and has no indices to wrap. */
+ * Anyone may push, search and remove, with no lock. Pushing twice is pushing once. A push sets the
+ * span's bit and then each summary bit above it, so a killed pusher leaves only a member that
+ * searches miss until the next push. While one search tidies the summaries, another may miss
+ * members for a moment. That cannot happen in the grey set, which only the broker searches. A set
+ * cannot fill up, and has no indices to wrap. */
 #ifndef SHM_HEAP_SPANSET_H
 #define SHM_HEAP_SPANSET_H
 
@@ -21,6 +22,9 @@ void spanset_remove(struct heap *heap, unsigned set, uint32_t span);
 
 /* True if a search can find the span. */
 bool spanset_contains(const struct heap *heap, unsigned set, uint32_t span);
+
+/* The first member at or after `from`, or 0. */
+uint32_t spanset_next(struct heap *heap, unsigned set, uint32_t from);
 
 /* The first member at or after `from`, else the first of all, else 0. It stays a member. */
 uint32_t spanset_find(struct heap *heap, unsigned set, uint32_t from);

@@ -1,36 +1,51 @@
-/* Specials: records about single objects, in a list per span. An object has at most one sample and
- * one finalizer. A special is added after its object is live and removed before it is freed, so it
- * never describes a free slot. Callers hold the mheap's lock, except where noted. */
+/* Specials: the finalizer and the profiler's sample of an object, kept in tables under its ref.
+ *
+ * A special is added after its object is live, and is removed before the object is freed. For a
+ * collected object the broker removes it, between marking and sweeping. `thread` is the caller's
+ * slot. */
 #ifndef SHM_HEAP_SPECIAL_H
 #define SHM_HEAP_SPECIAL_H
 
-#include "heap/mspan.h"
+#include <shm/shm.h>
 
-/* No list is longer: a sample and two finalizers for each granule of the longest span. */
-enum { MAX_SPECIALS_IN_SPAN = 3 * (2048 * TINY_BLOCK / TINY_GRANULE) };
+#include "heap/table.h"
 
-static inline bool special_is_finalizer(uint32_t kind)
-{
-    return kind >= SPECIAL_FINALIZER_ARMED && kind <= SPECIAL_FINALIZER_SENT;
-}
+struct finalizer {
+    shm_ref object;
+    shm_ref armed; /* the channel to send it on once it is unreachable, or 0 */
+    shm_ref due;   /* the channel of a finalizer whose object was found unreachable, or 0 */
+    /* It has been sent on `due`, perhaps twice. The first receiver clears `due`, and a receiver
+     * that finds it clear drops the message as a duplicate. */
+    bool sent;
+    uint64_t version;
+};
 
-/* False, after rolling back, at the limit. `fields->next` is ignored. */
-bool special_add(struct heap *heap, struct mspan *span, const struct special *fields);
+/* Both channels are 0 if the object has no finalizer. */
+struct finalizer finalizer_get(const struct heap *heap, shm_ref object);
 
-/* The object's special of this kind, or NULL. */
-struct special *special_find(struct heap *heap, struct mspan *span, uint64_t object,
-                             enum special_kind kind);
+/* Stores a changed copy, unless the finalizer has changed since that copy was read. */
+enum table_result finalizer_update(struct heap *heap, uint32_t thread,
+                                   const struct finalizer *changed);
 
-/* Removes what special_find would return, and commits. False if there is none. */
-bool special_remove(struct heap *heap, struct mspan *span, uint64_t object, enum special_kind kind);
+/* Visits a copy of each finalizer that exists throughout, some perhaps more than once. False if any
+ * call returns false. */
+bool finalizers_each(const struct heap *heap,
+                     bool (*visit)(struct finalizer finalizer, void *context), void *context);
 
-/* Removes the specials of collected objects that are not `black`. Takes the lock itself. */
-bool specials_sweep(struct heap *heap, const struct span_view *view, uint8_t black);
+struct sample {
+    shm_ref object;
+    uint64_t bytes; /* that it stands for */
+    uint32_t site;
+};
 
-/* Calls `visit` on a copy of each special that exists for the whole walk. It takes the lock itself,
- * and does not hold it during a visit. False if any visit returns false, or if the lock cannot be
- * had. */
-bool specials_each(struct heap *heap, bool (*visit)(const struct special *special, void *context),
-                   void *context);
+/* False if there is no room for it. */
+bool sample_add(struct heap *heap, uint32_t thread, const struct sample *sample);
+
+/* False if the object still has a sample. */
+bool sample_remove(struct heap *heap, uint32_t thread, shm_ref object);
+
+/* As table_each. */
+bool samples_each(const struct heap *heap,
+                  void (*visit)(const struct sample *sample, void *context), void *context);
 
 #endif

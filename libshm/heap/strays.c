@@ -3,10 +3,10 @@
 
 #include <sys/stat.h>
 
+#include "heap/footprint.h"
+#include "heap/lock.h"
 #include "heap/memlock.h"
 #include "heap/pagealloc.h"
-#include "heap/tables.h"
-#include "heap/undo.h"
 #include "os/mem.h"
 
 /* A page in the gap after the header, which only a walk over the whole mapping touches. It is never
@@ -14,33 +14,34 @@
  * saves the time, and keeps a damaged count from making live pages look stray. */
 #define TRIPWIRE_OFFSET (OBJECTS_OFFSET / 2)
 
-enum { UNUSED_RANGES = TABLE_COUNT + 3 };
+enum { UNUSED_RANGES = FOOTPRINT_RANGES + 3 };
 
 struct range {
     uint64_t start, end;
 };
 
-static struct range unopened(const struct pagealloc *space)
+static struct range unopened(const struct pagealloc *space, uint32_t opened)
 {
-    return (struct range){pagealloc_offset(space, max_u32(pagealloc_opened(space), space->first)),
+    return (struct range){pagealloc_offset(space, max_u32(opened, space->first)),
                           pagealloc_offset(space, space->end)};
 }
 
-static void list_unused(const struct heap *heap, struct range ranges[UNUSED_RANGES])
+static void list_unused(const struct heap *heap, struct demand demand,
+                        struct range ranges[UNUSED_RANGES])
 {
-    struct table_demand demand = tables_demand(heap);
     if (memlock_is_held(heap))
         demand.spans = max_u32(demand.spans, demand.object_pages);
-    struct tables used = tables_for(heap, demand);
+    struct footprint used = footprint_for(heap, demand);
 
     /* The tables are in the order of the file, so each one's unused end reaches to the next. */
-    for (unsigned i = 0; i < TABLE_COUNT; i++)
-        ranges[i] =
-            (struct range){used.each[i].offset + used.each[i].bytes,
-                           i + 1 < TABLE_COUNT ? used.each[i + 1].offset : heap->records.offset};
-    ranges[TABLE_COUNT] = (struct range){TRIPWIRE_OFFSET + 1, OBJECTS_OFFSET};
-    ranges[TABLE_COUNT + 1] = (struct range){unopened(&heap->objects).start, used.each[0].offset};
-    ranges[TABLE_COUNT + 2] = unopened(&heap->records);
+    for (unsigned i = 0; i < FOOTPRINT_RANGES; i++)
+        ranges[i] = (struct range){used.each[i].offset + used.each[i].bytes,
+                                   i + 1 < FOOTPRINT_RANGES ? used.each[i + 1].offset
+                                                            : heap->records.offset};
+    ranges[FOOTPRINT_RANGES] = (struct range){TRIPWIRE_OFFSET + 1, OBJECTS_OFFSET};
+    ranges[FOOTPRINT_RANGES + 1] =
+        (struct range){unopened(&heap->objects, demand.object_pages).start, used.each[0].offset};
+    ranges[FOOTPRINT_RANGES + 2] = unopened(&heap->records, demand.record_pages);
 }
 
 /* Narrows an unused range to whole blocks of the file. True if it then has a stray page. */
@@ -51,17 +52,35 @@ static bool has_strays(const struct heap *heap, uint64_t block, struct range *ra
            mem_any_ready(heap->fd, range->start, range->end - range->start);
 }
 
+/* Tells transactions how far they may reach during a punch. The heap's size never falls, so what
+ * is published stays true of every later punch. */
+static struct demand spare_what_is_used(struct heap *heap)
+{
+    struct mheap *mheap = &heap->header->mheap;
+    struct demand demand = footprint_demand(heap);
+    atomic_store(&mheap->spared_pages[SPACE_OBJECTS], demand.object_pages);
+    atomic_store(&mheap->spared_pages[SPACE_RECORDS], demand.record_pages);
+    atomic_store(&mheap->spared_spans, demand.spans);
+    return demand;
+}
+
 /* The range is punched in one call, however long it is. The kernel makes faults in it wait for the
  * punch, and that keeps the client from making pages faster than they are removed. */
 static bool punch_unused(struct heap *heap, uint64_t block, unsigned index)
 {
     struct range ranges[UNUSED_RANGES], *range = &ranges[index];
-    if (!mheap_lock(heap))
+    struct mheap *mheap = &heap->header->mheap;
+    spare_what_is_used(heap); /* in case the broker is stopped as soon as it has the lock */
+    if (!lock_try(heap, &mheap->puncher))
         return false;
-    list_unused(heap, ranges);
+    /* The lock is taken before the heap's size is read, whereas a transaction raises that size
+     * before it looks at the lock. So either the punch spares what the transaction uses, or the
+     * transaction keeps away from it. */
+    full_fence();
+    list_unused(heap, spare_what_is_used(heap), ranges);
     bool removed = has_strays(heap, block, range) &&
                    mem_unused(heap->fd, range->start, range->end - range->start);
-    mheap_unlock(heap);
+    lock_release(&mheap->puncher);
     return removed;
 }
 
@@ -75,7 +94,7 @@ bool strays_remove(struct heap *heap)
     /* A memfd's block is a kernel page, or a huge page where the host gives it those unasked. */
     uint64_t block = (uint64_t)file.st_blksize;
     struct range ranges[UNUSED_RANGES];
-    list_unused(heap, ranges);
+    list_unused(heap, footprint_demand(heap), ranges);
     bool removed = false;
     for (unsigned i = 0; i < UNUSED_RANGES; i++)
         if (has_strays(heap, block, &ranges[i]) && punch_unused(heap, block, i))

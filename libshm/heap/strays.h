@@ -10,8 +10,8 @@
 #include "heap/heap.h"
 
 /* Punches the stray pages that there are now. False if there are none, or none can be punched. It
- * holds the mheap's lock during each punch, so that the heap cannot grow into the range meanwhile.
- * It changes nothing that anyone reads, so it may be killed anywhere. */
+ * holds mheap.puncher during each punch, so that the heap cannot grow into the range meanwhile.
+ * It punches only what the heap does not use, so it may be killed anywhere. */
 bool strays_remove(struct heap *heap);
 
 #endif

@@ -1,14 +1,13 @@
-/* The mheap's lock and undo log. */
+/* The undo log. */
 #include "heap/undo.h"
 
-#include "heap/lock.h"
 #include "heap/pagealloc.h"
 
-static void log_entry(struct heap *heap, enum undo_kind kind, uint64_t offset, uint64_t value)
+static void log_entry(struct transaction *tx, enum undo_kind kind, uint64_t offset, uint64_t value)
 {
-    struct undo_log *log = &heap->header->mheap.undo;
-    /* The longest transaction, a small span that opens an arena in each space, has 23 entries.
-     * The bound matters only if the count is overwritten meanwhile. */
+    struct undo_log *log = &tx->shard->undo;
+    /* The longest transaction, which makes a small span and a page for its slot bytes, has under 20
+     * entries. The bound matters only if the count is overwritten meanwhile. */
     uint64_t count = min_u64(load_relaxed(&log->count), UNDO_ENTRIES - 1);
     log->entries[count] = (struct undo_entry){offset << UNDO_KIND_BITS | kind, value};
     /* Pairs with the load in undo_rollback. */
@@ -16,28 +15,40 @@ static void log_entry(struct heap *heap, enum undo_kind kind, uint64_t offset, u
     atomic_signal_fence(memory_order_seq_cst);
 }
 
-void undo_store32(struct heap *heap, void *place, uint32_t value)
+void undo_store32(struct transaction *tx, void *place, uint32_t value)
 {
-    log_entry(heap, UNDO_WORD32, heap_offset_of(heap, place), racy_load((uint32_t *)place));
+    log_entry(tx, UNDO_WORD32, heap_offset_of(tx->heap, place), racy_load((uint32_t *)place));
     racy_store((uint32_t *)place, value);
 }
 
-void undo_store64(struct heap *heap, void *place, uint64_t value)
+void undo_store64(struct transaction *tx, void *place, uint64_t value)
 {
-    log_entry(heap, UNDO_WORD64, heap_offset_of(heap, place), racy_load((uint64_t *)place));
+    log_entry(tx, UNDO_WORD64, heap_offset_of(tx->heap, place), racy_load((uint64_t *)place));
     racy_store((uint64_t *)place, value);
 }
 
-void undo_take_pages(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
+void undo_take_pages(struct transaction *tx, struct pagealloc *space, uint32_t page, uint32_t count)
 {
-    log_entry(heap, UNDO_PAGES_TAKEN, pagealloc_offset(space, page), count);
+    log_entry(tx, UNDO_PAGES_TAKEN, pagealloc_offset(space, page), count);
     pagealloc_set_taken(space, page, count);
 }
 
-void undo_free_pages(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
+void undo_free_pages(struct transaction *tx, struct pagealloc *space, uint32_t page, uint32_t count)
 {
-    log_entry(heap, UNDO_PAGES_FREED, pagealloc_offset(space, page), count);
+    log_entry(tx, UNDO_PAGES_FREED, pagealloc_offset(space, page), count);
     pagealloc_set_free(space, page, count);
+}
+
+void undo_commit_by_store32(struct transaction *tx, void *place, uint32_t value)
+{
+    log_entry(tx, UNDO_COMMIT32, heap_offset_of(tx->heap, place), value);
+    racy_store((uint32_t *)place, value);
+}
+
+void undo_commit(struct undo_log *log)
+{
+    store_release(&log->count, 0);
+    atomic_signal_fence(memory_order_seq_cst);
 }
 
 /* The log never names a word among the objects, or in the header's identity. */
@@ -64,43 +75,31 @@ static bool undo_entry(struct heap *heap, struct undo_entry entry)
     else if (kind == UNDO_PAGES_FREED && space)
         pagealloc_set_taken(space, page, (uint32_t)entry.value);
     else
-        return false;
+        return kind == UNDO_COMMIT32 && is_record_word(heap, offset, sizeof(uint32_t));
     return true;
 }
 
-void undo_rollback(struct heap *heap)
+static bool has_committed(const struct heap *heap, struct undo_entry last)
 {
-    struct undo_log *log = &heap->header->mheap.undo;
+    uint64_t offset = last.place >> UNDO_KIND_BITS;
+    return (last.place & UNDO_KIND_MASK) == UNDO_COMMIT32 &&
+           is_record_word(heap, offset, sizeof(uint32_t)) &&
+           racy_load((uint32_t *)(heap->base + offset)) == last.value;
+}
+
+void undo_rollback(struct heap *heap, struct undo_log *log)
+{
     uint64_t count = load_acquire(&log->count);
     if (count > UNDO_ENTRIES) {
         heap_damaged(heap, "the undo log is longer than it can be");
         count = 0;
     }
+    if (count > 0 && has_committed(heap, log->entries[count - 1]))
+        count = 0;
     for (; count > 0; count--) {
         if (!undo_entry(heap, log->entries[count - 1]))
             heap_damaged(heap, "the undo log has an impossible entry");
         store_release(&log->count, count - 1);
     }
-    undo_commit(heap);
-}
-
-void undo_commit(struct heap *heap)
-{
-    store_release(&heap->header->mheap.undo.count, 0);
-    atomic_signal_fence(memory_order_seq_cst);
-}
-
-bool mheap_lock(struct heap *heap)
-{
-    if (!lock_acquire(heap, &heap->header->mheap.lock))
-        return false;
-    if (unlikely(load_relaxed(&heap->header->mheap.undo.count) != 0))
-        undo_rollback(heap);
-    return true;
-}
-
-void mheap_unlock(struct heap *heap)
-{
-    undo_commit(heap);
-    lock_release(heap, &heap->header->mheap.lock);
+    undo_commit(log);
 }

@@ -1,29 +1,40 @@
-/* The mheap's lock, and the undo log that makes the changes under it one transaction.
+/* The undo log, which makes a transaction of the mheap all or nothing.
  *
  * An entry is published before the change that it describes, and undoing an entry twice does no
- * harm. So a holder may be killed anywhere, and so may whoever rolls it back. A transaction never
- * reuses memory that it freed, because the contents of what is freed are not logged. */
+ * harm. So a process may be killed anywhere in a transaction, or in the rollback of one. A
+ * transaction never reuses memory that it has freed, because the contents of that are not logged.
+ */
 #ifndef SHM_HEAP_UNDO_H
 #define SHM_HEAP_UNDO_H
 
 #include "heap/heap.h"
 
-/* Takes the lock and rolls back what a dead holder left. Fails as lock_acquire does. */
-bool mheap_lock(struct heap *heap);
-
-/* Commits and unlocks. */
-void mheap_unlock(struct heap *heap);
-
-/* Commits or undoes what has been done so far, and keeps the lock. */
-void undo_commit(struct heap *heap);
-void undo_rollback(struct heap *heap);
+/* One thread's turn at a shard. It is private. transaction.h begins and ends it. */
+struct transaction {
+    struct heap *heap;
+    struct shard *shard;
+    uint32_t number; /* of the shard */
+};
 
 /* Logged release stores, to plain or atomic fields. */
-void undo_store32(struct heap *heap, void *place, uint32_t value);
-void undo_store64(struct heap *heap, void *place, uint64_t value);
+void undo_store32(struct transaction *tx, void *place, uint32_t value);
+void undo_store64(struct transaction *tx, void *place, uint64_t value);
 
-/* Logged changes to the page bitmaps. */
-void undo_take_pages(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count);
-void undo_free_pages(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count);
+/* Logged changes to the bitmap of taken pages. */
+void undo_take_pages(struct transaction *tx, struct pagealloc *space, uint32_t page,
+                     uint32_t count);
+void undo_free_pages(struct transaction *tx, struct pagealloc *space, uint32_t page,
+                     uint32_t count);
+
+/* Makes a store that is itself the commit point, so that readers with no lock never see a value
+ * that is then rolled back. It must be the transaction's last change, and it must change the word.
+ * No one may be able to change the word again until the transaction's locks are released. */
+void undo_commit_by_store32(struct transaction *tx, void *place, uint32_t value);
+
+void undo_commit(struct undo_log *log);
+
+/* Undoes the logged changes, unless undo_commit_by_store32 has made its store, and empties the log.
+ */
+void undo_rollback(struct heap *heap, struct undo_log *log);
 
 #endif

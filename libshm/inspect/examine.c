@@ -6,11 +6,12 @@
 #include <string.h>
 
 #include "heap/gc.h"
+#include "heap/lock.h"
 #include "os/clock.h"
 
 /* An attempt is still if the heap's `struct moment` did not change during it. A fault counts as
  * damage once this many still attempts have reported it in the same words. One would be enough for
- * data that the mheap's lock guards. Other data changes by single stores, and one of those may fall
+ * data that transactions guard. Other data changes by single stores, and one of those may fall
  * between two reads of a check, but the same store cannot do so in every attempt. */
 enum { STILL_SIGHTINGS = 4 };
 
@@ -21,27 +22,34 @@ enum { BUSY_SIGHTINGS = 5000 };
 #define PATIENCE_PER_ITEM (250 * MILLISECOND)
 
 /* If this is the same before and after a check, the check saw no transaction begin or advance, no
- * root come or go, and no change of the collector's phase. */
+ * table replaced, and no change of the collector's phase. */
 struct moment {
-    uint64_t holder, turns, gc_state, root_table, in_doubt[2], undo_count;
-    struct undo_entry undo[UNDO_ENTRIES];
+    uint64_t gc_state, tables[TABLES], shards_held;
+    struct {
+        uint32_t holder, turns;
+        uint64_t undo_count;
+        struct undo_entry latest;
+    } shards[MHEAP_SHARDS];
 };
 
 static struct moment read_moment(const struct heap *live)
 {
-    struct heap_header *header = live->header;
+    const struct heap_header *header = live->header;
     struct moment moment = {0};
-    atomic_thread_fence(memory_order_seq_cst);
-    moment.holder = load_acquire(&header->mheap.lock.word) & ~LOCK_CONTENDED;
-    moment.turns = load_acquire(&header->mheap.lock.turns);
+    full_fence();
     moment.gc_state = gc_state(live);
-    moment.root_table = load_acquire(&header->roots.table);
-    moment.in_doubt[0] = racy_load(&header->roots.in_doubt[0]);
-    moment.in_doubt[1] = racy_load(&header->roots.in_doubt[1]);
-    moment.undo_count = load_acquire(&header->mheap.undo.count);
-    for (unsigned i = 0; moment.holder && i < UNDO_ENTRIES; i++) {
-        moment.undo[i].place = racy_load(&header->mheap.undo.entries[i].place);
-        moment.undo[i].value = racy_load(&header->mheap.undo.entries[i].value);
+    for (unsigned table = 0; table < TABLES; table++)
+        moment.tables[table] = load_acquire(&header->tables[table].cells);
+    for (unsigned i = 0; i < MHEAP_SHARDS; i++) {
+        const struct shard *shard = &header->shards[i];
+        uint64_t count = load_acquire(&shard->undo.count);
+        const struct undo_entry *latest = &shard->undo.entries[(count - 1) % UNDO_ENTRIES];
+        moment.shards[i].holder = lock_holder(&shard->lock);
+        moment.shards[i].turns = load_acquire(&shard->lock.turns);
+        moment.shards[i].undo_count = count;
+        moment.shards[i].latest.place = racy_load(&latest->place);
+        moment.shards[i].latest.value = racy_load(&latest->value);
+        moment.shards_held += moment.shards[i].holder != 0;
     }
     return moment;
 }
@@ -80,7 +88,7 @@ static struct findings *judge(struct verifier *verifier, check_function check, u
         /* A running holder can finish a whole transaction unseen. One that has not moved since the
          * previous attempt is stopped or dead, and the mirror has rolled it back. */
         still_sightings +=
-            same_moment(&before, &after) && (!before.holder || same_moment(&previous, &after));
+            same_moment(&before, &after) && (!before.shards_held || same_moment(&previous, &after));
         if (still_sightings == STILL_SIGHTINGS || ++sightings == BUSY_SIGHTINGS)
             return &verifier->verdict->damage;
         previous = before;
@@ -98,4 +106,10 @@ void examine(struct verifier *verifier, check_function check, uint64_t item)
         verifier->patience -= min_u64(clock_now() - began, verifier->patience);
     if (list && list->count < VERIFY_MAX_FINDINGS)
         memcpy(list->texts[list->count++], verifier->fault, VERIFY_TEXT_BYTES);
+}
+
+void examine_below(struct verifier *verifier, check_function check, uint64_t end)
+{
+    for (uint64_t item = 0; item < end && !verifier_has_had_enough(verifier); item++)
+        examine(verifier, check, item);
 }

@@ -29,6 +29,7 @@ struct verifier {
     struct verdict *verdict;
 
     const struct pagealloc *space; /* the one that checks of pages look at */
+    enum table_id table;           /* the one that checks of cells look at */
     uint32_t next_page;            /* where a walk over pages goes on; set by each check */
     uint32_t *claims;              /* per record: 0, or who has been seen to own it */
     struct window window;
@@ -43,6 +44,9 @@ typedef bool (*check_function)(struct verifier *verifier, uint64_t item);
  * The mirror may be a new generation afterwards. */
 void examine(struct verifier *verifier, check_function check, uint64_t item);
 
+/* Examines the items from 0 up to `end`. */
+void examine_below(struct verifier *verifier, check_function check, uint64_t end);
+
 static inline bool verifier_has_had_enough(const struct verifier *verifier)
 {
     return verifier->verdict->damage.count == VERIFY_MAX_FINDINGS;
@@ -52,6 +56,11 @@ static inline bool verifier_has_had_enough(const struct verifier *verifier)
  * because `examine` tells damage from change by whether the sentence stays the same. */
 __attribute__((cold, format(printf, 2, 3))) bool fault(struct verifier *verifier,
                                                        const char *format, ...);
+
+static inline const char *space_name(const struct pagealloc *space)
+{
+    return space->id == SPACE_OBJECTS ? "object" : "record";
+}
 
 #define LOOK(verifier, place) FETCH(&(verifier)->mirror, place)
 
@@ -65,11 +74,18 @@ bool client_id_is_possible(struct verifier *verifier, uint32_t id);
 /* True if the client has left, or has died and not yet been retired. */
 bool client_is_gone(struct verifier *verifier, uint32_t id);
 
+/* ---- verify_locks.c ---- */
+
+void verify_locks(struct verifier *verifier);
+
+/* True if someone is in a transaction, for which a sweep may have had to leave something out. */
+bool any_shard_is_held(const struct verifier *verifier);
+
 /* ---- verify_pages.c ---- */
 
 void verify_pages(struct verifier *verifier);
 
-/* Checks that a run of pages is taken, and not by the scavenger. `owner` begins the sentence. */
+/* Checks that a run of pages is taken. `owner` begins the sentence. */
 bool check_run_is_taken(struct verifier *verifier, const struct pagealloc *space, uint32_t first,
                         uint32_t count, const char *owner, uint32_t number);
 
@@ -77,7 +93,7 @@ bool check_run_is_taken(struct verifier *verifier, const struct pagealloc *space
 
 void verify_spans(struct verifier *verifier);
 
-/* Claims the slot bytes and the specials of every span. */
+/* Claims the slot bytes of every span. */
 void claim_records_of_spans(struct verifier *verifier);
 
 /* ---- verify_objects.c ---- */
@@ -88,10 +104,20 @@ bool check_objects(struct verifier *verifier, const struct span_view *view);
 /* What is wrong with a reference that the collector follows, or NULL. */
 const char *reference_fault(struct verifier *verifier, shm_ref ref);
 
-/* ---- verify_roots.c ---- */
+/* ---- verify_tables.c ---- */
 
-void verify_roots(struct verifier *verifier);
-void claim_records_of_roots(struct verifier *verifier);
+void verify_tables(struct verifier *verifier);
+
+/* Claims the cells and the entries of every table, and what threads have pinned. */
+void claim_records_of_tables(struct verifier *verifier);
+
+/* Checks what a sweep needs in order to free an entry that is in no table. */
+bool check_loose_entry(struct verifier *verifier, uint32_t record);
+
+/* ---- verify_holds.c ---- */
+
+void verify_first_holds(struct verifier *verifier);
+bool check_page_of_holds(struct verifier *verifier, uint32_t number, uint32_t client);
 
 /* ---- verify_records.c ---- */
 

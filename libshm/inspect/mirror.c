@@ -125,7 +125,7 @@ static void fetch_page_tables(struct mirror *mirror, const struct pagealloc *spa
     for (uint32_t group = first / GROUP_PAGES; group <= last / GROUP_PAGES; group++) {
         FETCH(mirror, &space->group_summaries[group]);
         mirror_fetch(mirror, &space->arena_summaries[group * GROUP_ARENAS],
-                     GROUP_ARENAS * sizeof(struct summary));
+                     GROUP_ARENAS * sizeof *space->arena_summaries);
     }
 }
 
@@ -141,18 +141,23 @@ static void fetch_for_undo(struct mirror *mirror, struct undo_entry entry)
         fetch_page_tables(mirror, space, page, page + (uint32_t)entry.value - 1);
 }
 
+static uint32_t roll_back(struct mirror *mirror, struct undo_log *log)
+{
+    const struct counters *counters = &mirror->heap.header->counters;
+    for (uint64_t i = 0; i < min_u64(log->count, UNDO_ENTRIES); i++)
+        fetch_for_undo(mirror, log->entries[i]);
+    uint64_t reports = counters->damage_reports;
+    undo_rollback(&mirror->heap, log);
+    return (uint32_t)(counters->damage_reports - reports);
+}
+
 void mirror_forget(struct mirror *mirror)
 {
     struct heap_header *header = mirror->heap.header;
     mirror->generation++;
-    mirror_fetch(mirror, header, offsetof(struct heap_header, mcentrals));
-
-    const struct undo_log *log = &header->mheap.undo;
-    for (uint64_t i = 0; i < min_u64(log->count, UNDO_ENTRIES); i++)
-        fetch_for_undo(mirror, log->entries[i]);
-    uint64_t reports = header->counters.damage_reports;
-    undo_rollback(&mirror->heap);
-    mirror->bad_undo_entries = (uint32_t)(header->counters.damage_reports - reports);
+    FETCH(mirror, header);
+    for (unsigned shard = 0; shard < MHEAP_SHARDS; shard++)
+        mirror->bad_undo_entries[shard] = roll_back(mirror, &header->shards[shard].undo);
 }
 
 static bool fetch_span_record(struct mirror *mirror, uint32_t id, struct span_view *view)
@@ -222,8 +227,8 @@ const struct site *mirror_site(struct mirror *mirror, uint32_t record)
 
 bool mirror_page_is_free(struct mirror *mirror, const struct pagealloc *space, uint32_t page)
 {
-    const uint64_t *word = &pagealloc_arena(space, page)->free[page % ARENA_PAGES / 64];
-    return *FETCH(mirror, word) >> page % 64 & 1;
+    const uint64_t *word = &pagealloc_arena(space, page)->taken[page % ARENA_PAGES / 64];
+    return !(*FETCH(mirror, word) >> page % 64 & 1);
 }
 
 bool mirror_page_is_dirty(struct mirror *mirror, const struct pagealloc *space, uint32_t page)

@@ -13,15 +13,15 @@ struct mirror {
     struct heap heap;     /* points into the copy. Fetch a place before reading it. */
     uint32_t *fetched_in; /* for each block, the generation that last fetched it */
     uint32_t generation;
-    int error;                 /* errno of the first read that failed, which gave zeroes */
-    uint32_t bad_undo_entries; /* what the latest mirror_forget could not roll back */
+    int error; /* errno of the first read that failed, which gave zeroes */
+    uint32_t bad_undo_entries[MHEAP_SHARDS]; /* what mirror_forget could not roll back */
 };
 
 /* The mirror has a descriptor of its own, and begins as after mirror_forget. */
 int mirror_open(struct mirror *mirror, struct heap *live);
 void mirror_close(struct mirror *mirror);
 
-/* Makes every block stale and fetches the header, up to the mcentrals. An open transaction of the
+/* Makes every block stale and fetches the header. Each open transaction of the
  * mheap is rolled back in the copy, so a stopped or dead holder leaves nothing half done. */
 void mirror_forget(struct mirror *mirror);
 

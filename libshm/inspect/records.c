@@ -5,13 +5,17 @@
 
 bool is_whole_pages(uint32_t kind)
 {
-    return kind == RECORD_HOLDS || kind == RECORD_ROOT_TABLE;
+    return kind == RECORD_HOLDS || kind == RECORD_CELLS;
+}
+
+bool is_cut_up(uint32_t kind)
+{
+    return kind == RECORD_SLOTS || kind == RECORD_ENTRY || kind == RECORD_SITE;
 }
 
 bool is_divided(const struct record_page *page)
 {
-    return page->kind != RECORD_NONE && page->kind < RECORD_KINDS && !is_whole_pages(page->kind) &&
-           page->size_index < RECORD_SIZES;
+    return is_cut_up(page->kind) && page->size_index < RECORD_SIZES;
 }
 
 const struct record_page *descriptor_of(struct verifier *verifier, uint32_t page)

@@ -7,6 +7,9 @@
 /* True for the kinds of record that take whole pages. */
 bool is_whole_pages(uint32_t kind);
 
+/* True for the kinds of record that share pages. */
+bool is_cut_up(uint32_t kind);
+
 /* True for a page that is cut into records. */
 bool is_divided(const struct record_page *page);
 

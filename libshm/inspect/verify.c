@@ -13,7 +13,7 @@
 static void verify_owners(struct verifier *verifier)
 {
     verify_spans(verifier);
-    verify_roots(verifier);
+    verify_tables(verifier);
 }
 
 static int verify_all(struct verifier *verifier)
@@ -23,7 +23,9 @@ static int verify_all(struct verifier *verifier)
     verifier->claims = sparse_table(claims_bytes);
     if (!verifier->claims)
         return -1;
+    verify_locks(verifier);
     verify_header(verifier);
+    verify_first_holds(verifier);
     int result = verify_records(verifier, verify_owners);
     verify_pages(verifier);
     munmap(verifier->claims, claims_bytes);

@@ -4,7 +4,8 @@
  * clients stopped or dead at any instruction. It ends in bounded time whatever the heap contains.
  *
  * These are not damage: stale hints (spanSets, announced flags, cursors), what a dead client has
- * left for the reaper, an open transaction, and references to freed manual objects. */
+ * left for the reaper, what is left for a sweep, open transactions, and references to freed manual
+ * objects. */
 #ifndef SHM_INSPECT_VERIFY_H
 #define SHM_INSPECT_VERIFY_H
 
@@ -13,8 +14,9 @@
 
 enum verify_mode {
     VERIFY_USUAL,
-    /* For a quiet heap that has been reaped and swept. Nothing may then be orphaned, in doubt or
-     * locked by the dead, no empty span may be kept, and every partly free one must be findable. */
+    /* For a quiet heap that has been reaped and swept. Nothing may then be orphaned, retired or
+     * locked by the dead, no record may be garbage, no empty span may be kept, and every partly
+     * free one must be findable. */
     VERIFY_STRICT,
 };
 

@@ -1,7 +1,6 @@
-/* Checks of the header, the locks, and the tables of clients and threads. */
+/* Checks of the header and the tables of clients and threads. */
 #include "heap/clients.h"
 #include "heap/gc.h"
-#include "heap/lock.h"
 #include "inspect/examine.h"
 
 /* Slots are taken lowest first, so a count that is too low shows in the next few. */
@@ -47,53 +46,21 @@ static bool check_collector(struct verifier *verifier, uint64_t unused)
 {
     (void)unused;
     uint64_t state = gc_state(verifier->heap);
-    if (verifier->heap->header->gc.epoch == 0)
+    const struct gc *gc = &verifier->heap->header->gc;
+    if (gc->epoch == 0)
         return fault(verifier, "header: the collector's epoch is 0");
     if (gc_cycle(state) == 0 && gc_phase(state) != GC_IDLE)
         return fault(verifier, "header: the collector is in phase %d of no cycle", gc_phase(state));
-    return true;
-}
-
-static bool check_undo_log(struct verifier *verifier, uint64_t unused)
-{
-    (void)unused;
-    /* The mirror's log has been rolled back, so this reads the heap's own. */
-    const struct mheap *mheap = &verifier->live->header->mheap;
-    uint64_t count = load_acquire(&mheap->undo.count);
-    if (count > UNDO_ENTRIES)
-        return fault(verifier, "undo log: it cannot have %" PRIu64 " entries", count);
-    if (count > 0 && !lock_holder(&mheap->lock))
-        return fault(verifier, "undo log: it has %" PRIu64 " entries, but the lock is free", count);
-    if (verifier->mirror.bad_undo_entries)
-        return fault(verifier, "undo log: %u of its entries are impossible",
-                     verifier->mirror.bad_undo_entries);
-    return true;
-}
-
-/* Locks are numbered: the mcentrals' by span class, and then these. */
-enum { LOCK_MHEAP = SPAN_CLASSES, LOCK_ROOTS, LOCK_REAPER, LOCKS };
-
-static bool check_lock(struct verifier *verifier, uint64_t number)
-{
-    struct heap_header *header = verifier->heap->header;
-    const struct lock *lock = number == LOCK_MHEAP    ? &header->mheap.lock
-                              : number == LOCK_ROOTS  ? &header->roots.lock
-                              : number == LOCK_REAPER ? &header->reaper
-                                                      : &header->mcentrals[number].lock;
-    const char *name = number == LOCK_MHEAP    ? "the mheap"
-                       : number == LOCK_ROOTS  ? "the roots"
-                       : number == LOCK_REAPER ? "the reaper"
-                                               : "an mcentral";
-    uint32_t word = LOOK(verifier, lock)->word;
-    uint32_t holder = word & ~LOCK_CONTENDED;
-    if (word == 0)
-        return true;
-    if (!client_id_is_possible(verifier, holder))
-        return fault(verifier, "lock of %s at %#" PRIx64 ": its word %#x names no client", name,
-                     heap_offset_of(verifier->heap, lock), word);
-    if (verifier->strict && client_is_gone(verifier, holder))
-        return fault(verifier, "lock of %s at %#" PRIx64 ": client %#x holds it, and is gone", name,
-                     heap_offset_of(verifier->heap, lock), holder);
+    if (gc_phase(state) != GC_IDLE && gc_phase(state) != GC_MARK && gc_phase(state) != GC_SWEEP)
+        return fault(verifier, "header: the collector has no phase %d", gc_phase(state));
+    if (gc->awaited_epoch > gc->epoch)
+        return fault(verifier,
+                     "header: the collector awaits epoch %" PRIu64 ", which is yet to come",
+                     (uint64_t)gc->awaited_epoch);
+    if (gc->unswept_cycle > gc_cycle(state))
+        return fault(verifier,
+                     "header: spans were left unswept in cycle %" PRIu64 ", which is yet to come",
+                     (uint64_t)gc->unswept_cycle);
     return true;
 }
 
@@ -110,42 +77,65 @@ static bool check_client(struct verifier *verifier, uint64_t slot)
     return true;
 }
 
+/* What a thread must have given up before its slot is free, or NULL. */
+static const char *leftover_of(const struct thread *thread)
+{
+    for (unsigned i = 0; i < HAZARDS; i++)
+        if (thread->hazards[i])
+            return "a hazard";
+    for (unsigned i = 0; i < PINS; i++)
+        if (thread->pins[i])
+            return "a pin";
+    return thread->section ? "a section" : thread->budget ? "a budget" : NULL;
+}
+
+/* A pin may name a record that has been freed, and a hazard any number that a caller passed. */
+static bool check_budget_and_pins(struct verifier *verifier, uint64_t slot,
+                                  const struct thread *thread)
+{
+    if (thread->budget > verifier->heap->capacity / PAGE_BYTES)
+        return fault(verifier, "thread slot %" PRIu64 ": its budget of %u pages exceeds the heap",
+                     slot, thread->budget);
+    for (unsigned i = 0; i < PINS; i++)
+        if (thread->pins[i] && !record_at(verifier->heap, thread->pins[i], RECORD_UNIT))
+            return fault(verifier,
+                         "thread slot %" PRIu64 ": it pins %u, where no record has ever been", slot,
+                         thread->pins[i]);
+    return true;
+}
+
 static bool check_thread(struct verifier *verifier, uint64_t slot)
 {
     const struct thread *thread = LOOK(verifier, &verifier->heap->threads[slot]);
     uint32_t client = thread->client;
     uint64_t section = thread->section;
     if (client == 0)
-        return section == 0 ||
-               fault(verifier, "thread slot %" PRIu64 ": it is free, but has a section", slot);
-    if (slot == 0 || slot >= heap_thread_count(verifier->heap))
+        return !leftover_of(thread) ||
+               fault(verifier, "thread slot %" PRIu64 ": it is free, but has %s", slot,
+                     leftover_of(thread));
+    if (slot != BROKER_THREAD && slot >= heap_thread_count(verifier->heap))
         return fault(verifier, "thread slot %" PRIu64 ": it is in use, but not counted", slot);
     if (!client_id_is_possible(verifier, client))
         return fault(verifier, "thread slot %" PRIu64 ": its client %#x never existed", slot,
+                     client);
+    if ((slot == BROKER_THREAD) != (client % CLIENT_SLOTS == BROKER_SLOT))
+        return fault(verifier, "thread slot %" PRIu64 ": it cannot belong to client %#x", slot,
                      client);
     if (section > verifier->heap->header->gc.epoch)
         return fault(verifier,
                      "thread slot %" PRIu64 ": its section's epoch %" PRIu64 " is yet to come",
                      slot, section);
-    if (verifier->strict && client_is_gone(verifier, client))
+    if (verifier->strict && slot != BROKER_THREAD && client_is_gone(verifier, client))
         return fault(verifier, "thread slot %" PRIu64 ": its client %#x is gone", slot, client);
-    return true;
-}
-
-static void examine_below(struct verifier *verifier, check_function check, uint32_t end)
-{
-    for (uint32_t item = 0; item < end; item++)
-        examine(verifier, check, item);
+    return check_budget_and_pins(verifier, slot, thread);
 }
 
 void verify_header(struct verifier *verifier)
 {
     const struct heap *heap = verifier->heap;
-    examine(verifier, check_undo_log, 0);
     examine(verifier, check_limit, 0);
     examine(verifier, check_counts, 0);
     examine(verifier, check_collector, 0);
-    examine_below(verifier, check_lock, LOCKS);
     examine_below(verifier, check_client,
                   min_u32(heap_client_count(heap) + SLOTS_PAST_COUNT, CLIENT_SLOTS));
     examine_below(verifier, check_thread,

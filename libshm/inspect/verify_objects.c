@@ -17,6 +17,33 @@ static uint64_t word_at(struct verifier *verifier, uint64_t offset)
     return window->words[(offset - window->offset) / sizeof(uint64_t)];
 }
 
+static bool is_hazard(struct verifier *verifier, shm_ref ref)
+{
+    for (uint32_t slot = 0; slot < heap_thread_count(verifier->heap); slot++)
+        for (unsigned i = 0; i < HAZARDS; i++)
+            if (LOOK(verifier, &verifier->heap->threads[slot])->hazards[i] == ref)
+                return true;
+    return false;
+}
+
+/* A thread that is overtaken by a cycle while it makes an object may colour it white, at any time.
+ * It keeps the object in a hazard until it has asked for another cycle, and never writes to it. */
+static bool may_be_abandoned(struct verifier *verifier, shm_ref ref, uint8_t slot, uint64_t size)
+{
+    uint8_t start[CACHE_LINE] = {0}, blank[CACHE_LINE] = {0};
+    if (!(slot & SLOT_CHANNEL))
+        mirror_read(&verifier->mirror, ref, start, min_u64(size, sizeof start));
+    return memcmp(start, blank, sizeof start) == 0 &&
+           (verifier->heap->header->gc.dropped || is_hazard(verifier, ref));
+}
+
+static const char *place_fault(const struct verifier *verifier, shm_ref ref)
+{
+    bool possible = ref % TINY_GRANULE == 0 && ref >= OBJECTS_OFFSET &&
+                    ref / PAGE_BYTES < pagealloc_opened(&verifier->heap->objects);
+    return possible ? NULL : "where no object has ever been";
+}
+
 /* A reference to a manual object may outlive that object, so it may name any place where an object
  * could start. The marker follows it to whatever is there now. So once marking is over, no
  * reference may lead to a white object. */
@@ -24,21 +51,33 @@ const char *reference_fault(struct verifier *verifier, shm_ref ref)
 {
     struct object object;
     uint64_t state = gc_state(verifier->heap);
-    if (ref % TINY_GRANULE != 0 || ref < OBJECTS_OFFSET ||
-        ref / PAGE_BYTES >= pagealloc_opened(&verifier->heap->objects))
-        return "where no object has ever been";
-    if (gc_phase(state) == GC_SWEEP &&
+    const char *what = place_fault(verifier, ref);
+    if (!what && gc_phase(state) == GC_SWEEP &&
         lifetime_is_collected(mirror_object(&verifier->mirror, ref, &object)) &&
-        !gc_is_black(object.state, state))
+        gc_is_white(object.state, state) &&
+        !may_be_abandoned(verifier, ref, object.state, object.size))
         return "which the collector has not marked";
-    return NULL;
+    return what;
 }
 
-static bool check_references(struct verifier *verifier, shm_ref object, uint64_t nrefs)
+/* The same for a reference in an object with this slot byte. The marker has not followed those of a
+ * grey object, nor those of garbage that looks black because a sweep left it out. */
+static const char *field_fault(struct verifier *verifier, uint8_t slot, shm_ref ref)
+{
+    uint64_t state = gc_state(verifier->heap);
+    if (!ref)
+        return NULL;
+    return gc_is_black(slot, state) && !gc_may_have_stale_garbage(verifier->heap, state)
+               ? reference_fault(verifier, ref)
+               : place_fault(verifier, ref);
+}
+
+static bool check_references(struct verifier *verifier, shm_ref object, uint8_t slot,
+                             uint64_t nrefs)
 {
     for (uint64_t index = 0; index < nrefs; index++) {
         shm_ref ref = word_at(verifier, object + index * sizeof ref);
-        const char *what = ref ? reference_fault(verifier, ref) : NULL;
+        const char *what = field_fault(verifier, slot, ref);
         if (what)
             return fault(verifier,
                          "object %#" PRIx64 ": its reference %" PRIu64 " is %#" PRIx64 ", %s",
@@ -64,7 +103,7 @@ static uint64_t counter_of(struct verifier *verifier, shm_ref channel, size_t fi
 /* Senders and receivers take no lock, so the channel may change during this check. It requires only
  * that each cell lies between the head, read before the cells, and the tail, read after them. The
  * head and the tail may each be one position behind the cells. */
-static bool check_cells(struct verifier *verifier, shm_ref channel, uint64_t capacity)
+static bool check_cells(struct verifier *verifier, shm_ref channel, uint8_t slot, uint64_t capacity)
 {
     uint64_t head = counter_of(verifier, channel, offsetof(struct channel, head));
     uint64_t most_ahead = 0, furthest = 0;
@@ -74,7 +113,7 @@ static bool check_cells(struct verifier *verifier, shm_ref channel, uint64_t cap
         uint64_t position = head + (index + capacity - head % capacity) % capacity;
         uint64_t ahead = laps_ahead(cell, position, capacity);
         shm_ref ref = channel_cell_ref(cell);
-        const char *what = ref ? reference_fault(verifier, ref) : NULL;
+        const char *what = field_fault(verifier, slot, ref);
         if (what)
             return fault(verifier,
                          "channel %#" PRIx64 ": its cell %" PRIu64 " holds %#" PRIx64 ", %s",
@@ -98,7 +137,7 @@ static bool check_cells(struct verifier *verifier, shm_ref channel, uint64_t cap
     return true;
 }
 
-static bool check_channel(struct verifier *verifier, shm_ref channel, uint64_t size)
+static bool check_channel(struct verifier *verifier, shm_ref channel, uint8_t slot, uint64_t size)
 {
     if (channel % CACHE_LINE != 0 || size <= sizeof(struct channel))
         return fault(verifier, "channel %#" PRIx64 ": its slot cannot hold a channel", channel);
@@ -106,7 +145,7 @@ static bool check_channel(struct verifier *verifier, shm_ref channel, uint64_t s
     if (capacity == 0 || capacity > (size - sizeof(struct channel)) / sizeof(uint64_t))
         return fault(verifier, "channel %#" PRIx64 ": its capacity, %" PRIu64 ", does not fit it",
                      channel, capacity);
-    return check_cells(verifier, channel, capacity);
+    return check_cells(verifier, channel, slot, capacity);
 }
 
 /* ---- Slots ---- */
@@ -124,12 +163,19 @@ static uint64_t stored_nrefs(const struct span_view *view, uint32_t index)
                                             : ((const _Atomic uint16_t *)counts)[index];
 }
 
-static const char *collected_slot_fault(const struct heap *heap, const struct span_view *view,
-                                        uint8_t slot)
+/* True if no white object should be left in the span. */
+static bool is_swept(const struct heap *heap, const struct span_view *view)
 {
     uint64_t state = gc_state(heap);
-    bool swept = gc_phase(state) == GC_IDLE ||
-                 (gc_phase(state) == GC_SWEEP && view->span->sweepgen == gc_sweepgen(state));
+    if (gc_phase(state) == GC_IDLE && heap->header->gc.unswept_cycle != gc_cycle(state))
+        return true;
+    return !gc_is_marking(state) && view->span->sweepgen == gc_sweepgen(state);
+}
+
+static const char *collected_slot_fault(struct verifier *verifier, const struct span_view *view,
+                                        shm_ref ref, uint8_t slot)
+{
+    const struct heap *heap = verifier->heap;
     if (!view->span->has_collected || !heap->header->gc.in_use)
         return "is collected, but the collector is not told to look here";
     if (slot & SLOT_TINY && (view->elemsize != TINY_BLOCK || slot & SLOT_CHANNEL ||
@@ -137,8 +183,9 @@ static const char *collected_slot_fault(const struct heap *heap, const struct sp
         return "is a tiny block, which this span cannot have";
     if (slot & SLOT_CHANNEL && !span_class_is_scan(view->span_class))
         return "is a channel, in a span that is never scanned";
-    if (swept && !gc_is_black(slot, state))
-        return "is not black, though the span has been swept";
+    if (gc_is_white(slot, gc_state(heap)) && is_swept(heap, view) &&
+        !may_be_abandoned(verifier, ref, slot, view->elemsize))
+        return "is white, though the span has been swept";
     return NULL;
 }
 
@@ -148,7 +195,7 @@ static bool check_slot(struct verifier *verifier, const struct span_view *view, 
     shm_ref ref = view->start + index * view->elemsize;
     if (slot == SLOT_FREE || slot_is_manual(slot))
         return true;
-    const char *what = slot_is_collected(slot) ? collected_slot_fault(verifier->heap, view, slot)
+    const char *what = slot_is_collected(slot) ? collected_slot_fault(verifier, view, ref, slot)
                                                : "has no meaning";
     if (what)
         return fault(verifier, "span %u: the byte %#x of slot %u, at %#" PRIx64 ", %s", view->id,
@@ -162,10 +209,10 @@ static bool check_slot(struct verifier *verifier, const struct span_view *view, 
                      view->id, index, ref, nrefs);
     /* A white object may be freed and reused while it is read. No one will read it again. */
     uint64_t state = gc_state(verifier->heap);
-    if (gc_phase(state) == GC_SWEEP && !gc_is_black(slot, state))
+    if (!gc_is_marking(state) && gc_is_white(slot, state))
         return true;
-    return slot & SLOT_CHANNEL ? check_channel(verifier, ref, view->elemsize)
-                               : check_references(verifier, ref, nrefs);
+    return slot & SLOT_CHANNEL ? check_channel(verifier, ref, slot, view->elemsize)
+                               : check_references(verifier, ref, slot, nrefs);
 }
 
 static bool check_small(struct verifier *verifier, const struct span_view *view)

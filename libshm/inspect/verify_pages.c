@@ -1,21 +1,7 @@
 /* Checks of the two page spaces: their bitmaps, summaries and counts, and that no page is lost.
  * The owners of pages check for themselves that they share none. */
-#include "heap/clients.h"
 #include "heap/pagealloc.h"
 #include "inspect/examine.h"
-
-static const char *name_of(const struct verifier *verifier, const struct pagealloc *space)
-{
-    return space == &verifier->heap->objects ? "object" : "record";
-}
-
-static bool is_being_scavenged(const struct verifier *verifier, const struct pagealloc *space,
-                               uint32_t page)
-{
-    const struct mheap *mheap = &verifier->heap->header->mheap;
-    return (pagealloc_offset(space, page) - mheap->scavenging_offset) / PAGE_BYTES <
-           min_u64(mheap->scavenging_pages, CHUNK_PAGES);
-}
 
 bool check_run_is_taken(struct verifier *verifier, const struct pagealloc *space, uint32_t first,
                         uint32_t count, const char *owner, uint32_t number)
@@ -25,33 +11,7 @@ bool check_run_is_taken(struct verifier *verifier, const struct pagealloc *space
     for (uint32_t page = first; page < first + count; page++) {
         if (mirror_page_is_free(&verifier->mirror, space, page))
             return fault(verifier, "%s %u: its page %u is marked free", owner, number, page);
-        if (is_being_scavenged(verifier, space, page))
-            return fault(verifier, "%s %u: the scavenger has its page %u", owner, number, page);
     }
-    return true;
-}
-
-static bool check_scavenger(struct verifier *verifier, uint64_t unused)
-{
-    (void)unused;
-    struct heap *heap = verifier->heap;
-    uint64_t offset = heap->header->mheap.scavenging_offset;
-    uint64_t count = heap->header->mheap.scavenging_pages;
-    uint32_t first = 0;
-    if (count == 0)
-        return true;
-    const struct pagealloc *space = pagealloc_locate(heap, offset, count, &first);
-    if (!space || count > CHUNK_PAGES || first + count > pagealloc_opened(space))
-        return fault(verifier,
-                     "scavenger: its run of %" PRIu64 " pages at %#" PRIx64 " is impossible", count,
-                     offset);
-    for (uint32_t page = first; page < first + count; page++)
-        if (mirror_page_is_free(&verifier->mirror, space, page))
-            return fault(verifier, "scavenger: page %u of its run is marked free", page);
-    uint32_t broker = LOOK(verifier, &heap->clients[BROKER_SLOT])->id & ~CLIENT_ATTACHED;
-    if (verifier->strict && client_is_gone(verifier, broker))
-        return fault(verifier, "scavenger: a broker that is gone has left %" PRIu64 " pages taken",
-                     count);
     return true;
 }
 
@@ -61,10 +21,10 @@ static bool check_opened(struct verifier *verifier, uint64_t unused)
 {
     (void)unused;
     const struct pagealloc *space = verifier->space;
-    uint32_t opened = space->shared->opened;
+    uint32_t opened = *space->opened;
     return opened == space->end || (opened < space->end && opened % ARENA_PAGES == 0) ||
            fault(verifier, "header: %u %s pages are open, which is no whole number of arenas",
-                 opened, name_of(verifier, space));
+                 opened, space_name(space));
 }
 
 /* The verifier computes summaries with code of its own, so that a bug in the page allocator's code
@@ -84,11 +44,11 @@ static void extend(struct measure *whole, struct summary part, uint32_t pages)
     whole->pages += pages;
 }
 
-static struct summary measure_chunk(const uint64_t *free)
+static struct summary measure_chunk(const uint64_t *taken)
 {
     struct measure chunk = {0};
     for (uint32_t page = 0; page < CHUNK_PAGES;) {
-        uint64_t word = free[page / 64];
+        uint64_t word = ~taken[page / 64];
         uint32_t step = word == 0 || word == UINT64_MAX ? 64 : 1;
         uint32_t run = word >> page % 64 & 1 ? step : 0;
         extend(&chunk, (struct summary){run, run, run}, step);
@@ -97,16 +57,29 @@ static struct summary measure_chunk(const uint64_t *free)
     return chunk.summary;
 }
 
-static bool check_summary(struct verifier *verifier, const char *level, uint64_t number,
-                          const struct summary *stored, struct summary real)
+/* The stored summary of a range of `pages`. A run that is impossible comes out longer than that. */
+static struct summary stored_summary(struct verifier *verifier, const _Atomic uint64_t *place,
+                                     uint32_t pages)
 {
-    LOOK(verifier, stored);
-    if (stored->start == real.start && stored->max == real.max && stored->end == real.end)
+    const uint64_t mask = ((uint64_t)1 << SUMMARY_BITS) - 1;
+    uint64_t word = *LOOK(verifier, place);
+    return (struct summary){pages - (uint32_t)(word & mask),
+                            pages - (uint32_t)(word >> SUMMARY_BITS & mask),
+                            pages - (uint32_t)(word >> 2 * SUMMARY_BITS)};
+}
+
+/* Summaries lag only behind a change that is still in an undo log, and the mirror's rollback of
+ * that change has recomputed them. */
+static bool check_summary(struct verifier *verifier, const char *level, uint64_t number,
+                          const _Atomic uint64_t *place, struct measure range)
+{
+    struct summary stored = stored_summary(verifier, place, range.pages), real = range.summary;
+    if (stored.start == real.start && stored.max == real.max && stored.end == real.end)
         return true;
     return fault(verifier,
                  "%s %s %" PRIu64 ": its summary says %u, %u, %u and its free runs are %u, %u, %u",
-                 name_of(verifier, verifier->space), level, number, stored->start, stored->max,
-                 stored->end, real.start, real.max, real.end);
+                 space_name(verifier->space), level, number, stored.start, stored.max, stored.end,
+                 real.start, real.max, real.end);
 }
 
 static bool check_page_bits(struct verifier *verifier, const struct heap_arena *arena,
@@ -114,17 +87,17 @@ static bool check_page_bits(struct verifier *verifier, const struct heap_arena *
 {
     const struct pagealloc *space = verifier->space;
     uint32_t within = page % ARENA_PAGES;
-    bool free = arena->free[within / 64] >> page % 64 & 1;
+    bool taken = arena->taken[within / 64] >> page % 64 & 1;
     bool dirty = arena->dirty[within / 64] >> page % 64 & 1;
     bool usable = page >= space->first && page < space->end;
     const char *what = NULL;
-    if (!usable && (free || dirty))
-        what = "it is outside the space, but is marked free or dirty";
-    else if (usable && !free && !dirty && !is_being_scavenged(verifier, space, page))
+    if (!usable && (taken || dirty))
+        what = "it is outside the space, but is marked taken or dirty";
+    else if (taken && !dirty)
         what = "it is taken, but its dirty bit is clear";
     else if (dirty && within >= arena->zeroed_base)
         what = "it is dirty, but lies past its arena's zeroed_base";
-    return !what || fault(verifier, "%s page %u: %s", name_of(verifier, space), page, what);
+    return !what || fault(verifier, "%s page %u: %s", space_name(space), page, what);
 }
 
 static bool check_arena(struct verifier *verifier, uint64_t number)
@@ -136,20 +109,20 @@ static bool check_arena(struct verifier *verifier, uint64_t number)
     const struct heap_arena *arena = LOOK(verifier, &space->arenas[number]);
     if (arena->zeroed_base > ARENA_PAGES)
         return fault(verifier, "%s arena %" PRIu64 ": its zeroed_base, %u, is past its end",
-                     name_of(verifier, space), number, arena->zeroed_base);
+                     space_name(space), number, arena->zeroed_base);
     for (uint32_t page = first; page < first + ARENA_PAGES; page++)
         if (!check_page_bits(verifier, arena, page))
             return false;
 
     struct measure whole = {0};
     for (uint32_t chunk = 0; chunk < ARENA_CHUNKS; chunk++) {
-        struct summary real = measure_chunk(&arena->free[chunk * CHUNK_PAGES / 64]);
-        if (!check_summary(verifier, "chunk", number * ARENA_CHUNKS + chunk, &arena->chunks[chunk],
-                           real))
+        struct summary real = measure_chunk(&arena->taken[chunk * CHUNK_PAGES / 64]);
+        if (!check_summary(verifier, "chunk", number * ARENA_CHUNKS + chunk,
+                           &arena->summaries[chunk], (struct measure){real, CHUNK_PAGES}))
             return false;
         extend(&whole, real, CHUNK_PAGES);
     }
-    return check_summary(verifier, "arena", number, &space->arena_summaries[number], whole.summary);
+    return check_summary(verifier, "arena", number, &space->arena_summaries[number], whole);
 }
 
 static bool check_group(struct verifier *verifier, uint64_t number)
@@ -157,34 +130,41 @@ static bool check_group(struct verifier *verifier, uint64_t number)
     const struct pagealloc *space = verifier->space;
     struct measure whole = {0};
     for (uint64_t arena = number * GROUP_ARENAS; arena < (number + 1) * GROUP_ARENAS; arena++) {
-        const struct summary *part = LOOK(verifier, &space->arena_summaries[arena]);
+        const struct measure unopened = {{ARENA_PAGES, ARENA_PAGES, ARENA_PAGES}, ARENA_PAGES};
+        const _Atomic uint64_t *part = &space->arena_summaries[arena];
         if (arena * ARENA_PAGES >= pagealloc_opened(space) &&
-            !check_summary(verifier, "arena", arena, part, (struct summary){0}))
+            !check_summary(verifier, "arena", arena, part, unopened))
             return false;
-        extend(&whole, *part, ARENA_PAGES);
+        extend(&whole, stored_summary(verifier, part, ARENA_PAGES), ARENA_PAGES);
     }
-    return check_summary(verifier, "arena group", number, &space->group_summaries[number],
-                         whole.summary);
+    return check_summary(verifier, "arena group", number, &space->group_summaries[number], whole);
+}
+
+/* What the shards together have counted for the space. One shard's count means nothing alone. */
+static uint32_t counted_in_use(const struct verifier *verifier)
+{
+    const struct heap_header *header = verifier->heap->header;
+    uint32_t all = 0, records = 0;
+    for (unsigned shard = 0; shard < MHEAP_SHARDS; shard++) {
+        all += header->mheap.in_use[shard];
+        records += header->shards[shard].record_pages;
+    }
+    return verifier->space->id == SPACE_RECORDS ? records : all - records;
 }
 
 static bool check_in_use(struct verifier *verifier, uint64_t unused)
 {
     (void)unused;
     const struct pagealloc *space = verifier->space;
-    const struct mheap *mheap = &verifier->heap->header->mheap;
-    uint32_t opened = pagealloc_opened(space);
-    int64_t taken = max_u32(opened, space->first) - space->first;
-    for (uint32_t page = 0; page < opened; page += ARENA_PAGES) {
+    uint32_t taken = 0, counted = counted_in_use(verifier);
+    for (uint32_t page = 0; page < pagealloc_opened(space); page += ARENA_PAGES) {
         const struct heap_arena *arena = LOOK(verifier, pagealloc_arena(space, page));
         for (unsigned word = 0; word < ARENA_PAGES / 64; word++)
-            taken -= __builtin_popcountll(arena->free[word]);
+            taken += count_bits(arena->taken[word]);
     }
-    if ((mheap->scavenging_offset - space->offset) / PAGE_BYTES < space->end)
-        taken -= (int64_t)min_u64(mheap->scavenging_pages, CHUNK_PAGES);
-    uint32_t counted = space->shared->in_use;
     return counted == taken ||
-           fault(verifier, "header: %u %s pages are counted as in use, and %" PRId64 " are taken",
-                 counted, name_of(verifier, space), taken);
+           fault(verifier, "header: %u %s pages are counted as in use, and %u are taken", counted,
+                 space_name(space), taken);
 }
 
 /* ---- Lost pages ---- */
@@ -195,8 +175,7 @@ static bool needs_owner(struct verifier *verifier, uint32_t page)
 {
     const struct pagealloc *space = verifier->space;
     return page < pagealloc_opened(space) && !mirror_page_is_free(&verifier->mirror, space, page) &&
-           mirror_page_is_dirty(&verifier->mirror, space, page) &&
-           !is_being_scavenged(verifier, space, page);
+           mirror_page_is_dirty(&verifier->mirror, space, page);
 }
 
 /* How many pages belong to whatever begins at this one; 0 if nothing does. */
@@ -206,8 +185,7 @@ static uint32_t run_at(struct verifier *verifier, uint32_t page)
     if (verifier->space == &verifier->heap->objects)
         return mirror_span_at(&verifier->mirror, page, &view) ? view.npages : 0;
     const struct record_page *descriptor = LOOK(verifier, &verifier->heap->record_pages[page]);
-    return descriptor->kind == RECORD_ROOT_TABLE ? descriptor->pages
-                                                 : descriptor->kind != RECORD_NONE;
+    return descriptor->kind == RECORD_CELLS ? descriptor->pages : descriptor->kind != RECORD_NONE;
 }
 
 static bool check_page_has_owner(struct verifier *verifier, uint64_t item)
@@ -229,7 +207,7 @@ static bool check_page_has_owner(struct verifier *verifier, uint64_t item)
     while (needs_owner(verifier, verifier->next_page) && !run_at(verifier, verifier->next_page))
         verifier->next_page++;
     return fault(verifier, "%s pages %u to %u: they are lost: taken, and part of nothing",
-                 name_of(verifier, space), page, verifier->next_page - 1);
+                 space_name(space), page, verifier->next_page - 1);
 }
 
 static void verify_space(struct verifier *verifier, const struct pagealloc *space)
@@ -253,7 +231,6 @@ static void verify_space(struct verifier *verifier, const struct pagealloc *spac
 
 void verify_pages(struct verifier *verifier)
 {
-    examine(verifier, check_scavenger, 0);
     verify_space(verifier, &verifier->heap->objects);
     verify_space(verifier, &verifier->heap->records);
 }

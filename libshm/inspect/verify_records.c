@@ -1,13 +1,11 @@
-/* Checks of the record space: fixalloc's pages and lists, holds, and that no record is lost.
+/* Checks of the record space: fixalloc's pages and lists, and that no record is lost.
  *
  * Records do not name their owners. So the verifier first notes which records are in use, and the
- * checks of spans and roots then claim the records that they own. Only if a record is still
+ * checks of spans and tables then claim the records that they own. Only if a record is still
  * unclaimed after that are all the owners searched again. */
 #include <stdlib.h>
 #include <string.h>
 
-#include "heap/clients.h"
-#include "heap/gc.h"
 #include "heap/pagealloc.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
@@ -18,9 +16,8 @@ static const struct {
     void (*claim_all)(struct verifier *verifier); /* NULL if the record needs no owner */
 } kinds[RECORD_KINDS] = {
     [RECORD_SLOTS] = {"slot bytes", claim_records_of_spans},
-    [RECORD_ROOT] = {"a root", claim_records_of_roots},
-    [RECORD_SPECIAL] = {"a special", claim_records_of_spans},
-    [RECORD_ROOT_TABLE] = {"a table of roots", claim_records_of_roots},
+    [RECORD_ENTRY] = {"an entry", claim_records_of_tables},
+    [RECORD_CELLS] = {"the cells of a table", claim_records_of_tables},
 };
 
 static uint32_t used_count(const struct record_page *page)
@@ -35,21 +32,22 @@ static bool has_room(const struct record_page *page)
 
 /* ---- Pages ---- */
 
-static bool is_like(const struct record_page *page, uint32_t kind, uint32_t size_index)
+/* True if a page belongs on the same list as `model`. */
+static bool is_like(const struct record_page *page, const struct record_page *model)
 {
-    return page->kind == kind && page->size_index == size_index && has_room(page);
+    return page->kind == model->kind && page->size_index == model->size_index &&
+           page->shard == model->shard && has_room(page);
 }
 
 static bool check_links(struct verifier *verifier, uint32_t number, const struct record_page *page)
 {
-    uint32_t head = verifier->heap->header->mheap.pages_with_room[page->kind][page->size_index];
+    uint32_t head =
+        verifier->heap->header->shards[page->shard].pages_with_room[page->kind][page->size_index];
     const struct record_page *previous = descriptor_of(verifier, page->previous);
     const struct record_page *next = descriptor_of(verifier, page->next);
-    if (page->previous
-            ? !is_like(previous, page->kind, page->size_index) || previous->next != number
-            : head != number)
+    if (page->previous ? !is_like(previous, page) || previous->next != number : head != number)
         return fault(verifier, "record page %u: it has room, but is not on its list", number);
-    if (page->next && (!is_like(next, page->kind, page->size_index) || next->previous != number))
+    if (page->next && (!is_like(next, page) || next->previous != number))
         return fault(verifier, "record page %u: its list leads astray, to page %u", number,
                      page->next);
     return true;
@@ -60,7 +58,10 @@ static bool check_divided(struct verifier *verifier, uint32_t number,
 {
     if (page->size_index >= RECORD_SIZES)
         return fault(verifier, "record page %u: its records have no known size", number);
-    if (used_count(page) == 0)
+    if (page->shard >= MHEAP_SHARDS)
+        return fault(verifier, "record page %u: its shard, %u, does not exist", number,
+                     page->shard);
+    if (used_count(page) == 0 && verifier->strict && !any_shard_is_held(verifier))
         return fault(verifier, "record page %u: it is empty, but is kept", number);
     for (uint32_t index = (uint32_t)RECORDS_PER_PAGE >> page->size_index; index < RECORDS_PER_PAGE;
          index++)
@@ -70,50 +71,20 @@ static bool check_divided(struct verifier *verifier, uint32_t number,
     return !has_room(page) || check_links(verifier, number, page);
 }
 
-static const char *hold_fault(struct verifier *verifier, shm_ref ref)
-{
-    struct object object;
-    if (!lifetime_is_collected(mirror_object(&verifier->mirror, ref, &object)))
-        return "which is not a collected object";
-    return reference_fault(verifier, ref);
-}
-
-static bool check_holds(struct verifier *verifier, uint32_t number, uint32_t client)
-{
-    if (!client_id_is_possible(verifier, client))
-        return fault(verifier, "record page %u: its holder, client %#x, never existed", number,
-                     client);
-    /* The collector ignores the holds of a client that is no longer attached. */
-    LOOK(verifier, client_record(verifier->heap, client));
-    if (!client_is_attached(verifier->heap, client))
-        return !verifier->strict ||
-               fault(verifier, "record page %u: its holder, client %#x, is gone", number, client);
-
-    const shm_ref *cells =
-        allocated_record(verifier, number * RECORDS_PER_PAGE, RECORD_HOLDS, PAGE_BYTES);
-    for (unsigned index = 0; cells && index < HOLDS_PER_PAGE; index++) {
-        const char *what = cells[index] ? hold_fault(verifier, cells[index]) : NULL;
-        if (what)
-            return fault(verifier, "record page %u: hold %u of client %#x is on %#" PRIx64 ", %s",
-                         number, index, client, cells[index], what);
-    }
-    return true;
-}
-
-static bool check_root_table_run(struct verifier *verifier, uint32_t number, uint32_t pages)
+static bool check_run_of_cells(struct verifier *verifier, uint32_t number, uint32_t pages)
 {
     for (uint32_t page = number + 1; page < number + pages; page++)
         if (descriptor_of(verifier, page)->kind != RECORD_NONE)
             return fault(verifier, "record page %u: it is used twice, by the table at page %u too",
                          page, number);
-    return pages > 0 || fault(verifier, "record page %u: its table of roots is empty", number);
+    return pages > 0 || fault(verifier, "record page %u: its table has no cells", number);
 }
 
 static bool check_page(struct verifier *verifier, uint64_t item)
 {
     uint32_t number = (uint32_t)item;
     const struct record_page *page = descriptor_of(verifier, number);
-    if (page->kind >= RECORD_KINDS)
+    if (page->kind != RECORD_NONE && !is_cut_up(page->kind) && !is_whole_pages(page->kind))
         return fault(verifier, "record page %u: its kind, %u, is unknown", number, page->kind);
     bool undivided = page->kind == RECORD_NONE || is_whole_pages(page->kind);
     if (undivided && used_count(page) > 0)
@@ -121,13 +92,13 @@ static bool check_page(struct verifier *verifier, uint64_t item)
     if (page->kind == RECORD_NONE)
         return true;
 
-    uint32_t pages = page->kind == RECORD_ROOT_TABLE ? page->pages : 1;
+    uint32_t pages = page->kind == RECORD_CELLS ? page->pages : 1;
     if (!check_run_is_taken(verifier, &verifier->heap->records, number, pages, "record page",
                             number))
         return false;
     if (page->kind == RECORD_HOLDS)
-        return check_holds(verifier, number, page->client);
-    return undivided ? check_root_table_run(verifier, number, pages)
+        return check_page_of_holds(verifier, number, page->client);
+    return undivided ? check_run_of_cells(verifier, number, pages)
                      : check_divided(verifier, number, page);
 }
 
@@ -139,6 +110,29 @@ static uint32_t pages_ever_used(struct verifier *verifier)
     return pagealloc_high_water(space);
 }
 
+/* Adds the length of each of a shard's lists to *listed. */
+static bool check_lists_of_shard(struct verifier *verifier, uint16_t shard, uint32_t *listed)
+{
+    for (uint32_t list = 0; list < RECORD_KINDS * RECORD_SIZES; list++) {
+        struct record_page model = {.kind = list / RECORD_SIZES,
+                                    .size_index = (uint16_t)(list % RECORD_SIZES),
+                                    .shard = shard};
+        uint32_t number =
+            verifier->heap->header->shards[shard].pages_with_room[model.kind][model.size_index];
+        for (uint32_t previous = 0; number; ++*listed) {
+            const struct record_page *page = descriptor_of(verifier, number);
+            if (!is_like(page, &model) || page->previous != previous)
+                return fault(verifier,
+                             "list of record pages of shard %u, kind %u, size %u: page %u does not "
+                             "belong on it",
+                             shard, model.kind, RECORD_UNIT << model.size_index, number);
+            previous = number;
+            number = page->next;
+        }
+    }
+    return true;
+}
+
 /* check_links has checked each page's own links. This checks the heads of the lists, and finds
  * circles of pages that no head leads to. */
 static bool check_lists(struct verifier *verifier, uint64_t unused)
@@ -147,20 +141,9 @@ static bool check_lists(struct verifier *verifier, uint64_t unused)
     uint32_t with_room = 0, listed = 0;
     for (uint32_t page = 1, end = pages_ever_used(verifier); page < end; page++)
         with_room += has_room(descriptor_of(verifier, page));
-    for (uint32_t list = 0; list < RECORD_KINDS * RECORD_SIZES; list++) {
-        uint32_t kind = list / RECORD_SIZES, size_index = list % RECORD_SIZES, previous = 0;
-        uint32_t number = verifier->heap->header->mheap.pages_with_room[kind][size_index];
-        for (; number; listed++) {
-            const struct record_page *page = descriptor_of(verifier, number);
-            if (!is_like(page, kind, size_index) || page->previous != previous)
-                return fault(verifier,
-                             "list of record pages of kind %u, size %u: page %u does not "
-                             "belong on it",
-                             kind, RECORD_UNIT << size_index, number);
-            previous = number;
-            number = page->next;
-        }
-    }
+    for (uint16_t shard = 0; shard < MHEAP_SHARDS; shard++)
+        if (!check_lists_of_shard(verifier, shard, &listed))
+            return false;
     return listed == with_room ||
            fault(verifier, "lists of record pages: they have %u of the %u pages with room", listed,
                  with_room);
@@ -175,6 +158,9 @@ static bool check_record_has_owner(struct verifier *verifier, uint64_t item)
     if (verifier->claims[record] || !starts_record(page, record % RECORDS_PER_PAGE) ||
         !kinds[page->kind].claim_all)
         return true;
+    /* A table's records may be garbage that a sweep has yet to find. */
+    if (page->kind != RECORD_SLOTS && (!verifier->strict || any_shard_is_held(verifier)))
+        return page->kind == RECORD_CELLS || check_loose_entry(verifier, record);
     kinds[page->kind].claim_all(verifier);
     return verifier->claims[record] ||
            fault(verifier, "record %u: it is lost: allocated for %s, and part of nothing", record,

@@ -1,14 +1,26 @@
-/* Checks of span records: their fields, pages, owners and specials, and the list of dead ones. */
+/* Checks of span records: their fields, pages and owners, and the lists of dead ones. */
 #include "heap/gc.h"
 #include "heap/lock.h"
+#include "heap/pagealloc.h"
 #include "heap/spanset.h"
-#include "heap/special.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
 
+static enum span_state state_of(struct verifier *verifier, uint32_t id)
+{
+    return LOOK(verifier, &verifier->heap->spans[id])->life & SPAN_STATE_MASK;
+}
+
 static bool is_dead(struct verifier *verifier, uint32_t id)
 {
-    return (LOOK(verifier, &verifier->heap->spans[id])->life & SPAN_STATE_MASK) == SPAN_DEAD;
+    return state_of(verifier, id) == SPAN_DEAD;
+}
+
+/* True for a record that its shard has claimed and not yet used. It is on no list. */
+static bool is_fresh(const struct verifier *verifier, uint32_t id)
+{
+    uint32_t shard = verifier->heap->spans[id].home - 1;
+    return shard < MHEAP_SHARDS && verifier->heap->header->shards[shard].fresh_span == id;
 }
 
 static bool is_dead_record(struct verifier *verifier, uint32_t id)
@@ -21,7 +33,7 @@ static bool check_dead_span(struct verifier *verifier, uint32_t id)
     const struct mspan *span = &verifier->heap->spans[id];
     if (span->limit != 0)
         return fault(verifier, "span %u: it is dead, but has a limit of %u", id, span->limit);
-    if (id != 0 && span->start == 0)
+    if (id != 0 && span->start == 0 && !is_fresh(verifier, id))
         return fault(verifier, "span %u: its record is counted as used, but is blank", id);
     if (!is_dead_record(verifier, span->next_dead))
         return fault(verifier, "span %u: the free list of span records leads from it to %u", id,
@@ -29,22 +41,51 @@ static bool check_dead_span(struct verifier *verifier, uint32_t id)
     return true;
 }
 
-static bool check_dead_list(struct verifier *verifier, uint64_t unused)
+/* A shard may note a fresh record that another then claims first. */
+static bool check_fresh_span(struct verifier *verifier, uint64_t shard)
 {
-    (void)unused;
+    uint32_t id = verifier->heap->header->shards[shard].fresh_span;
+    if (id == 0)
+        return true;
+    if (id > heap_span_count(verifier->heap) || id >= verifier->heap->objects.end ||
+        (!is_dead(verifier, id) && verifier->heap->spans[id].home == shard + 1))
+        return fault(verifier, "shard %" PRIu64 ": span record %u cannot be its fresh one", shard,
+                     id);
+    return true;
+}
+
+static bool check_dead_list(struct verifier *verifier, uint32_t shard, uint32_t dead)
+{
     const struct heap *heap = verifier->heap;
-    uint32_t count = heap_span_count(heap), dead = 0, listed = 0;
-    for (uint32_t id = 1; id < count; id++)
-        dead += is_dead(verifier, id);
-    for (uint32_t id = heap->header->mheap.dead_spans; id; id = heap->spans[id].next_dead) {
-        if (!is_dead_record(verifier, id))
-            return fault(verifier, "free list of span records: %u is not a dead span", id);
+    uint32_t listed = 0;
+    for (uint32_t id = heap->header->shards[shard].dead_spans; id; id = heap->spans[id].next_dead) {
+        if (!is_dead_record(verifier, id) || heap->spans[id].home != shard + 1 ||
+            is_fresh(verifier, id))
+            return fault(verifier,
+                         "free list of span records of shard %u: %u is not a dead span of its own",
+                         shard, id);
         if (++listed > dead)
-            return fault(verifier, "free list of span records: it runs in a circle");
+            return fault(verifier, "free list of span records of shard %u: it runs in a circle",
+                         shard);
     }
     return listed == dead ||
-           fault(verifier, "free list of span records: it has %u of the %u dead ones", listed,
-                 dead);
+           fault(verifier, "free list of span records of shard %u: it has %u of the %u dead ones",
+                 shard, listed, dead);
+}
+
+static bool check_dead_lists(struct verifier *verifier, uint64_t unused)
+{
+    (void)unused;
+    uint32_t dead[MHEAP_SHARDS] = {0};
+    for (uint32_t id = 1; id < heap_span_count(verifier->heap); id++) {
+        uint32_t shard = LOOK(verifier, &verifier->heap->spans[id])->home - 1;
+        if (shard < MHEAP_SHARDS && is_dead(verifier, id) && !is_fresh(verifier, id))
+            dead[shard]++;
+    }
+    for (uint32_t shard = 0; shard < MHEAP_SHARDS; shard++)
+        if (!check_dead_list(verifier, shard, dead[shard]))
+            return false;
+    return true;
 }
 
 static bool check_fields(struct verifier *verifier, const struct span_view *view)
@@ -88,33 +129,61 @@ static bool check_pages(struct verifier *verifier, const struct span_view *view)
     return true;
 }
 
-static uint32_t slots_record(const struct heap *heap, const struct span_view *view)
+/* The record of a span's slot bytes, or 0 if it has none. */
+static uint32_t slots_record(struct verifier *verifier, uint32_t id)
 {
-    return record_at_offset(heap, heap_offset_of(heap, view->slots));
+    const struct heap *heap = verifier->heap;
+    if (id >= heap_span_count(heap) || is_dead(verifier, id) ||
+        !record_in_bounds(heap, heap->spans[id].slots, RECORD_UNIT))
+        return 0;
+    return record_at_offset(heap, heap->spans[id].slots);
 }
 
-static bool check_slots_record(struct verifier *verifier, const struct span_view *view)
+static bool check_slots_record(struct verifier *verifier, uint32_t id, size_t bytes)
 {
-    if (view->kind == SPAN_LARGE)
+    const struct mspan *span = &verifier->heap->spans[id];
+    if (span->slots == heap_offset_of(verifier->heap, &span->large_slot))
         return true;
-    uint32_t record = slots_record(verifier->heap, view);
-    size_t bytes =
-        view->kind == SPAN_REGION ? REGION_BITMAP_BYTES : mspan_slot_bytes(view->span_class);
+    uint32_t record = slots_record(verifier, id);
     if (!allocated_record(verifier, record, RECORD_SLOTS, bytes))
-        return fault(verifier, "span %u: record %u is not allocated for its slot bytes", view->id,
+        return fault(verifier, "span %u: record %u is not allocated for its slot bytes", id,
                      record);
-    struct span_view other;
     uint32_t claimant = verifier->claims[record];
-    if (claimant != view->id && mirror_span(&verifier->mirror, claimant, &other) &&
-        other.slots == view->slots)
-        return fault(verifier, "span %u: its slot bytes, record %u, are span %u's too", view->id,
-                     record, claimant);
-    verifier->claims[record] = view->id;
-    return true;
+    if (claimant != id && slots_record(verifier, claimant) == record)
+        return fault(verifier, "span %u: its slot bytes, record %u, are span %u's too", id, record,
+                     claimant);
+    verifier->claims[record] = id;
+    uint32_t shard = record_page_of(verifier->heap, record)->shard;
+    return shard + 1 == span->home ||
+           fault(verifier, "span %u: its slot bytes lie in shard %u, which is not its home", id,
+                 shard);
 }
 
+void claim_records_of_spans(struct verifier *verifier)
+{
+    for (uint32_t id = 1; id < heap_span_count(verifier->heap); id++)
+        verifier->claims[slots_record(verifier, id)] = id;
+}
+
+static bool check_retired_span(struct verifier *verifier, uint32_t id)
+{
+    const struct mspan *span = &verifier->heap->spans[id];
+    uint32_t page = 0;
+    if (span->limit != 0 ||
+        pagealloc_locate(verifier->heap, span->start, 1, &page) != &verifier->heap->objects)
+        return fault(verifier,
+                     "span %u: it is retired, but has a limit of %u and starts at %#" PRIx64, id,
+                     span->limit, span->start);
+    return check_slots_record(verifier, id, RECORD_UNIT) &&
+           (!verifier->strict || any_shard_is_held(verifier) ||
+            fault(verifier, "span %u: it has been left retired", id));
+}
+
+/* A region's span that could not be freed at once has no owner. */
 static bool check_region_owner(struct verifier *verifier, const struct span_view *view)
 {
+    if (view->owner == 0)
+        return true;
     if (!client_id_is_possible(verifier, view->owner))
         return fault(verifier, "span %u: its owner, client %#x, never existed", view->id,
                      view->owner);
@@ -137,111 +206,17 @@ static bool check_owner(struct verifier *verifier, const struct span_view *view)
     return true;
 }
 
-/* ---- Labels and specials ---- */
-
 /* A span's label is its `site` field. It means nothing on a span with no object, or on a region
  * that has ended with its client. */
 static bool check_label(struct verifier *verifier, const struct span_view *view)
 {
     uint32_t site = view->span->site;
     if (site == 0 || (view->kind == SPAN_LARGE && view->slots[0] == SLOT_FREE) ||
-        (view->kind == SPAN_REGION && client_is_gone(verifier, view->owner)))
+        (view->kind == SPAN_REGION && (!view->owner || client_is_gone(verifier, view->owner))))
         return true;
     return (view->kind != SPAN_SMALL && mirror_site(&verifier->mirror, site)) ||
            fault(verifier, "span %u: its label names record %u, which is not its site", view->id,
                  site);
-}
-
-static bool check_sample(struct verifier *verifier, uint32_t record, const struct special *sample,
-                         const struct object *object)
-{
-    uint32_t id = object->view.id;
-    if (object->view.kind != SPAN_SMALL || object->state == SLOT_MANUAL)
-        return fault(verifier, "span %u: its sample %u is for %#" PRIx64 ", which is not sampled",
-                     id, record, sample->object);
-    if (sample->value < object->size || sample->value > INT64_MAX)
-        return fault(verifier, "span %u: its sample %u cannot stand for %" PRIu64 " bytes", id,
-                     record, sample->value);
-    return (sample->site <= UINT32_MAX && mirror_site(&verifier->mirror, (uint32_t)sample->site)) ||
-           fault(verifier, "span %u: its sample %u names record %" PRIu64 ", which is not a site",
-                 id, record, sample->site);
-}
-
-static bool check_special(struct verifier *verifier, const struct span_view *view, uint32_t record,
-                          const struct special *special)
-{
-    struct object object;
-    bool is_finalizer = special_is_finalizer(special->kind);
-    if (!is_finalizer && special->kind != SPECIAL_SAMPLE)
-        return fault(verifier, "span %u: its special %u is of no known kind", view->id, record);
-    enum shm_lifetime lifetime = mirror_object(&verifier->mirror, special->object, &object);
-    if (lifetime == SHM_LIFETIME_NONE || object.view.id != view->id ||
-        (is_finalizer && !lifetime_is_collected(lifetime)))
-        return fault(verifier, "span %u: its special %u is for %#" PRIx64 ", which cannot have one",
-                     view->id, record, special->object);
-    if (!is_finalizer)
-        return check_sample(verifier, record, special, &object);
-    if (special->kind == SPECIAL_FINALIZER_ARMED &&
-        gc_is_black(object.state, gc_state(verifier->heap)) &&
-        mirror_object(&verifier->mirror, special->value, &object) != SHM_LIFETIME_CHANNEL)
-        return fault(verifier, "span %u: its finalizer %u names %#" PRIx64 ", which is no channel",
-                     view->id, record, special->value);
-    return true;
-}
-
-/* Detects a circle in a list in constant space, by Brent's method: the walk remembers where it was
- * after each power of two steps, and stops if it comes there again. */
-struct list_walk {
-    uint32_t record, mark;
-    uint64_t steps;
-};
-
-static bool walk_on(struct list_walk *walk, uint32_t next)
-{
-    walk->steps++;
-    if ((walk->steps & (walk->steps - 1)) == 0)
-        walk->mark = walk->record;
-    walk->record = next;
-    return next != walk->mark;
-}
-
-static const struct special *special_at(struct verifier *verifier, uint32_t record)
-{
-    return allocated_record(verifier, record, RECORD_SPECIAL, sizeof(struct special));
-}
-
-static bool check_specials(struct verifier *verifier, const struct span_view *view)
-{
-    for (struct list_walk walk = {.record = view->span->specials}; walk.record;) {
-        const struct special *special = special_at(verifier, walk.record);
-        if (!special)
-            return fault(verifier, "span %u: its list of specials leads to %u, which is not one",
-                         view->id, walk.record);
-        if (!check_special(verifier, view, walk.record, special))
-            return false;
-        verifier->claims[walk.record] = CLAIMED;
-        if (!walk_on(&walk, special->next))
-            return fault(verifier, "span %u: its list of specials runs in a circle", view->id);
-    }
-    return true;
-}
-
-void claim_records_of_spans(struct verifier *verifier)
-{
-    for (uint32_t id = 1; id < heap_span_count(verifier->heap); id++) {
-        struct span_view view;
-        const struct mspan *span = LOOK(verifier, &verifier->heap->spans[id]);
-        if (!mspan_snapshot(verifier->heap, id, &view))
-            continue;
-        if (view.kind != SPAN_LARGE)
-            verifier->claims[slots_record(verifier->heap, &view)] = id;
-        struct list_walk walk = {.record = span->specials};
-        for (const struct special *special; (special = special_at(verifier, walk.record));) {
-            verifier->claims[walk.record] = CLAIMED;
-            if (!walk_on(&walk, special->next))
-                break;
-        }
-    }
 }
 
 /* ---- The strict mode ---- */
@@ -258,11 +233,12 @@ static bool is_in_set(struct verifier *verifier, unsigned set, uint32_t id)
 
 static bool check_is_filed(struct verifier *verifier, const struct span_view *view)
 {
-    const struct lock *lock = &verifier->heap->header->mcentrals[view->span_class].lock;
-    if (view->owner != 0 || lock_holder(LOOK(verifier, lock)))
+    const struct lock *lock =
+        &verifier->heap->header->mcentrals[view->span_class].locks[view->id % MCENTRAL_LOCKS];
+    if (view->owner != 0 || lock_holder(lock))
         return true;
-    enum occupancy occupancy = mspan_occupancy(view);
-    if (occupancy == SLOTS_EMPTY)
+    enum occupancy occupancy = view->kind == SPAN_REGION ? SLOTS_EMPTY : mspan_occupancy(view);
+    if (occupancy == SLOTS_EMPTY && !any_shard_is_held(verifier))
         return fault(verifier, "span %u: it has no object and no owner, but is kept", view->id);
     if (occupancy == SLOTS_PARTIAL &&
         !is_in_set(verifier, spanset_of(view->span_class, SET_PARTIAL, 0), view->id) &&
@@ -279,19 +255,25 @@ static bool check_span(struct verifier *verifier, uint64_t item)
     struct span_view view;
     if (id >= heap_span_count(verifier->heap))
         return true;
+    const struct mspan *span = LOOK(verifier, &verifier->heap->spans[id]);
+    if (span->home > MHEAP_SHARDS || (span->home == 0) != (id == 0))
+        return fault(verifier, "span %u: its home, %u, is impossible", id, span->home);
     if (is_dead(verifier, id))
         return check_dead_span(verifier, id);
-    const struct mspan *span = &verifier->heap->spans[id];
+    if (state_of(verifier, id) == SPAN_RETIRED)
+        return check_retired_span(verifier, id);
     if (!mirror_span(&verifier->mirror, id, &view))
         return fault(verifier,
                      "span %u: its record is impossible: state %u, start %#" PRIx64
                      ", %u pages, span class %u, slots at %#" PRIx64,
                      id, span->life & SPAN_STATE_MASK, span->start, span->npages, span->span_class,
                      span->slots);
+    size_t slot_bytes =
+        view.kind == SPAN_REGION ? REGION_BITMAP_BYTES : mspan_slot_bytes(view.span_class);
     return check_fields(verifier, &view) && check_pages(verifier, &view) &&
-           check_slots_record(verifier, &view) && check_owner(verifier, &view) &&
-           check_label(verifier, &view) && check_specials(verifier, &view) &&
-           check_objects(verifier, &view) && (!verifier->strict || check_is_filed(verifier, &view));
+           check_slots_record(verifier, id, slot_bytes) && check_owner(verifier, &view) &&
+           check_label(verifier, &view) && check_objects(verifier, &view) &&
+           (!verifier->strict || check_is_filed(verifier, &view));
 }
 
 /* Frees look spans up by the page map alone, so the first record past the count must be dead. */
@@ -299,8 +281,13 @@ static bool check_first_unused(struct verifier *verifier, uint64_t unused)
 {
     (void)unused;
     uint32_t id = max_u32(heap_span_count(verifier->heap), 1);
-    return id >= verifier->heap->objects.end || is_dead(verifier, id) ||
-           fault(verifier, "span %u: it is live, but lies past the count of span records", id);
+    if (id >= verifier->heap->objects.end)
+        return true;
+    if (!is_dead(verifier, id))
+        return fault(verifier, "span %u: it is live, but lies past the count of span records", id);
+    uint32_t home = verifier->heap->spans[id].home;
+    return home == 0 || is_fresh(verifier, id) ||
+           fault(verifier, "span %u: it has a home, %u, that has not claimed it", id, home);
 }
 
 void verify_spans(struct verifier *verifier)
@@ -308,8 +295,9 @@ void verify_spans(struct verifier *verifier)
     uint32_t count = heap_span_count(verifier->heap);
     for (uint32_t id = 0; id < count && !verifier_has_had_enough(verifier); id++) {
         examine(verifier, check_span, id);
-        verifier->verdict->spans += !is_dead(verifier, id);
+        verifier->verdict->spans += span_is_live(state_of(verifier, id));
     }
     examine(verifier, check_first_unused, 0);
-    examine(verifier, check_dead_list, 0);
+    examine_below(verifier, check_fresh_span, MHEAP_SHARDS);
+    examine(verifier, check_dead_lists, 0);
 }

@@ -40,6 +40,14 @@
 /* Keeps a computed address in its register, where gcc would compute it again for each use. */
 #define keep_in_register(pointer) __asm__("" : "+r"(pointer))
 
+/* Raises a word to `value`, unless it is higher already. */
+static inline void atomic_raise(_Atomic uint32_t *word, uint32_t value)
+{
+    uint32_t seen = atomic_load(word);
+    while (seen < value && !atomic_compare_exchange_weak(word, &seen, value)) {
+    }
+}
+
 /* Orders earlier stores before later loads. */
 static inline void full_fence(void)
 {

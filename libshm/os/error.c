@@ -3,23 +3,23 @@
 
 #include <errno.h>
 #include <stdarg.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "os/utf8.h"
 
-/* The message is thread-local, and all of the library's thread-local data must fit in the few
- * hundred bytes that glibc reserves for libraries loaded by dlopen. */
-enum { SENTENCE_BYTES = 400 };
-
 static _Thread_local char sentence[SENTENCE_BYTES];
+
+static _Thread_local int shortage;
 
 static void keep_printable(const char *text)
 {
     size_t length = strlen(text);
     size_t kept = 0;
     for (size_t at = 0; at < length;) {
-        size_t width = utf8_printable_width(text + at, length - at);
+        bool is_plain = text[at] >= ' ' && text[at] <= '~';
+        size_t width = is_plain ? 1 : utf8_printable_width(text + at, length - at);
         if (width == 0) {
             sentence[kept++] = '?';
             at++;
@@ -38,6 +38,7 @@ int error_set(int code, const char *format, ...)
     (void)vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
     keep_printable(text);
+    shortage = 0;
     errno = code;
     return -1;
 }
@@ -64,7 +65,31 @@ int error_from_errno(const char *format, ...)
     return error_set(code, "%s: %s", text, describe(code, description, sizeof description));
 }
 
+void error_set_shortage(int cause)
+{
+    shortage = cause;
+}
+
+int error_shortage(void)
+{
+    return shortage;
+}
+
 const char *error_text(void)
 {
     return sentence[0] ? sentence : "no libshm call has failed in this thread";
+}
+
+void error_save(struct saved_error *saved)
+{
+    saved->code = errno;
+    saved->shortage = shortage;
+    memcpy(saved->sentence, sentence, sizeof sentence);
+}
+
+void error_restore(const struct saved_error *saved)
+{
+    errno = saved->code;
+    shortage = saved->shortage;
+    memcpy(sentence, saved->sentence, sizeof sentence);
 }

@@ -7,7 +7,7 @@
 #include <sys/mman.h>
 
 #include "os/descriptor.h"
-#include "os/pin.h"
+#include "os/tether.h"
 
 static struct flock one_byte(short type, uint32_t byte)
 {
@@ -30,7 +30,7 @@ bool lease_keep(struct lease *lease, int fd)
 {
     void *mapping = mmap(NULL, 1, PROT_NONE, MAP_SHARED, fd, 0);
     *lease = (struct lease){.mapping = mapping == MAP_FAILED ? NULL : mapping};
-    if (lease->mapping && pin_is_needed(fd)) {
+    if (lease->mapping && tether_is_needed(fd)) {
         lease->fd = fd;
         lease->fd_mark = fd_mark(fd);
     } else {
@@ -55,19 +55,19 @@ bool lease_anchor(struct lease *lease)
         return true;
     errno = EBADF;
     if (has_fd(lease)) {
-        lease->pin = pin_description(lease->fd);
+        lease->tether = tether_description(lease->fd);
         fd_close(lease->fd);
     }
     lease->fd = 0;
-    return lease->pin != 0;
+    return lease->tether != 0;
 }
 
 void lease_end(struct lease *lease)
 {
     if (has_fd(lease))
         fd_close(lease->fd);
-    if (lease->pin)
-        pin_end(lease->pin);
+    if (lease->tether)
+        tether_end(lease->tether);
     if (lease->mapping)
         munmap(lease->mapping, 1);
     *lease = (struct lease){0};

@@ -2,9 +2,9 @@
  *
  * A lease is a write lock on one byte of the heap's file, held by an open file description of its
  * own. Once a client's lease is anchored, no descriptor keeps that description open: only a mapping
- * that children do not inherit, and on overlayfs a pin (see pin.h). So the lease ends exactly with
- * the address space: on death or exec, and not on SIGSTOP or when descriptors are closed. It does
- * not depend on PIDs. */
+ * that children do not inherit, and on overlayfs a tether (see tether.h). So the lease ends exactly
+ * with the address space: on death or exec, and not on SIGSTOP or when descriptors are closed. It
+ * does not depend on PIDs. */
 #ifndef SHM_OS_LEASE_H
 #define SHM_OS_LEASE_H
 
@@ -15,8 +15,8 @@
 /* What keeps a lease's description open. All zero if there is no lease. */
 struct lease {
     void *mapping;
-    unsigned long pin;
-    int fd; /* kept from lease_keep to lease_anchor if a pin is needed, and otherwise 0 */
+    unsigned long tether;
+    int fd; /* kept from lease_keep to lease_anchor if a tether is needed, and otherwise 0 */
     off_t fd_mark;
 };
 

@@ -30,6 +30,15 @@ static int no_answer(const struct address *address)
                      address->name);
 }
 
+static int older_broker(const struct address *address, uint32_t format)
+{
+    return error_set(EPROTO,
+                     "the broker of '%s' has heap format version %u and this libshm has version "
+                     "%d; end the programs that write to the heap with the older libshm, and then "
+                     "run `shmctl restart`, which migrates it",
+                     address->name, format, FORMAT_VERSION);
+}
+
 static int connect_failed(const struct address *address)
 {
     switch (errno) {
@@ -132,6 +141,8 @@ static int read_reply(int socket, const struct address *address, struct packet *
         return error_from_errno("no reply came from %s", address->shown);
     struct reply reply;
     int result = protocol_parse_reply(&reply, packet->bytes, packet->length);
+    if (result == 0 && reply.error == EPROTO && reply.greeting.format < FORMAT_VERSION)
+        result = older_broker(address, reply.greeting.format);
     if (result == 0 && reply.error)
         result = error_set(reply.error, "%s", reply.text);
     if (result == 0 && (packet->header.msg_flags & MSG_CTRUNC))
@@ -147,7 +158,8 @@ static int converse(int socket, const struct address *address, struct exchange *
     if (connect_within(socket, address, deadline_left_ms(deadline)) < 0 ||
         check_server(socket, address, exchange) < 0)
         return -1;
-    struct request request = {protocol_greeting(FORMAT_VERSION), exchange->kind};
+    uint32_t format = exchange->format ? exchange->format : FORMAT_VERSION;
+    struct request request = {protocol_greeting(format), exchange->kind};
     size_t fd_count = exchange->kind == REQUEST_HAND_BACK ? 1 : 0;
     if (packet_send(socket, &request, sizeof request, &exchange->offered_fd, fd_count) < 0)
         return error_from_errno("cannot send to %s", address->shown);

@@ -15,8 +15,9 @@ enum { EXCHANGE_HANDOVER_PATIENCE_MS = 45000 };
 
 struct exchange {
     enum request_kind kind;
-    int timeout_ms; /* with 0, the request is sent and no reply is read */
-    int offered_fd; /* for REQUEST_HAND_BACK */
+    int timeout_ms;  /* with 0, the request is sent and no reply is read */
+    int offered_fd;  /* for REQUEST_HAND_BACK */
+    uint32_t format; /* the heap format to ask for, or 0 for this release's */
     /* The user who ran the broker before. If NULL, the socket's directory decides whom to
      * trust. */
     const uid_t *known_broker;

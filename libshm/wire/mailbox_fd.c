@@ -16,12 +16,7 @@
 #include "os/error.h"
 #include "wire/packet.h"
 
-enum {
-    RETRY_MS = 5,
-    PATIENCE_MS = 2000,
-    /* A broker that takes this many turns and leaves a post in place is from release 1.0. */
-    MOST_IGNORED_TURNS = 3,
-};
+enum { RETRY_MS = 5, PATIENCE_MS = 2000 };
 
 struct sockaddr_un mailbox_fd_address(uint64_t number)
 {
@@ -52,8 +47,7 @@ static int converse(struct heap *heap, int socket, uint64_t number)
     struct broker_mailbox *mailbox = &heap->header->mailbox;
     uint64_t deadline = deadline_after(PATIENCE_MS);
     uint64_t post = number;
-    for (int ignored = 0; ignored < MOST_IGNORED_TURNS && clock_now() < deadline;) {
-        uint64_t seen_at = load_relaxed(&mailbox->seen_at);
+    while (clock_now() < deadline) {
         atomic_store(&mailbox->fd_request, post);
         mailbox_ring(heap);
         if (poll(&(struct pollfd){.fd = socket, .events = POLLIN}, 1, RETRY_MS) > 0) {
@@ -63,12 +57,8 @@ static int converse(struct heap *heap, int socket, uint64_t number)
             if (errno == EMFILE)
                 return error_set(EMFILE, "no descriptor is free for the heap; raise `ulimit -n`");
             post &= ~MAILBOX_FD_SOCKET;
-            ignored = 0;
         } else if (atomic_load(&mailbox->fd_request) != post) {
             post = number;
-            ignored = 0;
-        } else if (load_relaxed(&mailbox->seen_at) != seen_at) {
-            ignored++;
         } else if (broker_silence(heap) > PATIENCE_MS * MILLISECOND) {
             break;
         }

@@ -24,10 +24,10 @@ static bool read_greeting(struct greeting *greeting, const void *bytes, size_t l
 
 static int mismatch(const char *what, uint32_t client, uint32_t broker)
 {
-    return error_set(EPROTO,
-                     "the client has %s version %u and the broker has %s version %u; use libshm "
-                     "and shmd of one release",
-                     what, client, what, broker);
+    return error_set(EPROTO, "the client has %s version %u and the broker has %s version %u; %s",
+                     what, client, what, broker,
+                     client < broker ? "start the program again with the libshm of shmd's release"
+                                     : "install the newer shmd, and run `shmctl restart`");
 }
 
 static int malformed_request(void)

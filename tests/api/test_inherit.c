@@ -1,4 +1,5 @@
 /* A fork child has its parent's holds, or else cannot mistake other data for theirs. */
+#include "client/handle/handle.h"
 #include "heap/clients.h"
 #include "heap/gc.h"
 #include "heap/mailbox.h"
@@ -363,6 +364,44 @@ START_TEST(a_master_may_also_close_its_descriptors_before_it_forks)
 }
 END_TEST
 
+START_TEST(a_raw_child_is_told_if_its_parent_is_halfway_through_detaching)
+{
+    shm_heap *heap = heap_start("16M");
+    shm_ref ref = stamped_new(heap, SIZE, 1);
+    pid_t child = fork_raw();
+    if (child == 0) {
+        pause_until_continued();
+        require_error(shm_flush(heap), -1, ESTALE);
+        _exit(0);
+    }
+    holds_close(&heap->holds, &heap->heap);
+    require_ok(shm_collect(heap));
+    require(!is_live(heap, ref));
+    continue_and_join(child);
+}
+END_TEST
+
+static void *flush(void *heap)
+{
+    require_ok(shm_flush(heap));
+    return NULL;
+}
+
+START_TEST(a_raw_childs_first_call_may_come_from_a_new_thread)
+{
+    shm_heap *heap = heap_start("16M");
+    shm_ref ref = stamped_new(heap, SIZE, 1);
+    pid_t child = fork_raw();
+    if (child == 0) {
+        thread_join(thread_start(flush, heap));
+        require_ok(shm_free(heap, stamped_alloc(heap, SIZE, 2)));
+        require_ok(shm_release(heap, ref));
+        _exit(0);
+    }
+    child_join(child);
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("inherit", children_inherit_although_no_descriptor_is_free,
@@ -376,5 +415,7 @@ int main(void)
                      only_live_holds_are_copied,
                      the_programs_fork_handlers_may_be_older_than_its_first_attach,
                      a_master_may_chroot_and_change_user_before_it_forks,
-                     a_master_may_also_close_its_descriptors_before_it_forks);
+                     a_master_may_also_close_its_descriptors_before_it_forks,
+                     a_raw_child_is_told_if_its_parent_is_halfway_through_detaching,
+                     a_raw_childs_first_call_may_come_from_a_new_thread);
 }

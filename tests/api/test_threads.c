@@ -1,5 +1,4 @@
 /* Threads that share a handle. These tests also run under ThreadSanitizer. */
-#include "heap/lock.h"
 #include "tests/support/objects.h"
 #include "tests/support/threads.h"
 
@@ -30,34 +29,17 @@ static shm_heap *start(const char *limit)
     return heap_attach(NULL, 0);
 }
 
-static bool any_lock_is_held(void)
-{
-    const struct heap_header *header = ((struct heap *)heap)->header;
-    uint32_t holders = lock_holder(&header->reaper) | lock_holder(&header->roots.lock) |
-                       lock_holder(&header->mheap.lock);
-    for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++)
-        holders |= lock_holder(&header->mcentrals[span_class].lock);
-    return holders != 0;
-}
-
 static void resume_broker(void)
 {
     require_ok(kill(broker, SIGCONT));
 }
 
-static bool stop_broker_outside_locks(void)
-{
-    require_ok(kill(broker, SIGSTOP));
-    wait_until_stopped(broker);
-    if (!any_lock_is_held())
-        return true;
-    resume_broker();
-    return false;
-}
-
 static void pause_broker(void)
 {
-    WAIT_UNTIL(!BROKER_PAUSES || stop_broker_outside_locks());
+    if (BROKER_PAUSES) {
+        require_ok(kill(broker, SIGSTOP));
+        wait_until_stopped(broker);
+    }
 }
 
 static pthread_t threads[THREADS];

@@ -121,6 +121,12 @@ START_TEST(a_full_heap_throws_bad_alloc_and_keeps_the_container)
     const shm::heap heap = start_heap();
     numbers values({7}, heap.get_allocator());
     require(throws<std::bad_alloc>([&] { values.resize(GIB); }));
+    try {
+        values.resize(GIB);
+    } catch (const shm::bad_alloc &failure) {
+        require_eq(failure.shortage(), SHM_SHORTAGE_FULL);
+    }
+    require_eq(heap.reachable_bytes(), 0);
     require(throws<std::bad_alloc>([&] { heap.get_allocator<int>().allocate(SIZE_MAX / 2); }));
     require(values.size() == 1 && values[0] == 7);
 }

@@ -3,7 +3,8 @@
 
 #include "client/handle/handle.h"
 #include "heap/mspan.h"
-#include "tests/support/require.h"
+#include "heap/table.h"
+#include "tests/support/support.h"
 
 unsigned free_strays(shm_heap *heap, bool (*is_known)(shm_ref ref))
 {
@@ -24,6 +25,24 @@ unsigned free_strays(shm_heap *heap, bool (*is_known)(shm_ref ref))
     return strays;
 }
 
+void require_no_table_garbage(const struct heap *heap)
+{
+    int runs = 0, entries = 0;
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_CELLS, page + 1));)
+        runs++;
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_ENTRY, page + 1));)
+        for (size_t word = 0; word < COUNT_OF(heap->record_pages->used); word++)
+            entries += __builtin_popcountll(heap->record_pages[page].used[word]);
+    for (enum table_id table = 0; table < TABLES; table++) {
+        struct table_view view = table_view(heap, table);
+        runs -= view.size > 0;
+        for (uint64_t i = 0; i < view.size; i++)
+            entries -= table_cell_record(view.cells[i]) != 0;
+    }
+    require_msg(runs == 0 && entries == 0, "%d runs of cells and %d entries are lost", runs,
+                entries);
+}
+
 static int remove_root(const char *name, shm_ref ref, void *heap)
 {
     (void)ref;
@@ -41,8 +60,11 @@ static void require_own_sites(const struct heap *heap, uint32_t page)
 
 static uint32_t record_pages_to_keep(const struct heap *heap)
 {
-    uint32_t table = record_next_page(heap, RECORD_ROOT_TABLE, 0);
-    uint32_t pages = heap->record_pages[table].pages + 1;
+    uint32_t pages = 0;
+    for (enum table_id table = 0; table < TABLES; table++)
+        pages += (uint32_t)(table_view(heap, table).size * sizeof(uint64_t) / PAGE_BYTES);
+    uint32_t holds = record_next_page(heap, RECORD_HOLDS, 0);
+    pages += holds && heap->record_pages[holds].client == heap->client;
     for (uint32_t page = 0; (page = record_next_page(heap, RECORD_SITE, page + 1)); pages++)
         require_own_sites(heap, page);
     return pages;
@@ -54,12 +76,12 @@ void require_no_page_lost(shm_heap *heap)
     require_ok(shm_collect(heap));
     require_ok(shm_trim(heap));
 
-    const struct mheap *mheap = &heap->heap.header->mheap;
-    uint32_t objects = mheap->objects.in_use;
-    uint32_t records = mheap->records.in_use;
+    uint32_t records = 0;
+    for (unsigned shard = 0; shard < MHEAP_SHARDS; shard++)
+        records += heap->heap.header->shards[shard].record_pages;
+    uint32_t objects = (uint32_t)(heap_bytes_in_use(&heap->heap) / PAGE_BYTES) - records;
     uint32_t expected = record_pages_to_keep(&heap->heap);
     require_msg(objects == 0, "%u pages of objects are lost", objects);
     require_msg(records == expected, "%u pages of records are in use, not %u", records, expected);
-    require_msg(mheap->scavenging_pages == 0, "the scavenger's pages are lost");
     require_eq(heap->heap.header->counters.damage_reports, 0);
 }

@@ -2,14 +2,18 @@
 #ifndef TESTS_CRASH_ACCOUNTING_H
 #define TESTS_CRASH_ACCOUNTING_H
 
+#include "heap/heap.h"
+
 #include <shm/shm.h>
-#include <stdbool.h>
 
 /* Frees each manual object that `is_known` does not vouch for, and counts them. It may be NULL. */
 unsigned free_strays(shm_heap *heap, bool (*is_known)(shm_ref ref));
 
-/* Removes every root, collects and trims. The caller must have no hold, but must once have had. No
- * page may then be in use but the table of roots, its page of holds, and its own sites. */
+/* Every entry and every run of cells belongs to a table. */
+void require_no_table_garbage(const struct heap *heap);
+
+/* Removes every root, collects and trims. The caller must have no hold. No page may then be in use
+ * but the cells of the tables, one page of its holds, and its own sites. */
 void require_no_page_lost(shm_heap *heap);
 
 #endif

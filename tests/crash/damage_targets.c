@@ -55,9 +55,11 @@ void damage_targets_build(shm_heap *heap, struct damage_targets *targets)
     add_manual_objects(heap);
     shm_ref chan = add_collected_objects(heap);
     targets->count = 0;
-    /* The mailbox, the mheap and the undo log matter even where they are zero. */
+    /* The mailbox, the mheap and the first shard's undo log matter even where they are zero. */
     for (uint64_t line = 0; line < offsetof(struct heap_header, mcentrals); line += CACHE_LINE)
         targets->lines[targets->count++] = line;
+    for (uint64_t line = 0; line < sizeof(struct shard); line += CACHE_LINE)
+        targets->lines[targets->count++] = offsetof(struct heap_header, shards) + line;
     note_lines(targets, shared->base, chan, chan + shm_usable_size(heap, chan));
     for (off_t start, end = 0; (start = lseek(shared->fd, end, SEEK_DATA)) >= 0;) {
         end = lseek(shared->fd, start, SEEK_HOLE);

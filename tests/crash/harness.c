@@ -3,27 +3,43 @@
  * the recorded path. */
 #include "tests/crash/harness.h"
 
+#include "tests/crash/instruction.h"
+#include "tests/crash/overtake.h"
 #include "tests/crash/survivor.h"
 #include "tests/crash/watch.h"
+#include "tests/support/privilege.h"
 
 #include <sched.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 
 enum {
-    USUAL_LIMIT = 2 << 20,
+    USUAL_LIMIT = 32 << 20,
     MAX_SCENARIOS = 128,
     WORKERS_PER_CPU = 2, /* one runs while another's survivor naps on a dead lock */
-    SAMPLED_CHANGES = 24,
-    SAMPLED_OTHERS = 4,
-    SAMPLED_RACES = 100,
+    SAMPLED_CHANGES = 10,
+    SAMPLED_OTHERS = 2,
+    SAMPLED_STOPS = 4,
+    SAMPLED_RACES = 12,
+    /* Recording is most of a sample's cost. So it ends after SAMPLED_STEPS, except one time in
+     * WHOLE_RECORDINGS. */
+    SAMPLED_STEPS = 3000,
+    WHOLE_RECORDINGS = 3,
+    /* Later turns of a loop, and later calls from the same depth, are tried only if they change the
+     * heap, or else one time in LATER_TURNS. */
+    FIRST_TURNS = 3,
+    LATER_TURNS = 64,
+    FULL_STOPS =
+        1000, /* a short scenario repeats each stop in several variants, to reach this many */
+    /* A prime above MAX_STEPS. Taking the steps in strides finds a fault that spans many sooner. */
+    STRIDE = 1000003,
     HANG_SECONDS = 120,
     RECORDING = MAX_STEPS, /* in place of a step */
 };
 
 static const struct scenario *const lists[] = {
-    broker_scenarios,    root_scenarios,    process_scenarios,
-    collected_scenarios, channel_scenarios, manual_scenarios,
+    broker_scenarios,  root_scenarios,     process_scenarios, collected_scenarios,
+    channel_scenarios, pressure_scenarios, manual_scenarios,
 };
 
 extern const char __executable_start[];
@@ -39,13 +55,15 @@ enum fate { KILLED_SURVIVOR_FIRST, KILLED_BROKER_FIRST, OVERTAKEN };
 struct job {
     const struct scenario *scenario;
     struct trace *trace; /* shared with the survivors */
-    uint32_t changes, kills, stops;
+    uint32_t most_steps; /* to record, or 0 for all */
+    uint32_t changes, candidates, kills, stops;
+    unsigned variant; /* of the next overtaking */
 };
 
-static pid_t start_victim(void (*victim)(void), pid_t *thread)
+static pid_t start_victim(void (*victim)(void), pid_t (*fork_victim)(void), pid_t *thread)
 {
-    pid_t process;
-    IN_CHILD (process) {
+    pid_t process = fork_victim();
+    if (process == 0) {
         prctl(PR_SET_PDEATHSIG, SIGKILL);
         world_freeze();
         victim();
@@ -58,7 +76,7 @@ static pid_t start_victim(void (*victim)(void), pid_t *thread)
 void kill_on_entry(void (*victim)(void), uintptr_t function, uint32_t hits)
 {
     pid_t thread;
-    pid_t process = start_victim(victim, &thread);
+    pid_t process = start_victim(victim, fork_child, &thread);
     tracer_run_to(thread, function, hits);
     tracer_kill(process, thread);
     world.ledger->returned = false;
@@ -74,17 +92,20 @@ static void survive(const struct job *job, uint32_t step, enum fate fate)
         scenario->arrange();
 
     pid_t thread;
-    pid_t process = start_victim(scenario->victim, &thread);
+    pid_t process =
+        start_victim(scenario->victim, scenario->forks_raw ? fork_raw : fork_child, &thread);
     if (step == RECORDING) {
         watch_begin(world.view.fd, world.view.base);
-        tracer_record(thread, job->trace, scenario->steps, watch_has_changed);
+        tracer_record(thread, job->trace, (uintptr_t)scenario->until, job->most_steps,
+                      watch_has_changed);
     } else {
         tracer_run_to_step(thread, job->trace, step);
     }
     if (fate == OVERTAKEN) {
         if (scenario->race)
             scenario->race();
-        survivor_overtake();
+        overtake(scenario, job->variant);
+        survivor_check_stopped();
         tracer_finish(thread);
         survivor_check_finished();
     }
@@ -119,43 +140,91 @@ static bool is_drawn(struct random *random, uint32_t population, uint32_t sample
     return random_below(random, population) < sample;
 }
 
-/* The fates that a step is tried with, one bit for each. Each state of the heap gets all three. */
+/* A stop before a private instruction is the same as one after it, and so is a kill. */
+static bool is_worth_trying(const struct step_record *record)
+{
+    return record->changed ||
+           (record->turn < FIRST_TURNS && !instruction_is_private(record->address));
+}
+
+/* The fates that a step is tried with, one bit for each. Each state of the heap gets all three. A
+ * kill between two changes differs only in what the kernel has been asked to do. A stop there also
+ * differs in what the victim has read. */
 static unsigned choose_fates(const struct job *job, uint32_t step, enum coverage coverage,
                              struct random *random)
 {
-    const unsigned all = (2U << OVERTAKEN) - 1;
+    const unsigned a_stop = 1U << OVERTAKEN, all = 2 * a_stop - 1;
     const struct step_record *record = &job->trace->steps[step];
     unsigned a_kill = 1U << random_below(random, OVERTAKEN);
     const char *only = getenv("SHM_CRASH_STEP");
     if (only)
         return step == strtoul(only, NULL, 0) ? all : 0;
+    if (coverage == EVERY_CHANGE)
+        return record->changed ? all - a_stop : 0;
+    if (coverage == EVERY_STOP)
+        return is_worth_trying(record) ? a_stop : 0;
     if (coverage == SOME_CHANGES) {
         bool killed = record->changed ? is_drawn(random, job->changes, SAMPLED_CHANGES)
                                       : is_drawn(random, job->trace->count, SAMPLED_OTHERS);
-        bool stopped = is_drawn(random, job->trace->count,
-                                job->scenario->race ? SAMPLED_RACES : SAMPLED_OTHERS);
-        return (killed ? a_kill : 0) | (unsigned)stopped << OVERTAKEN;
+        bool stopped =
+            is_worth_trying(record) &&
+            is_drawn(random, job->candidates, job->scenario->race ? SAMPLED_RACES : SAMPLED_STOPS);
+        return (killed ? a_kill : 0) | (stopped ? a_stop : 0);
     }
     if (record->changed)
         return all;
-    bool stopped = job->scenario->race || record->anchor == step; /* the first turn of a loop */
-    return coverage == EVERY_INSTRUCTION ? a_kill | (unsigned)stopped << OVERTAKEN : 0;
+    if (is_worth_trying(record))
+        return record->turn == 0 ? a_kill | a_stop : a_stop;
+    return !instruction_is_private(record->address) && is_drawn(random, LATER_TURNS, 1) ? a_stop
+                                                                                        : 0;
+}
+
+static unsigned variants_per_stop(const struct job *job, enum coverage coverage)
+{
+    if (coverage == EVERY_STOP || getenv("SHM_CRASH_STEP"))
+        return OVERTAKING_VARIANTS;
+    if (coverage != EVERY_INSTRUCTION)
+        return 1;
+    return min_u32(FULL_STOPS / max_u32(job->candidates, 1) + 1, OVERTAKING_VARIANTS);
+}
+
+/* Runs one of several rounds of stops. No two rounds give a step the same variant. */
+static void run_stop(struct job *job, uint32_t step, unsigned round)
+{
+    const unsigned stride = 5; /* coprime to the number of variants */
+    job->variant = (unsigned)((test_seed() + step + stride * round) % OVERTAKING_VARIANTS);
+    run_trial(job, step, OVERTAKEN);
+    job->stops++;
+}
+
+static void run_kills(struct job *job, uint32_t step, unsigned fates)
+{
+    for (enum fate fate = 0; fate < OVERTAKEN; fate++)
+        if (fates >> fate & 1)
+            run_trial(job, step, fate);
+    job->kills += (fates & ~(1U << OVERTAKEN)) != 0;
 }
 
 static void run_job(struct job *job, enum coverage coverage, struct random random)
 {
+    job->most_steps = job->scenario->steps;
+    if (coverage == SOME_CHANGES && !job->most_steps && !getenv("SHM_CRASH_ONLY") &&
+        !is_drawn(&random, WHOLE_RECORDINGS, 1))
+        job->most_steps = SAMPLED_STEPS;
     run_trial(job, RECORDING, KILLED_SURVIVOR_FIRST);
-    for (uint32_t step = 0; step < job->trace->count; step++)
-        job->changes += job->trace->steps[step].changed;
     for (uint32_t step = 0; step < job->trace->count; step++) {
-        unsigned fates = choose_fates(job, step, coverage, &random);
-        if (job->scenario->needs_quiet)
-            fates &= ~(1U << OVERTAKEN);
-        for (enum fate fate = 0; fate <= OVERTAKEN; fate++)
-            if (fates >> fate & 1)
-                run_trial(job, step, fate);
-        job->kills += (fates & ~(1U << OVERTAKEN)) != 0;
-        job->stops += fates >> OVERTAKEN;
+        job->changes += job->trace->steps[step].changed;
+        job->candidates += is_worth_trying(&job->trace->steps[step]);
+    }
+    for (unsigned round = 0; round < variants_per_stop(job, coverage); round++) {
+        for (uint64_t i = 0; i < job->trace->count; i++) {
+            uint32_t step = (uint32_t)(i * STRIDE % job->trace->count);
+            unsigned fates = choose_fates(job, step, coverage, &random);
+            if (round == 0)
+                run_kills(job, step, fates);
+            if (fates >> OVERTAKEN)
+                run_stop(job, step, round);
+        }
     }
 }
 
@@ -185,8 +254,9 @@ static void work(struct progress *progress, enum coverage coverage)
         progress->kills += job.kills;
         progress->stops += job.stops;
         if (coverage == EVERY_INSTRUCTION || getenv("SHM_CRASH_ONLY"))
-            (void)dprintf(STDOUT_FILENO, "%7u kill points of %7u in %4.0f s: %s\n", job.kills,
-                          trace->count, (double)(now_ms() - began) / 1000, job.scenario->name);
+            (void)dprintf(STDOUT_FILENO, "%6u kill points and %6u stops of %6u in %5.1f s: %s\n",
+                          job.kills, job.stops, trace->count, (double)(now_ms() - began) / 1000,
+                          job.scenario->name);
     }
 }
 
@@ -216,7 +286,7 @@ void harness_run(enum coverage coverage)
     while (workers-- > 0)
         child_join(-1);
 
-    require_msg(progress->kills > 0, "no scenario or step of that name");
+    require_msg(progress->kills + progress->stops > 0, "no scenario or step of that name");
     printf("%zu kill points and %zu stops, in %zu scenarios of %zu instructions and %zu states\n",
            (size_t)progress->kills, (size_t)progress->stops, (size_t)progress->scenarios,
            (size_t)progress->instructions, (size_t)progress->changes);

@@ -10,9 +10,17 @@ void inline_broker_begin(struct heap *heap);
 /* Collects, beginning a cycle if none is under way, until `stage` is next. */
 void inline_broker_collect_until(enum collector_stage stage);
 
-/* Unless another process is the broker: does all of a broker's jobs, with two cycles of collection,
- * as far as a stopped client allows. */
-void inline_broker_do_upkeep(struct heap *heap);
+/* Begins, unless this process has already. False if another process is the broker. */
+bool inline_broker_take_office(struct heap *heap);
+
+/* Ends the cycle under way, if there is one. */
+void inline_broker_finish_cycle(void);
+
+/* Reaps, sweeps and scavenges. */
+void inline_broker_trim(void);
+
+/* Does all of a broker's jobs, with two cycles of collection, as far as open sections allow. */
+void inline_broker_do_upkeep(void);
 
 /* Ends the cycle under way and gives up the slot. It does nothing without a inline_broker_begin. */
 void inline_broker_end(void);

@@ -1,11 +1,12 @@
-# Tests that kill processes. `make check` runs a seeded sample of each, and `make soak` the whole.
+# Tests that kill and stop processes. `make check` runs a seeded sample of each, and `make soak` the whole.
 
 HARNESS_TESTS := kill_points planted_bugs
 CRASH_TESTS := $(patsubst tests/crash/test_%.c,%,$(wildcard tests/crash/test_*.c))
 
 UPKEEP_SOURCES := $(wildcard broker/upkeep/*.c broker/gc/*.c)
 HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \
-	$(addprefix tests/crash/,accounting.c harness.c inline_broker.c survivor.c tracer.c watch.c world.c)
+	$(addprefix tests/crash/,accounting.c harness.c inline_broker.c instruction.c overtake.c \
+	survivor.c tracer.c watch.c world.c)
 
 wrap = $(foreach name,$(1),-Wl,--wrap=$(name))
 WORLD_LDFLAGS := $(call wrap,link_open clock_gettime)
@@ -17,9 +18,11 @@ $(CRASH_TESTS:%=$(BUILD)/tests/test_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/cra
 
 # With -z now, no victim strays into the dynamic linker.
 $(HARNESS_TESTS:%=$(BUILD)/tests/test_%): $(call objects,$(HARNESS_SOURCES) $(UPKEEP_SOURCES))
-$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): TEST_LDLIBS += -Wl,-z,now $(WORLD_LDFLAGS)
+$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): TEST_LDLIBS += -Wl,-z,now $(WORLD_LDFLAGS) \
+	$(call wrap,futex_wait)
 $(BUILD)/tests/test_planted_bugs: TEST_LDLIBS += \
-	$(call wrap,mheap_lock undo_take_pages channel_send scavenge_settle mark_span_again gc_shade)
+	$(call wrap,undo_rollback undo_take_pages channel_send mark_span_again gc_shade mark_hazards) \
+	$(call wrap,mcentral_tidy tables_sweep transaction_begin)
 $(BUILD)/tests/test_random_kills: $(call objects,tests/crash/accounting.c tests/crash/load.c)
 $(BUILD)/tests/test_scribbles: $(call objects,tests/crash/damage_targets.c)
 

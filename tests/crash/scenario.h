@@ -1,5 +1,6 @@
-/* A scenario is one operation that a victim is killed in, with what leads up to it and what may
- * follow. Every scenario also gets the checks of survivor.c. Only `victim` must be given. */
+/* A scenario is one operation that a victim is killed or stopped in, with what leads up to it and
+ * what may follow. Every scenario also gets the checks of survivor.c. Only `victim` must be given.
+ */
 #ifndef TESTS_CRASH_SCENARIO_H
 #define TESTS_CRASH_SCENARIO_H
 
@@ -15,10 +16,16 @@ struct scenario {
     void (*on_death)(void); /* in the survivor, before anything else follows the kill */
     void (*race)(void);     /* in the survivor, while the victim is stopped and before it goes on */
     unsigned in_flight;     /* manual objects that may be left with no one knowing of them */
-    bool needs_quiet;       /* the call may fail if others work while it is stopped */
+    bool opens_section;     /* the victim calls shm_enter, and so may hold up the collector */
+    bool becomes_broker;    /* in the traced call, so the others leave that place to it */
+    bool forks_raw;         /* the victim is made by a fork that runs no handlers */
     uint32_t steps;         /* if only the first so many instructions are to be tried */
+    void (*until)(void);    /* or only those before this function is entered */
     uint64_t limit;         /* of the heap, if the usual will not do */
 };
+
+/* The root that victims work on. */
+#define VICTIMS_ROOT "name"
 
 /* Makes each instruction of the statement a kill point. */
 #define TRACE(statement)                                                                           \
@@ -33,8 +40,8 @@ struct scenario {
 #define TRACE_MAKING(call) TRACE(world.ledger->made = require_ref(call))
 
 /* Each list ends with an entry that has no name. */
-extern const struct scenario manual_scenarios[], process_scenarios[], root_scenarios[],
-    collected_scenarios[], channel_scenarios[], broker_scenarios[];
+extern const struct scenario manual_scenarios[], pressure_scenarios[], process_scenarios[],
+    root_scenarios[], collected_scenarios[], channel_scenarios[], broker_scenarios[];
 
 /* For `arrange`: runs an earlier victim, and kills it as it enters `function` that many times. */
 void kill_on_entry(void (*victim)(void), uintptr_t function, uint32_t hits);

@@ -1,12 +1,14 @@
 /* Kills of the broker: while it starts, reaps, sweeps and scavenges, and in each phase of a cycle.
  */
 #include "heap/clients.h"
+#include "heap/lock.h"
 #include "heap/reap.h"
 #include "heap/scavenge.h"
 #include "heap/site.h"
 #include "heap/sizeclasses.h"
+#include "heap/strays.h"
 #include "heap/sweep.h"
-#include "heap/undo.h"
+#include "heap/transaction.h"
 #include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
 
@@ -35,7 +37,7 @@ static void own_one_of_everything(void)
 static void reap(void)
 {
     inline_broker_begin(&world.view);
-    kill_on_entry(own_one_of_everything, (uintptr_t)mheap_unlock, 1);
+    kill_on_entry(own_one_of_everything, (uintptr_t)undo_commit_by_store32, 1);
     TRACE(clients_retire_dead(&world.view); reap_orphans(&world.view));
 }
 
@@ -77,11 +79,17 @@ static void scavenge(void)
           scavenge_chunk(heap, &heap->records, 0, 0));
 }
 
-static void settle_a_scavenged_run(void)
+/* Reading the gap after the header is what tells the broker to look for stray pages. */
+static void read_unused_pages(void)
 {
-    kill_on_entry(scavenge, (uintptr_t)mheap_lock, 2);
+    const volatile char *base = world.view.base;
+    require_eq(base[OBJECTS_OFFSET / 2] + base[OBJECTS_OFFSET - 1], 0);
+}
+
+static void remove_stray_pages(void)
+{
     inline_broker_begin(&world.view);
-    TRACE(scavenge_settle(&world.view));
+    TRACE(require(strays_remove(&world.view)));
 }
 
 /* It leaves a site that a sample names, one that a large object names, and one that nothing does.
@@ -109,17 +117,11 @@ static void free_the_sample(void)
     TRACE(shm_free(world.heap, world.ledger->first));
 }
 
-/* Until that is rolled back, the sample's page looks free. */
+/* Until that is rolled back, the page of the sample's entry looks free. */
 static void die_dropping_the_sample(void)
 {
-    if (!world.view.header->mheap.lock.word)
-        kill_on_entry(free_the_sample, (uintptr_t)undo_commit, 1);
-}
-
-static shm_ref released(shm_ref ref)
-{
-    require_ok(shm_release(world.heap, require_ref(ref)));
-    return ref;
+    if (!lock_holder(&world.view.header->shards[0].lock))
+        kill_on_entry(free_the_sample, (uintptr_t)transaction_end, 1);
 }
 
 /* A live ring with a wide object and a channel in it, and garbage of each kind. */
@@ -232,7 +234,7 @@ const struct scenario broker_scenarios[] = {
     {"broker: sweep spans", sweep, .arrange = leave_spans_to_sweep},
     {"broker: sweep sites", sweep_sites, .race = die_dropping_the_sample},
     {"broker: scavenge", scavenge, .arrange = leave_dirty_pages},
-    {"broker: settle a scavenged run", settle_a_scavenged_run, .arrange = leave_dirty_pages},
-    {"broker: take a dead one's place", take_office, .arrange = die_in_office, .needs_quiet = true},
+    {"broker: remove stray pages", remove_stray_pages, .arrange = read_unused_pages},
+    {"broker: take a dead one's place", take_office, die_in_office, .becomes_broker = true},
     {0},
 };

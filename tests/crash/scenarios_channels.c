@@ -121,11 +121,9 @@ static void require_two_came_once(void)
         require_messages(0, raced == 12 ? 0 : 2);
 }
 
-/* The first hold takes a page under the mheap's lock, which is no part of this race. */
 static void receive_one_if_it_is_left(void)
 {
     warm_up();
-    require_ok(shm_release(world.heap, shm_root_hold(world.heap, "channel", 0)));
     TRACE(world.ledger->made = shm_chan_recv(world.heap, world.ledger->chan, 0));
 }
 
@@ -235,14 +233,21 @@ static void find_and_deliver_finalizers(void)
     TRACE(inline_broker_collect_until(STAGE_IDLE));
 }
 
+static void receive_what_has_come(void)
+{
+    raced = drain();
+}
+
 static void require_finalized_once(void)
 {
-    require_messages(1, 1);
+    require_le(raced, 1);
+    require_messages(!raced, !raced);
 }
 
 const struct scenario channel_scenarios[] = {
     {"broker: find and deliver finalizers", find_and_deliver_finalizers,
-     drop_an_object_with_a_finalizer, .conclude = require_finalized_once},
+     drop_an_object_with_a_finalizer, .race = receive_what_has_come,
+     .conclude = require_finalized_once},
     {"make a channel", .victim = new_channel},
     {"send, while marking", send_two, send_one_and_mark, send_three,
      .conclude = require_two_whole_or_absent},

@@ -1,6 +1,7 @@
 /* Kills in the calls on manual objects and regions, and in the rollback of one. */
+#include "heap/clients.h"
 #include "heap/sizeclasses.h"
-#include "heap/undo.h"
+#include "heap/transaction.h"
 #include "tests/crash/scenario.h"
 
 #define ARENA_BYTES (ARENA_PAGES * PAGE_BYTES)
@@ -86,7 +87,7 @@ static void keep_one_large(void)
 
 static void keep_one_too_large_to_cache(void)
 {
-    world.ledger->first = keep(4 * LARGE);
+    world.ledger->first = keep(UNCACHED);
 }
 
 static void free_the_first(void)
@@ -118,6 +119,17 @@ static void allocate_large_from_the_cache(void)
     TRACE_MAKING(shm_alloc(world.heap, LARGE));
 }
 
+static void allocate_several_chunks(void)
+{
+    warm_up();
+    TRACE_MAKING(shm_alloc(world.heap, CHUNK_BYTES + LARGE));
+}
+
+static void keep_several_chunks(void)
+{
+    world.ledger->first = keep(CHUNK_BYTES + LARGE);
+}
+
 static void allocate_aligned(void)
 {
     warm_up();
@@ -132,26 +144,8 @@ static void nearly_fill_an_arena(void)
 static void allocate_in_a_new_arena(void)
 {
     warm_up();
-    require(world.view.objects.shared->opened == ARENA_PAGES);
+    require(pagealloc_opened(&world.view.objects) == ARENA_PAGES);
     TRACE_MAKING(shm_alloc(world.heap, 4 * LARGE));
-}
-
-/* Only a sweep finds the idle span in the survivor's cache, and makes room. */
-static void cache_a_large_span(void)
-{
-    require_ok(shm_free(world.heap, require_ref(shm_alloc(world.heap, 2 * LARGE))));
-}
-
-static void allocate_at_the_limit(void)
-{
-    warm_up();
-    uint64_t room = world.view.header->mheap.limit - heap_bytes_in_use(&world.view);
-    TRACE_MAKING(shm_alloc(world.heap, room + LARGE));
-}
-
-static void raise_the_limit(void)
-{
-    require_ok(shm_set_limit(world.heap, world.view.capacity));
 }
 
 static void reallocate_the_first(size_t size)
@@ -190,7 +184,7 @@ static void keep_one_sample(void)
 static void set_the_limit(void)
 {
     warm_up();
-    TRACE(shm_set_limit(world.heap, 3 * MIB));
+    TRACE(shm_set_limit(world.heap, 48 * MIB));
 }
 
 static void allocate_in_a_region(void)
@@ -205,15 +199,15 @@ static void free_a_region(void)
     warm_up();
     shm_region *region = shm_region_new(world.heap);
     require_ref(shm_region_alloc(region, SMALL));
-    require_ref(shm_region_alloc(region, LARGE));
+    require_ref(shm_region_alloc(region, 4 * LARGE));
     TRACE(shm_region_free(region));
 }
 
-/* The first turn under the lock finds that the heap must grow, and the second grows it. */
-static void die_making_a_span(void)
+/* It dies just before the store that would commit. */
+static void die_in_a_transaction(void (*victim)(void))
 {
-    kill_on_entry(allocate_with_a_new_page_of_records, (uintptr_t)mheap_unlock, 2);
-    require(world.view.header->mheap.undo.count > 0);
+    kill_on_entry(victim, (uintptr_t)undo_commit_by_store32, 1);
+    require(world.view.header->shards[0].undo.count > 0);
 }
 
 static void free_a_span(void)
@@ -223,34 +217,27 @@ static void free_a_span(void)
     TRACE(shm_flush(world.heap));
 }
 
-static void die_freeing_a_span(void)
+/* This victim is forked before the first one dies, and is the first to come to its shard. */
+static void roll_back(void (*first_victim)(void))
 {
-    kill_on_entry(free_a_span, (uintptr_t)mheap_unlock, 1);
-    require(world.view.header->mheap.undo.count > 0);
-}
-
-/* This victim is forked before the first one dies, since fork itself would take the lock. */
-static void roll_back(void (*leave_a_transaction)(void))
-{
-    warm_up();
-    leave_a_transaction();
     struct heap *heap = (struct heap *)world.heap;
-    TRACE(mheap_lock(heap); mheap_unlock(heap));
+    warm_up();
+    die_in_a_transaction(first_victim);
+    clients_retire_dead(heap);
+    TRACE(transactions_repair(heap));
 }
 
 static void roll_back_a_new_span(void)
 {
-    roll_back(die_making_a_span);
+    roll_back(allocate_with_a_new_page_of_records);
 }
 
 static void roll_back_a_freed_span(void)
 {
-    roll_back(die_freeing_a_span);
+    roll_back(free_a_span);
 }
 
 const struct scenario manual_scenarios[] = {
-    {"allocate at the limit", allocate_at_the_limit, cache_a_large_span, raise_the_limit,
-     .in_flight = 1, .needs_quiet = true},
     {"allocate in a new arena", allocate_in_a_new_arena, nearly_fill_an_arena, .in_flight = 1,
      .limit = 2 * ARENA_BYTES},
     {"allocate a slot just freed", allocate_from_the_stack, .in_flight = 1},
@@ -261,6 +248,7 @@ const struct scenario manual_scenarios[] = {
     {"allocate a sample", allocate_a_sample, .in_flight = 1},
     {"allocate a large object", allocate_large, .in_flight = 1},
     {"allocate a cached large object", allocate_large_from_the_cache, .in_flight = 1},
+    {"allocate several chunks", allocate_several_chunks, .in_flight = 1},
     {"allocate an aligned object", allocate_aligned, .in_flight = 1},
     {"free locally", .victim = free_locally},
     {"free into another's span", free_the_first, .arrange = keep_one_small},
@@ -268,6 +256,7 @@ const struct scenario manual_scenarios[] = {
     {"free a sample", free_the_first, .arrange = keep_one_sample},
     {"free a large object into the cache", free_the_first, .arrange = keep_one_large},
     {"free a large object to the mheap", free_the_first, .arrange = keep_one_too_large_to_cache},
+    {"free several chunks", free_the_first, .arrange = keep_several_chunks},
     {"flush", .victim = flush_the_cache},
     {"realloc within the cache", reallocate_within_the_cache, .in_flight = 1},
     {"realloc by moving", reallocate_to_medium, keep_one_small, .in_flight = 1},

@@ -81,19 +81,31 @@ static void adopt_orphans(void)
     require_ok(prctl(PR_SET_CHILD_SUBREAPER, 1));
 }
 
-/* The child outlives the victim, with a hold and an open section. It says so by stopping. */
-static void fork_with_a_hold(void)
+/* The child outlives the victim, with a hold and perhaps a section. It says so by stopping. */
+static void fork_and_stay(bool in_section)
 {
     warm_up();
     world.ledger->first = require_ref(shm_new(world.heap, SMALL, 0));
-    require_ok(shm_enter(world.heap));
+    require(!in_section || shm_enter(world.heap) == 0);
     trace_begin();
     if (fork() == 0) {
         WAIT_UNTIL(world.ledger->returned);
-        require_ok(shm_leave(world.heap));
+        require(!in_section || shm_leave(world.heap) == 0);
         (void)raise(SIGSTOP);
     }
     trace_end();
+}
+
+static void fork_with_holds(void)
+{
+    warm_up();
+    fill_the_first_holds();
+    fork_and_stay(false);
+}
+
+static void fork_in_a_section(void)
+{
+    fork_and_stay(true);
 }
 
 static void await_the_orphan(void)
@@ -113,18 +125,38 @@ static void require_the_orphan_holds(void)
     }
 }
 
+static void take_a_hold(void)
+{
+    world.ledger->first = require_ref(shm_new(world.heap, SMALL, 0));
+}
+
+/* It may be refused, since its parent releases other holds while it is stopped. */
+static void join_at_the_first_call(void)
+{
+    TRACE(require(shm_flush(world.heap) == 0 || errno == ESTALE));
+}
+
+static void release_the_hold(void)
+{
+    released(world.ledger->first);
+}
+
 static void trace_the_child(void)
 {
     trace_the_next_child = true;
 }
 
 const struct scenario process_scenarios[] = {
-    {"fork, in the parent", fork_with_a_hold, adopt_orphans, .on_death = await_the_orphan,
+    {"fork, in the parent", fork_with_holds, adopt_orphans, .on_death = await_the_orphan,
      .conclude = require_the_orphan_holds},
+    {"fork in a section", fork_in_a_section, adopt_orphans, .on_death = await_the_orphan,
+     .conclude = require_the_orphan_holds, .opens_section = true},
     {"fork, in the child", trace_end, .arrange = trace_the_child},
+    {"join after a raw fork", join_at_the_first_call, take_a_hold, .conclude = release_the_hold,
+     .forks_raw = true},
     {"attach", attach, .inspect = require_shmd_serves},
     {"detach", .victim = detach},
-    {"a thread's first call", .victim = make_a_first_call},
+    {"a thread's first call", make_a_first_call, .opens_section = true},
     {"a thread's exit", .victim = end_a_thread},
     {0},
 };

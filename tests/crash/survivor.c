@@ -7,17 +7,6 @@
 #include "tests/crash/accounting.h"
 #include "tests/crash/inline_broker.h"
 
-/* The entry after `entry`, or after NULL the first, that is not struck out. NULL at the end. */
-static struct entry *next_entry(struct entry *entry)
-{
-    struct ledger *ledger = world.ledger;
-    for (entry = entry ? entry + 1 : ledger->entries; entry < ledger->entries + ledger->count;
-         entry++)
-        if (entry->ref)
-            return entry;
-    return NULL;
-}
-
 void survivor_settle_in(void)
 {
     keep(MEDIUM / 2);
@@ -53,24 +42,13 @@ static void finish_doomed(struct entry *entry)
     keep(size);
 }
 
-static void keep_zeroed(size_t size)
-{
-    shm_ref ref = require_ref(shm_calloc(world.heap, 1, size));
-    const char *bytes = shm_ptr(world.heap, ref);
-    for (size_t at = 0; at < size; at += MEDIUM)
-        require_msg(bytes[at] == 0, "shm_calloc gave a dirty object of %zu bytes", size);
-    enter(ref, size, 0);
-}
-
 /* Takes every kind of lock that the victim may have died in. */
 static void allocate_everything(void)
 {
     keep(SMALL);
     keep_zeroed(MEDIUM);
     keep_zeroed(LARGE);
-    shm_ref node = keep_collected(SMALL, 1);
-    require_ok(shm_root_set(world.heap, text_of("node %llu", (unsigned long long)node), node));
-    require_ok(shm_release(world.heap, node));
+    keep_rooted(SMALL, 1);
 }
 
 static void make_progress(const struct scenario *scenario)
@@ -87,38 +65,12 @@ static void make_progress(const struct scenario *scenario)
     require_all_intact();
 }
 
-static bool a_lock_is_held(void)
+void survivor_check_stopped(void)
 {
-    const struct heap_header *header = world.view.header;
-    bool held = header->mheap.lock.word || header->roots.lock.word || header->reaper.word;
-    for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++)
-        held |= header->mcentrals[span_class].lock.word != 0;
-    return held;
-}
-
-static void free_bystanders(void)
-{
-    const struct ledger *ledger = world.ledger;
-    for (struct entry *entry = NULL; (entry = next_entry(entry));) {
-        if (entry->lifetime != SHM_LIFETIME_MANUAL || entry->doomed ||
-            entry->ref == ledger->first || entry->ref == ledger->second)
-            continue;
-        require_intact(entry);
-        require_ok(shm_free(world.heap, entry->ref));
-        entry->ref = 0;
-    }
-    require_ok(shm_flush(world.heap));
-}
-
-void survivor_overtake(void)
-{
-    bool client_may_wait = a_lock_is_held();
-    if (!client_may_wait)
-        free_bystanders();
-    inline_broker_do_upkeep(&world.view);
-    if (!client_may_wait)
-        allocate_everything();
     require_verified(VERIFY_USUAL);
+    for (struct entry *entry = NULL; (entry = next_entry(entry));)
+        if (!entry->doomed)
+            require_intact(entry);
 }
 
 void survivor_check_finished(void)
@@ -129,7 +81,10 @@ void survivor_check_finished(void)
         if (entry->doomed)
             entry->ref = 0;
     }
-    inline_broker_do_upkeep(&world.view);
+    if (inline_broker_take_office(&world.view)) {
+        inline_broker_do_upkeep();
+        require_no_table_garbage(&world.view);
+    }
     enum shm_lifetime lifetime = shm_lifetime_of(world.heap, made);
     require_msg(!made || lifetime != SHM_LIFETIME_NONE, "the victim's new object is lost");
     if (lifetime == SHM_LIFETIME_MANUAL)

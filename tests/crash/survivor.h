@@ -10,8 +10,8 @@ enum first_comer { SURVIVOR_FIRST, BROKER_FIRST };
 /* Gives the survivor objects of its own, before there is a victim. */
 void survivor_settle_in(void);
 
-/* While a victim is stopped: frees, collects and reuses all that it can. */
-void survivor_overtake(void);
+/* The others have overtaken a victim, which is still stopped. */
+void survivor_check_stopped(void);
 
 /* That victim has since finished its call, and lives. What it was given must be its own. */
 void survivor_check_finished(void);

@@ -1,22 +1,29 @@
-/* The harness catches recovery bugs. The linker puts each one between two of the library's files,
- * in this program only, and none of them does harm unless a process is killed. */
+/* The harness catches bugs. The linker puts each one between two of the library's files,
+ * in this program only, and none of them does harm unless a process is killed or stopped. */
 #include "broker/gc/mark.h"
 #include "heap/barrier.h"
 #include "heap/channel.h"
 #include "heap/lock.h"
+#include "heap/mcentral.h"
 #include "heap/object.h"
 #include "heap/pagealloc.h"
-#include "heap/scavenge.h"
-#include "heap/undo.h"
+#include "heap/table.h"
+#include "heap/transaction.h"
 #include "tests/crash/harness.h"
 
 enum bug {
     NO_ROLLBACK,
     PAGES_TAKEN_BEFORE_LOGGED,
     TAIL_ADVANCED_BEFORE_CELL_FILLED,
-    SCAVENGED_RUN_FORGOTTEN,
     SUCCESSOR_DOES_NOT_RESCAN,
     GREY_TAKEN_AS_ANNOUNCED,
+    /* Only a stop shows the rest. */
+    ONE_SHARD_FOR_ALL,
+    HAZARDS_NOT_MARKED,
+    SWEEP_IGNORES_THE_CYCLE,
+    GREY_SWEPT,
+    NEW_ENTRYS_PIN_IGNORED,
+    CELLS_PIN_IGNORED,
     NO_BUG
 };
 
@@ -24,37 +31,42 @@ static const char *const scenarios[] = {
     [NO_ROLLBACK] = "allocate a large object",
     [PAGES_TAKEN_BEFORE_LOGGED] = "allocate a large object",
     [TAIL_ADVANCED_BEFORE_CELL_FILLED] = "send, while marking",
-    [SCAVENGED_RUN_FORGOTTEN] = "broker: scavenge",
     [SUCCESSOR_DOES_NOT_RESCAN] = "broker: mark the rest",
     [GREY_TAKEN_AS_ANNOUNCED] = "hold, while marking",
+    [ONE_SHARD_FOR_ALL] = "roll back a freed span",
+    [HAZARDS_NOT_MARKED] = "hold a root that is removed",
+    [SWEEP_IGNORES_THE_CYCLE] = "sweep a span as a client",
+    [GREY_SWEPT] = "shade, while marking",
+    [NEW_ENTRYS_PIN_IGNORED] = "put an entry",
+    [CELLS_PIN_IGNORED] = "put an entry",
 };
 
 static enum bug bug = NO_BUG;
 
 #define WRAP(name) __typeof__(name) __real_##name, __wrap_##name
-WRAP(mheap_lock);
+WRAP(undo_rollback);
 WRAP(undo_take_pages);
 WRAP(channel_send);
-WRAP(scavenge_settle);
 WRAP(mark_span_again);
 WRAP(gc_shade);
+WRAP(transaction_begin);
+WRAP(mark_hazards);
+WRAP(mcentral_tidy);
+WRAP(tables_sweep);
 
-bool __wrap_mheap_lock(struct heap *heap)
+void __wrap_undo_rollback(struct heap *heap, struct undo_log *log)
 {
-    if (bug != NO_ROLLBACK)
-        return __real_mheap_lock(heap);
-    if (!lock_acquire(heap, &heap->header->mheap.lock))
-        return false;
-    undo_commit(heap);
-    return true;
+    if (bug == NO_ROLLBACK)
+        undo_commit(log);
+    __real_undo_rollback(heap, log);
 }
 
-void __wrap_undo_take_pages(struct heap *heap, struct pagealloc *space, uint32_t page,
+void __wrap_undo_take_pages(struct transaction *tx, struct pagealloc *space, uint32_t page,
                             uint32_t count)
 {
     if (bug == PAGES_TAKEN_BEFORE_LOGGED)
         pagealloc_set_taken(space, page, count);
-    __real_undo_take_pages(heap, space, page, count);
+    __real_undo_take_pages(tx, space, page, count);
 }
 
 /* The way of most bounded queues. No channel here is ever full. */
@@ -66,11 +78,6 @@ enum channel_result __wrap_channel_send(const struct channel_view *view, shm_ref
     uint64_t position = atomic_fetch_add(&view->shared->tail, 1);
     atomic_fetch_or(&view->shared->cells[position % view->capacity], ref / TINY_GRANULE);
     return CHANNEL_DONE;
-}
-
-bool __wrap_scavenge_settle(struct heap *heap)
-{
-    return bug == SCAVENGED_RUN_FORGOTTEN || __real_scavenge_settle(heap);
 }
 
 void __wrap_mark_span_again(struct marker *marker, uint32_t id)
@@ -87,9 +94,56 @@ void __wrap_gc_shade(struct heap *heap, uint64_t ref)
         __real_gc_shade(heap, ref);
 }
 
+bool __wrap_transaction_begin(struct heap *heap, struct transaction *tx)
+{
+    return bug == ONE_SHARD_FOR_ALL ? transaction_begin_in(heap, 0, tx)
+                                    : __real_transaction_begin(heap, tx);
+}
+
+void __wrap_mark_hazards(struct marker *marker)
+{
+    if (bug != HAZARDS_NOT_MARKED)
+        __real_mark_hazards(marker);
+}
+
+/* A plain sweep, which is right unless its process, or one that shades, is stopped for a cycle. */
+static void sweep_plainly(struct heap *heap, const struct span_view *view)
+{
+    uint64_t state = gc_state(heap);
+    for (uint32_t i = 0; i < view->nelems; i++) {
+        uint8_t slot = view->slots[i];
+        if (bug == GREY_SWEPT ? (slot & SLOT_COLOUR) == SLOT_GREY : gc_is_white(slot, state))
+            view->slots[i] = SLOT_FREE;
+    }
+}
+
+bool __wrap_mcentral_tidy(struct heap *heap, const struct span_view *view)
+{
+    struct lock *lock = &heap->header->mcentrals[view->span_class].locks[view->id % MCENTRAL_LOCKS];
+    if ((bug == SWEEP_IGNORES_THE_CYCLE || bug == GREY_SWEPT) && lock_try(heap, lock)) {
+        if (mspan_unchanged(view) && mcentral_sweep_is_due(view, gc_state(heap)))
+            sweep_plainly(heap, view);
+        lock_release(lock);
+    }
+    return __real_mcentral_tidy(heap, view);
+}
+
+void __wrap_tables_sweep(struct heap *heap)
+{
+    for (uint32_t thread = 0; thread < heap_thread_count(heap); thread++)
+        if (bug == NEW_ENTRYS_PIN_IGNORED || bug == CELLS_PIN_IGNORED)
+            heap->threads[thread].pins[bug == CELLS_PIN_IGNORED ? PIN_CELLS : PIN_NEW_ENTRY] = 0;
+    __real_tables_sweep(heap);
+}
+
+static bool needs_a_stop(enum bug which)
+{
+    return which >= ONE_SHARD_FOR_ALL;
+}
+
 START_TEST(the_harness_runs_with_the_bug)
 {
-    harness_run(EVERY_CHANGE);
+    harness_run(needs_a_stop(bug) ? EVERY_STOP : EVERY_CHANGE);
 }
 END_TEST
 
@@ -98,7 +152,9 @@ START_TEST(a_planted_bug_is_caught)
     struct outcome outcome =
         run("SHM_CRASH_ONLY='%s' /proc/%d/exe %d", scenarios[_i], getpid(), _i);
     require_eq(outcome.status, EXIT_FAILURE);
-    require_contains(outcome.out, text_of("failed after a kill in \"%s\"", scenarios[_i]));
+    require_contains(outcome.out,
+                     text_of("failed after a %s in \"%s\"",
+                             needs_a_stop((enum bug)_i) ? "stop" : "kill", scenarios[_i]));
 }
 END_TEST
 

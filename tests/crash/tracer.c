@@ -2,6 +2,7 @@
  * instructions. */
 #include "tests/crash/tracer.h"
 
+#include "tests/crash/instruction.h"
 #include "tests/support/support.h"
 
 #include <elf.h>
@@ -15,6 +16,8 @@
 #include <sys/wait.h>
 
 enum { BEGIN_SIGNAL = SIGUSR1, END_SIGNAL = SIGUSR2, DEBUG_CONTROL = 7, HITS_WORTH_COUNTING = 16 };
+
+enum { BUCKETS = 1 << 14 };
 
 void trace_begin(void)
 {
@@ -53,53 +56,71 @@ static void resume(pid_t thread, enum __ptrace_request how)
     require_msg(signal == SIGTRAP, "the victim got SIG%s", sigabbrev_np(signal));
 }
 
-static uintptr_t next_address(pid_t thread)
+static struct step_record next_step(pid_t thread)
 {
     struct user_regs_struct registers;
     struct iovec buffer = {&registers, sizeof registers};
     require_ok(ptrace(PTRACE_GETREGSET, thread, NT_PRSTATUS, &buffer));
 #if defined(__x86_64__)
-    return registers.rip;
+    return (struct step_record){.address = registers.rip, .stack = registers.rsp};
 #else
-    return registers.pc;
+    return (struct step_record){.address = registers.pc, .stack = registers.sp};
 #endif
 }
 
-/* A repeated string instruction traps after each element, but is one instruction. */
-static uintptr_t step_from(pid_t thread, uintptr_t address)
+static uintptr_t next_address(pid_t thread)
 {
-    uintptr_t next;
+    return next_step(thread).address;
+}
+
+/* A repeated string instruction traps after each element, but is one instruction. */
+static struct step_record step_from(pid_t thread, uintptr_t address)
+{
+    struct step_record next;
     do
         resume(thread, PTRACE_SINGLESTEP);
-    while ((next = next_address(thread)) == address);
+    while ((next = next_step(thread)).address == address);
     return next;
 }
 
-/* Fills in the anchor and the hits of the trace's last step. */
-static void find_route(struct trace *trace)
+/* Chains of the recorded steps whose addresses share a bucket, latest first. A link is a step's
+ * number plus one. */
+static struct {
+    uint32_t latest[BUCKETS], earlier[MAX_STEPS];
+} chains;
+
+/* Appends a step, and fills in its anchor, its hits and its turn. */
+static void append(struct trace *trace, struct step_record step)
 {
-    uint32_t last = trace->count - 1;
-    struct step_record *step = &trace->steps[last];
-    step->anchor = last;
-    step->hits = 0;
-    for (uint32_t earlier = last; earlier-- > 0;) {
-        if (trace->steps[earlier].address == step->address) {
-            step->anchor = trace->steps[last - 1].anchor;
-            step->hits = earlier > step->anchor ? trace->steps[earlier].hits + 1 : 1;
-            return;
+    uint32_t number = trace->count++;
+    uint32_t *latest = &chains.latest[step.address % BUCKETS];
+    step.anchor = number;
+    for (uint32_t link = *latest; link && !step.turn; link = chains.earlier[link - 1]) {
+        const struct step_record *earlier = &trace->steps[link - 1];
+        if (earlier->address == step.address && !step.hits) {
+            step.anchor = trace->steps[number - 1].anchor;
+            step.hits = link - 1 > step.anchor ? earlier->hits + 1 : 1;
         }
+        if (earlier->address == step.address && earlier->stack == step.stack)
+            step.turn = earlier->turn + 1;
     }
+    trace->steps[number] = step;
+    chains.earlier[number] = *latest;
+    *latest = number + 1;
 }
 
-void tracer_record(pid_t thread, struct trace *trace, uint32_t most, bool (*has_changed)(void))
+void tracer_record(pid_t thread, struct trace *trace, uintptr_t until, uint32_t most,
+                   bool (*has_changed)(void))
 {
+    bool after_private = false;
     trace->count = 0;
-    for (uintptr_t address = next_address(thread);; address = step_from(thread, address)) {
+    memset(chains.latest, 0, sizeof chains.latest);
+    for (struct step_record step = next_step(thread);; step = step_from(thread, step.address)) {
         require_msg(trace->count < MAX_STEPS, "the victim runs for too long");
-        trace->steps[trace->count++] =
-            (struct step_record){.address = address, .changed = has_changed()};
-        find_route(trace);
-        if (address == (uintptr_t)trace_end || trace->count == most)
+        step.changed = !after_private && has_changed();
+        after_private = instruction_is_private(step.address);
+        append(trace, step);
+        if (step.address == (uintptr_t)trace_end || step.address == until || trace->count == most)
             return;
     }
 }
@@ -153,7 +174,7 @@ void tracer_run_to(pid_t thread, uintptr_t address, uint32_t hits)
     if (run_with_breakpoint(thread, address, hits))
         return;
     for (uintptr_t at = next_address(thread); hits > 0; hits -= at == address)
-        at = step_from(thread, at);
+        at = step_from(thread, at).address;
 }
 
 void tracer_run_to_step(pid_t thread, const struct trace *trace, uint32_t step)

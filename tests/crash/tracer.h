@@ -13,9 +13,10 @@
 enum { MAX_STEPS = 1 << 18 };
 
 struct step_record {
-    uintptr_t address;
+    uintptr_t address, stack;
     uint32_t anchor; /* the latest step, up to this one, that is the first at its address */
     uint32_t hits;   /* of this address after the anchor, this one included */
+    uint32_t turn;   /* how many earlier steps had this address and this stack pointer */
     bool changed;    /* the step before this one changed the heap */
 };
 
@@ -31,9 +32,10 @@ __attribute__((noreturn)) void trace_end(void);
 /* Waits for a child's trace_begin, and gives the thread that called it. */
 pid_t tracer_await(void);
 
-/* Steps the thread to its trace_end, or for `most` instructions if that is not 0. It asks
- * `has_changed` after each. */
-void tracer_record(pid_t thread, struct trace *trace, uint32_t most, bool (*has_changed)(void));
+/* Steps the thread to its trace_end or to the address `until`, or for `most` instructions if that
+ * is not 0. It asks `has_changed` after each that could change shared memory. */
+void tracer_record(pid_t thread, struct trace *trace, uintptr_t until, uint32_t most,
+                   bool (*has_changed)(void));
 
 /* Runs the thread from its trace_begin until it is about to execute that step. */
 void tracer_run_to_step(pid_t thread, const struct trace *trace, uint32_t step);

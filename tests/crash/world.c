@@ -10,7 +10,7 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 
-enum { STAMP_STRIDE = 4096, MAX_STAMPED = 256 << 10 };
+enum { STAMP_STRIDE = 4096, MAX_STAMPED = 256 << 10, LEAST_CAPACITY = 64 << 20 };
 
 #define DAWN (1000000000 * SECOND)
 
@@ -49,7 +49,8 @@ int __wrap_clock_gettime(clockid_t clock, struct timespec *now)
 void world_create(uint64_t limit)
 {
     int fd = memfd_create("crash", MFD_CLOEXEC);
-    struct heap_config config = {.limit = limit, .capacity = 2 * limit, .gc_percent = -1};
+    struct heap_config config = {
+        .limit = limit, .capacity = max_u64(2 * limit, LEAST_CAPACITY), .gc_percent = -1};
     require_ok(heap_format(fd, &config));
     require_ok(heap_open(&world.view, fd, HEAP_WRITABLE));
     world_pass_time(0);
@@ -77,6 +78,7 @@ void world_pass_time(uint64_t milliseconds)
 {
     wall_clock += milliseconds * MILLISECOND;
     world.view.header->mailbox.seen_at = wall_clock; /* or clients would look for a new shmd */
+    world.view.header->clock.recorded = wall_clock;
 }
 
 /* One byte in every 4 KiB after the references, and the last, is enough to show an overlap. */
@@ -111,6 +113,44 @@ shm_ref keep(size_t size)
 shm_ref keep_collected(size_t size, size_t nrefs)
 {
     return enter(shm_new(world.heap, size, nrefs), size, nrefs);
+}
+
+shm_ref keep_zeroed(size_t size)
+{
+    shm_ref ref = require_ref(shm_calloc(world.heap, 1, size));
+    const char *bytes = shm_ptr(world.heap, ref);
+    for (size_t at = 0; at < size; at += MEDIUM)
+        require_msg(bytes[at] == 0, "shm_calloc gave a dirty object of %zu bytes", size);
+    return enter(ref, size, 0);
+}
+
+shm_ref keep_rooted(size_t size, size_t nrefs)
+{
+    shm_ref ref = keep_collected(size, nrefs);
+    require_ok(shm_root_set(world.heap, text_of("node %llu", (unsigned long long)ref), ref));
+    return released(ref);
+}
+
+void fill_the_first_holds(void)
+{
+    for (int i = 0; i < FIRST_HOLDS; i++)
+        require_ref(shm_new(world.heap, TINY, 0));
+}
+
+shm_ref released(shm_ref ref)
+{
+    require_ok(shm_release(world.heap, require_ref(ref)));
+    return ref;
+}
+
+struct entry *next_entry(struct entry *entry)
+{
+    struct ledger *ledger = world.ledger;
+    for (entry = entry ? entry + 1 : ledger->entries; entry < ledger->entries + ledger->count;
+         entry++)
+        if (entry->ref)
+            return entry;
+    return NULL;
 }
 
 struct entry *entry_of(shm_ref ref)

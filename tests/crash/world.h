@@ -12,6 +12,7 @@ enum {
     SMALL = 384,
     MEDIUM = 4096, /* few to a span */
     LARGE = 40 << 10,
+    UNCACHED = 2 << 20, /* too large for a thread to keep */
     LEDGER_ENTRIES = 256,
 };
 
@@ -31,6 +32,7 @@ struct ledger {
     shm_ref chan, first, second;
     pid_t child;
     shm_ref made;           /* by the traced call */
+    volatile bool won;      /* the traced compare-and-swap did */
     volatile bool returned; /* the traced call did */
 };
 
@@ -63,6 +65,19 @@ shm_ref enter(shm_ref ref, size_t size, size_t nrefs);
 /* These allocate too. A collected object arrives held, and must be made reachable. */
 shm_ref keep(size_t size);
 shm_ref keep_collected(size_t size, size_t nrefs);
+shm_ref keep_zeroed(size_t size);
+
+/* Keeps a collected object under a root of its own, and not held. */
+shm_ref keep_rooted(size_t size, size_t nrefs);
+
+/* Takes as many holds as fit beside a client's slot, so that the next one needs a page. */
+void fill_the_first_holds(void);
+
+/* Gives up a hold. */
+shm_ref released(shm_ref ref);
+
+/* The entry after `entry`, or after NULL the first, that is not struck out. NULL at the end. */
+struct entry *next_entry(struct entry *entry);
 
 struct entry *entry_of(shm_ref ref);
 shm_ref doom(shm_ref ref);

@@ -1,7 +1,7 @@
 /* Who is dead, who is alive, and what the dead leave behind. */
 #include "client/cache/large.h"
 #include "client/process/current.h"
-#include "heap/undo.h"
+#include "heap/transaction.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
 #include "tests/support/threads.h"
@@ -230,11 +230,18 @@ START_TEST(the_size_of_an_object_omits_what_a_killed_resize_had_not_committed)
     IN_CHILD (resizer) {
         struct mcache *cache = mcache_of(heap);
         struct mspan *span = mcache_span_of(cache, ref);
-        require(large_own(cache, span, ref) && mheap_lock(cache->heap));
-        undo_store32(cache->heap, &span->npages, 2 * span->npages);
+        struct transaction tx;
+        uint32_t page = (uint32_t)(ref / PAGE_BYTES);
+        require(large_own(cache, span, ref) && transaction_begin(cache->heap, &tx));
+        require(transaction_lock_pages(&tx, &cache->heap->objects, page, 2 * span->npages, NULL));
+        undo_take_pages(&tx, &cache->heap->objects, page + span->npages, span->npages);
     }
     child_join(resizer);
     require_eq(shm_usable_size(heap, ref), MIB);
+    /* The free meets the dead owner, and the reaping that follows gives the other pages back. */
+    require_ok(shm_free(heap, ref));
+    require_ok(shm_flush(heap));
+    require_eq(shm_alloc(heap, 2 * MIB), ref);
 }
 END_TEST
 

@@ -1,6 +1,8 @@
-/* A stopped client is alive. Wherever it stopped, it freezes neither the broker nor shmstat. */
+/* A stopped client is alive. Wherever it stopped, it delays neither the other clients, nor the
+ * broker, nor shmstat. */
 #include "heap/lock.h"
 #include "heap/sizeclasses.h"
+#include "heap/transaction.h"
 #include "os/clock.h"
 #include "os/futex.h"
 #include "tests/support/objects.h"
@@ -9,35 +11,62 @@
 
 enum { STOP_MS = 2500, SOAK_STOP_MS = 60000, SIZE = 64 };
 
-enum place { OUTSIDE, IN_SECTION, IN_REAPER, IN_ROOTS, IN_MCENTRAL, IN_MHEAP, PLACES };
+/* Only a process with many threads could be stopped in every lock of a kind. With all the shards,
+ * it does keep the others waiting. */
+enum place { OUTSIDE, IN_SECTION, IN_REAPER, IN_MCENTRAL, IN_CHUNKS, PLACES, IN_EVERY_SHARD };
 
-static struct lock *lock_at(shm_heap *heap, enum place place)
+struct held_locks {
+    size_t lock_count, transaction_count;
+    struct lock *locks[MCENTRAL_LOCKS];
+    struct transaction transactions[MHEAP_SHARDS];
+};
+
+/* The broker may have any of these locks for a moment. */
+static void take_locks(struct heap *heap, enum place place, struct held_locks *held)
 {
-    struct heap_header *header = ((struct heap *)heap)->header;
-    struct lock *locks[PLACES] = {
-        [IN_REAPER] = &header->reaper,
-        [IN_ROOTS] = &header->roots.lock,
-        [IN_MCENTRAL] = &header->mcentrals[span_class_of(size_class_of(SIZE), NOSCAN)].lock,
-        [IN_MHEAP] = &header->mheap.lock,
-    };
-    return locks[place];
+    struct mcentral *mcentral =
+        &heap->header->mcentrals[span_class_of(size_class_of(SIZE), NOSCAN)];
+    if (place == IN_REAPER)
+        held->locks[held->lock_count++] = &heap->header->reaper;
+    for (; place == IN_MCENTRAL && held->lock_count < MCENTRAL_LOCKS; held->lock_count++)
+        held->locks[held->lock_count] = &mcentral->locks[held->lock_count];
+    for (size_t i = 0; i < held->lock_count; i++)
+        WAIT_UNTIL(lock_acquire(heap, held->locks[i]));
+
+    held->transaction_count = place == IN_EVERY_SHARD ? MHEAP_SHARDS : place == IN_CHUNKS;
+    for (uint32_t shard = 0; shard < held->transaction_count; shard++)
+        WAIT_UNTIL(transaction_begin_in(heap, shard, &held->transactions[shard]));
+    if (place == IN_CHUNKS) {
+        struct transaction *tx = held->transactions;
+        WAIT_UNTIL(transaction_lock_pages(tx, &heap->objects, heap->objects.first, 1, NULL));
+        WAIT_UNTIL(transaction_lock_pages(tx, &heap->records, heap->records.first, 1, NULL));
+    }
+}
+
+static void release_locks(const struct heap *heap, struct held_locks *held)
+{
+    for (size_t i = 0; i < held->lock_count; i++) {
+        require_eq(lock_holder(held->locks[i]), heap->client);
+        lock_release(held->locks[i]);
+    }
+    for (size_t i = 0; i < held->transaction_count; i++) {
+        require_eq(lock_holder(&held->transactions[i].shard->lock), heap->client);
+        transaction_end(&held->transactions[i], true);
+    }
 }
 
 /* Starts a client that stops at `place`, and that finds all its things again if it is continued. */
 static pid_t start_stopped_client(shm_heap *heap, enum place place)
 {
-    struct lock *lock = lock_at(heap, place);
     pid_t client;
     IN_CHILD (client) {
         shm_ref held = stamped_new(heap, 100, 1);
         shm_ref in_region = require_ref(shm_region_alloc(shm_region_new(heap), 100));
         require(place != IN_SECTION || shm_enter(heap) == 0);
-        require(!lock || lock_acquire((struct heap *)heap, lock));
+        struct held_locks locks = {0};
+        take_locks((struct heap *)heap, place, &locks);
         raise(SIGSTOP);
-        if (lock) {
-            require_eq(lock_holder(lock), ((struct heap *)heap)->client);
-            lock_release((struct heap *)heap, lock);
-        }
+        release_locks((struct heap *)heap, &locks);
         require(place != IN_SECTION || shm_leave(heap) == 0);
         require_ok(shm_collect(heap));
         require(is_live(heap, held) && is_live(heap, in_region));
@@ -46,7 +75,7 @@ static pid_t start_stopped_client(shm_heap *heap, enum place place)
     return client;
 }
 
-/* Its death gives the broker work that needs every lock. */
+/* Its death gives the broker work that meets every kind of lock. */
 static pid_t start_client_with_much_to_reap(shm_heap *heap)
 {
     pid_t client;
@@ -60,10 +89,25 @@ static pid_t start_client_with_much_to_reap(shm_heap *heap)
     return client;
 }
 
-static pid_t start_client_that_needs_every_lock(shm_heap *heap)
+/* Keeps a client from giving up on a lock, however slowly the test runs. */
+static void be_patient(shm_heap *heap)
+{
+    ((struct heap *)heap)->patience_ms = PATIENCE_MS;
+}
+
+static bool a_shard_is_awaited(shm_heap *heap)
+{
+    for (unsigned shard = 0; shard < MHEAP_SHARDS; shard++)
+        if (((struct heap *)heap)->header->shards[shard].lock.word & LOCK_CONTENDED)
+            return true;
+    return false;
+}
+
+static pid_t start_busy_client(shm_heap *heap)
 {
     pid_t client;
     IN_CHILD (client) {
+        be_patient(heap);
         chain_free(heap, chain_alloc(heap, SIZE, 10000).head);
         require_ok(shm_root_set(heap, "passing", stamped_new(heap, MIB, 1)));
         require_ok(shm_root_remove(heap, "passing"));
@@ -91,7 +135,9 @@ static void require_stop_is_harmless(enum place place)
     pid_t doomed = start_client_with_much_to_reap(heap);
     pid_t stopped = start_stopped_client(heap, place);
     child_kill(doomed);
-    pid_t waiter = start_client_that_needs_every_lock(heap);
+    child_join(start_busy_client(heap));
+    require(!a_shard_is_awaited(heap));
+    require(place == IN_SECTION || shm_collect(heap) == 0);
 
     for (int64_t end = now_ms() + (soaking() ? SOAK_STOP_MS : STOP_MS); now_ms() < end;)
         require_broker_and_shmstat_answer(heap, broker);
@@ -99,7 +145,6 @@ static void require_stop_is_harmless(enum place place)
 
     require_ok(kill(stopped, SIGCONT));
     child_join(stopped);
-    child_join(waiter);
     WAIT_UNTIL(live_after_collection(heap) == 0);
     require_heap_sound();
 }
@@ -122,14 +167,12 @@ START_TEST(killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker)
     pid_t keeper = shmd_start(NULL, "--limit 64M");
     shm_heap *heap = heap_attach(NULL, 0);
     shmd_kill(keeper);
-    for (enum place place = IN_ROOTS; place < PLACES; place++) {
-        pid_t stopped = start_stopped_client(heap, place);
-        pid_t waiter = start_client_that_needs_every_lock(heap);
-        WAIT_UNTIL(lock_at(heap, place)->word & LOCK_CONTENDED);
-        child_kill(stopped);
-        child_join(waiter);
-    }
-    require_le(PLACES - IN_ROOTS, stats_of(heap).recoveries);
+    pid_t stopped = start_stopped_client(heap, IN_EVERY_SHARD);
+    pid_t waiter = start_busy_client(heap);
+    WAIT_UNTIL(a_shard_is_awaited(heap));
+    child_kill(stopped);
+    child_join(waiter);
+    require_le(1, stats_of(heap).recoveries);
 }
 END_TEST
 
@@ -144,17 +187,18 @@ START_TEST(a_waiter_under_a_fast_timer_still_notices_that_the_holder_died)
     pid_t keeper = shmd_start(NULL, "--limit 64M");
     shm_heap *heap = heap_attach(NULL, 0);
     shmd_kill(keeper);
-    pid_t stopped = start_stopped_client(heap, IN_MHEAP);
+    pid_t stopped = start_stopped_client(heap, IN_EVERY_SHARD);
     pid_t waiter;
     IN_CHILD (waiter) {
         const struct itimerval ticks = {.it_interval.tv_usec = 200, .it_value.tv_usec = 200};
         require_ok(sigaction(SIGALRM, &(struct sigaction){.sa_handler = ignore_tick}, NULL));
         require_ok(setitimer(ITIMER_REAL, &ticks, NULL));
+        be_patient(heap);
         _Atomic uint32_t word = 0;
         require(!futex_wait(&word, 0, SECOND)); /* a signal is no wake-up */
         require_ref(shm_alloc(heap, MIB));
     }
-    WAIT_UNTIL(lock_at(heap, IN_MHEAP)->word & LOCK_CONTENDED);
+    WAIT_UNTIL(a_shard_is_awaited(heap));
     child_kill(stopped);
     child_join(waiter);
 }
@@ -166,13 +210,14 @@ START_TEST(a_waiter_that_closed_its_descriptors_borrows_one_to_take_a_lock_over)
     pid_t keeper = shmd_start(NULL, "--limit 64M");
     shm_heap *heap = heap_attach(NULL, 0);
     shmd_kill(keeper);
-    pid_t stopped = start_stopped_client(heap, IN_MHEAP);
+    pid_t stopped = start_stopped_client(heap, IN_EVERY_SHARD);
     pid_t waiter;
     IN_CHILD (waiter) {
+        be_patient(heap);
         closefrom(0);
         require_ref(shm_alloc(heap, MIB));
     }
-    WAIT_UNTIL(lock_at(heap, IN_MHEAP)->word & LOCK_CONTENDED);
+    WAIT_UNTIL(a_shard_is_awaited(heap));
     child_kill(stopped);
     child_join(waiter);
 }
@@ -182,7 +227,7 @@ START_TEST(the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock)
 {
     pid_t keeper = shmd_start(NULL, "--limit 64M");
     shm_heap *heap = heap_attach(NULL, 0);
-    start_stopped_client(heap, IN_MHEAP);
+    start_stopped_client(heap, IN_EVERY_SHARD);
     pid_t first = broker_pid(keeper);
     require_ok(kill(first, SIGKILL));
     WAIT_UNTIL(!process_runs(first));
@@ -193,11 +238,29 @@ START_TEST(the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock)
 }
 END_TEST
 
+/* The only free pages lie in the chunk that the stopped client has locked. */
+START_TEST(a_refusal_names_the_client_that_has_locked_the_last_room)
+{
+    shmd_start(NULL, "--limit 4M --capacity 4M");
+    shm_heap *heap = heap_attach(NULL, 0);
+    pid_t stopped = start_stopped_client(heap, IN_CHUNKS);
+    ((struct heap *)heap)->patience_ms = 1;
+    require_error(shm_alloc(heap, MIB), 0, ENOMEM);
+    require_eq(shm_last_shortage(), SHM_SHORTAGE_HELD_UP);
+    require_contains(shm_last_error(), text_of("process %d ", stopped));
+    require_ok(kill(stopped, SIGCONT));
+    child_join(stopped);
+    be_patient(heap);
+    require_ref(shm_alloc(heap, MIB));
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("stopped", a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing,
                      killing_a_client_stopped_in_a_lock_frees_its_waiters_with_no_broker,
                      a_waiter_under_a_fast_timer_still_notices_that_the_holder_died,
                      a_waiter_that_closed_its_descriptors_borrows_one_to_take_a_lock_over,
-                     the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock);
+                     the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock,
+                     a_refusal_names_the_client_that_has_locked_the_last_room);
 }

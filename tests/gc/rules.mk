@@ -4,3 +4,5 @@ $(BUILD)/tests/test_graph-no-barrier: $(TEST_SUPPORT) $(LIB_INTERNAL) \
 		$(call objects,tests/gc/test_graph.c tests/gc/no_barrier.c)
 	@mkdir -p $(@D)
 	$(link_test) -Wl,--wrap=gc_shade
+
+$(BUILD)/tests/test_stages: $(call objects,$(wildcard broker/gc/*.c))

@@ -191,6 +191,72 @@ START_TEST(a_channel_reached_only_through_a_waiting_object_loses_no_finalizer)
 }
 END_TEST
 
+/* The unread message leads to an object whose finalizer names the message's own channel. */
+START_TEST(an_unread_message_does_not_keep_its_own_channel_alive)
+{
+    shm_heap *heap = heap_start("16M");
+    for (size_t links = 1; links <= 3; links++) {
+        shm_ref chan = require_ref(shm_chan_new(heap, 8));
+        shm_ref last = require_ref(shm_new(heap, 8, 1));
+        require_ok(shm_set_finalizer(heap, last, chan));
+        for (size_t i = 0; i < links; i++) {
+            shm_ref message = require_ref(shm_new(heap, 8, 1));
+            require_ok(shm_store(heap, message, 0, last));
+            require_ok(shm_set_finalizer(heap, message, chan));
+            require_ok(shm_release(heap, message));
+        }
+        require_eq(live_after_collection(heap), links + 2);
+        require_ok(shm_release(heap, last));
+        require_ok(shm_release(heap, chan));
+        require_eq(live_after_collection(heap), 0);
+    }
+    require_heap_empty(heap);
+}
+END_TEST
+
+START_TEST(a_tiny_objects_finalizer_does_not_wait_for_its_neighbours)
+{
+    enum { NEIGHBOURS = 4 };
+    shm_heap *heap = heap_start("16M");
+    shm_ref tiny[NEIGHBOURS];
+    for (size_t i = 0; i < NEIGHBOURS; i++)
+        tiny[i] = stamped_new(heap, 4, i);
+    require_eq(tiny[NEIGHBOURS - 1], tiny[0] + 12);
+    shm_ref chan = require_ref(shm_chan_new(heap, NEIGHBOURS));
+    for (size_t i = 0; i < NEIGHBOURS; i++)
+        require_ok(shm_set_finalizer(heap, tiny[i], chan));
+    for (size_t i = 0; i < NEIGHBOURS; i++) {
+        require_ok(shm_release(heap, tiny[i]));
+        require_ok(shm_collect(heap));
+        require_eq(shm_chan_recv(heap, chan, PATIENCE_MS), tiny[i]);
+        require(has_stamp(heap, tiny[i], 4, i));
+        require_ok(shm_release(heap, tiny[i]));
+        require_ok(shm_collect(heap));
+        require_error(shm_chan_recv(heap, chan, 0), 0, ETIMEDOUT);
+    }
+    require_eq(live_after_collection(heap), 1);
+    require_heap_sound();
+}
+END_TEST
+
+START_TEST(a_dead_tiny_object_beside_a_live_one_keeps_no_channel_alive)
+{
+    shm_heap *heap = heap_start("16M");
+    shm_ref dead = require_ref(shm_new(heap, 8, 0));
+    require_eq(shm_new(heap, 8, 0), dead + 8);
+    shm_ref chan = require_ref(shm_chan_new(heap, 1));
+    require_ok(shm_chan_send(heap, chan, dead + 8, 0));
+    require_ok(shm_set_finalizer(heap, dead, chan));
+    require_ok(shm_release(heap, chan));
+    require_ok(shm_collect(heap));
+    require(is_live(heap, chan));
+    require_ok(shm_release(heap, dead));
+    require_ok(shm_collect(heap));
+    require(!is_live(heap, chan));
+    require_heap_sound();
+}
+END_TEST
+
 START_TEST(a_finalizer_needs_a_collected_object_and_a_channel)
 {
     shm_heap *heap = heap_start("16M");
@@ -215,5 +281,8 @@ int main(void)
                      a_cancelled_finalizer_does_not_keep_its_closed_channel_alive,
                      objects_waiting_for_a_full_channel_that_no_one_can_reach_are_freed,
                      a_channel_reached_only_through_a_waiting_object_loses_no_finalizer,
+                     an_unread_message_does_not_keep_its_own_channel_alive,
+                     a_tiny_objects_finalizer_does_not_wait_for_its_neighbours,
+                     a_dead_tiny_object_beside_a_live_one_keeps_no_channel_alive,
                      a_finalizer_needs_a_collected_object_and_a_channel);
 }

@@ -55,6 +55,94 @@ START_TEST(manual_objects_start_no_collection)
 }
 END_TEST
 
+START_TEST(a_program_that_drops_nothing_starts_no_collection)
+{
+    shm_heap *heap = heap_start("4G");
+    for (int i = 0; i < 20; i++) {
+        require_ref(shm_new(heap, 50 * MIB, 0));
+        require_ref(shm_new(heap, 100, 0));
+    }
+    sleep_ms(200);
+    require_eq(stats_of(heap).collections, 0);
+}
+END_TEST
+
+/* Every chunk of the garbage also has a manual object that is freed and made again all the time. */
+START_TEST(garbage_is_freed_and_returned_while_writes_and_frees_go_on)
+{
+    enum { PIECES = 8 };
+    shm_heap *heap = heap_start("4G");
+    shm_ref pieces[PIECES];
+    shm_ref busy[PIECES];
+    require_ref(shm_new(heap, GIB, 0)); /* so that growth will not start a cycle */
+    for (size_t i = 0; i < PIECES; i++) {
+        pieces[i] = stamped_new(heap, 3 * MIB, i);
+        busy[i] = require_ref(shm_alloc(heap, MIB));
+    }
+    require_ok(shm_collect(heap));
+    uint64_t resident = stats_of(heap).resident_bytes;
+    for (size_t i = 0; i < PIECES; i++)
+        require_ok(shm_release(heap, pieces[i]));
+
+    int64_t deadline = now_ms() + PATIENCE_MS;
+    while (stats_of(heap).resident_bytes > resident - PIECES * 2 * MIB) {
+        require_le(now_ms(), deadline);
+        for (size_t i = 0; i < PIECES; i++) {
+            require_eq(shm_realloc(heap, busy[i], MIB / 4), busy[i]);
+            require_eq(shm_realloc(heap, busy[i], MIB), busy[i]);
+        }
+        make_garbage(heap, 20 * KIB, 1);
+        sleep_ms(100);
+    }
+}
+END_TEST
+
+/* The broker may be slow to get a processor, and then no one waits for it. So most of the objects,
+ * not all, must find the heap near its live size. With the percentage alone it would double. */
+START_TEST(bulky_garbage_stays_a_small_part_of_the_heap)
+{
+    enum { OBJECTS = 60 };
+    shm_heap *heap = heap_start("4G");
+    require_ref(shm_new(heap, 800 * MIB, 0));
+    require_ok(shm_collect(heap));
+    size_t within = 0;
+    for (size_t i = 0; i < OBJECTS; i++) {
+        make_garbage(heap, 50 * MIB, 1);
+        within += stats_of(heap).live_bytes <= 1000 * MIB;
+    }
+    require_le(OBJECTS * 3 / 4, within);
+}
+END_TEST
+
+/* Each of these calls would take 300 ms or more if it waited, and the test would run out of time.
+ */
+static void outrun_the_collector(shm_heap *heap)
+{
+    uint64_t before = stats_of(heap).live_bytes;
+    make_garbage(heap, 2 * MIB, 2 * GIB);
+    require_le(before + 2 * GIB, stats_of(heap).live_bytes);
+}
+
+START_TEST(bulky_objects_do_not_wait_for_a_collector_that_cannot_work)
+{
+    pid_t keeper = shmd_start(NULL, "--limit 16G");
+    shm_heap *heap = heap_attach(NULL, 0);
+    shm_heap *sections[] = {heap, heap_attach(NULL, 0)};
+    for (size_t i = 0; i < COUNT_OF(sections); i++) {
+        require_ok(shm_enter(sections[i]));
+        outrun_the_collector(heap);
+        require_ok(shm_leave(sections[i]));
+        require_eq(live_after_collection(heap), 0);
+    }
+
+    require_ok(kill(broker_pid(keeper), SIGSTOP));
+    wait_until_stopped(broker_pid(keeper));
+    outrun_the_collector(heap);
+    shmd_kill(keeper);
+    outrun_the_collector(heap);
+}
+END_TEST
+
 START_TEST(garbage_never_runs_a_small_heap_out_of_memory)
 {
     static const size_t sizes[] = {64, 5 * KIB, 100 * KIB, 4 * MIB};
@@ -143,6 +231,10 @@ int main(void)
                      the_percentage_sets_how_much_growth_starts_a_collection,
                      a_negative_percentage_leaves_garbage_until_it_is_asked_for,
                      manual_objects_start_no_collection,
+                     a_program_that_drops_nothing_starts_no_collection,
+                     garbage_is_freed_and_returned_while_writes_and_frees_go_on,
+                     bulky_garbage_stays_a_small_part_of_the_heap,
+                     bulky_objects_do_not_wait_for_a_collector_that_cannot_work,
                      garbage_never_runs_a_small_heap_out_of_memory,
                      a_heap_full_of_held_objects_gives_enomem_and_recovers,
                      enomem_inside_a_section_names_the_section,

@@ -18,7 +18,7 @@ struct run {
 
 static struct heap heap;
 static struct pagealloc *const space = &heap.objects;
-static bool model[END]; /* true if free */
+static bool model[END]; /* true if free. The summaries count the pages past it as free too. */
 
 static void set_run(struct run run, bool is_free)
 {
@@ -29,14 +29,15 @@ static void set_run(struct run run, bool is_free)
 static void start_with(const struct run *free_runs)
 {
     bare_heap_open(&heap, (END - FIRST) * PAGE_BYTES);
-    space->shared->opened = END;
+    *space->opened = END;
+    set_run((struct run){0, END}, false);
     for (; free_runs->count; free_runs++)
         set_run(*free_runs, true);
 }
 
-static uint32_t model_find(uint32_t count)
+static uint32_t model_find(uint32_t count, uint32_t from)
 {
-    for (uint32_t page = 0, length = 0; page < END; page++) {
+    for (uint32_t page = from, length = 0; page < END; page++) {
         length = model[page] ? length + 1 : 0;
         if (length == count)
             return page + 1 - count;
@@ -44,11 +45,12 @@ static uint32_t model_find(uint32_t count)
     return 0;
 }
 
-static void require_summary(struct summary found, uint32_t first, uint32_t pages)
+static void require_summary(uint64_t word, uint32_t first, uint32_t pages)
 {
+    struct summary found = summary_unpack(word, pages);
     struct summary expected = {0};
     for (uint32_t i = 0; i < pages; i++) {
-        expected.end = first + i < END && model[first + i] ? expected.end + 1 : 0;
+        expected.end = first + i >= END || model[first + i] ? expected.end + 1 : 0;
         expected.max = max_u32(expected.max, expected.end);
         if (expected.end == i + 1)
             expected.start = expected.end;
@@ -62,9 +64,9 @@ static void require_like_model(void)
 {
     for (uint32_t page = 0; page < END; page++) {
         const struct heap_arena *arena = &space->arenas[page / ARENA];
-        require_eq(arena->free[page % ARENA / 64] >> page % 64 & 1, model[page]);
+        require_eq(arena->taken[page % ARENA / 64] >> page % 64 & 1, !model[page]);
         if (page % CHUNK == 0)
-            require_summary(arena->chunks[page % ARENA / CHUNK], page, CHUNK);
+            require_summary(arena->summaries[page % ARENA / CHUNK], page, CHUNK);
         if (page % ARENA == 0)
             require_summary(space->arena_summaries[page / ARENA], page, ARENA);
         if (page % GROUP == 0)
@@ -116,9 +118,9 @@ static const struct {
 START_TEST(the_lowest_run_that_fits_is_split)
 {
     start_with(takings[_i].before);
-    struct run run = {pagealloc_find(space, takings[_i].wanted), takings[_i].wanted};
+    struct run run = {pagealloc_find(space, takings[_i].wanted, 0), takings[_i].wanted};
     require_eq(run.page, takings[_i].found);
-    require_eq(run.page, model_find(run.count));
+    require_eq(run.page, model_find(run.count, 0));
     if (run.page)
         set_run(run, false);
     require_free_runs(takings[_i].after);
@@ -145,10 +147,10 @@ START_TEST(a_freed_run_joins_its_neighbours)
 {
     struct run joined = freeings[_i].joined;
     start_with(freeings[_i].before);
-    require_eq(pagealloc_find(space, joined.count), 0);
+    require_eq(pagealloc_find(space, joined.count, 0), 0);
     set_run(freeings[_i].freed, true);
-    require_eq(pagealloc_find(space, joined.count), joined.page);
-    require_eq(pagealloc_find(space, joined.count + 1), 0);
+    require_eq(pagealloc_find(space, joined.count, 0), joined.page);
+    require_eq(pagealloc_find(space, joined.count + 1, 0), 0);
     require_free_runs((struct run[]){joined, {0}});
 }
 END_TEST
@@ -174,7 +176,8 @@ START_TEST(random_changes_match_the_model)
     for (int step = 1; step <= STEPS; step++) {
         set_run(random_run(&random), random_below(&random, 2));
         struct run run = random_run(&random);
-        require_eq(pagealloc_find(space, run.count), model_find(run.count));
+        require_eq(pagealloc_find(space, run.count, 0), model_find(run.count, 0));
+        require_eq(pagealloc_find(space, run.count, run.page), model_find(run.count, run.page));
         require_eq(pagealloc_all_free(space, run.page, run.count),
                    !memchr(&model[run.page], false, run.count));
         require_eq(pagealloc_any_free(space, run.page, run.count),

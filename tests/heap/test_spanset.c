@@ -17,7 +17,7 @@ static struct heap heap;
 static void start(void)
 {
     bare_heap_open(&heap, round_up(SPANS * PAGE_BYTES, CHUNK_BYTES));
-    heap.objects.shared->opened = heap.objects.end;
+    *heap.objects.opened = heap.objects.end;
     heap.header->mheap.span_count = SPANS;
 }
 

@@ -1,6 +1,7 @@
 /* The scavenger where the kernel's pages are larger than the heap's, where the host makes huge
  * pages unasked, and where holes cannot be punched. `make check-kernels` has real kernels of the
  * first kind. */
+#include "heap/mcentral.h"
 #include "heap/mheap.h"
 #include "heap/pagealloc.h"
 #include "heap/scavenge.h"
@@ -31,7 +32,7 @@ static uint32_t written_span(void)
 
 static void scavenge(void)
 {
-    require(scavenge_chunk(&bare, &bare.objects, bare.objects.first, 0));
+    require(scavenge_chunk(&bare, &bare.objects, bare.objects.first, SCAVENGE_ALL));
 }
 
 /* A kernel page with a live part is left exactly as it was, and any other is returned whole. */
@@ -57,7 +58,7 @@ START_TEST(only_whole_kernel_pages_are_returned_and_none_is_left_behind)
             ids[i] = written_span();
         for (int first = 0; first < 3; first++) {
             for (int i = first; i < SPANS; i += 3)
-                mheap_free_own_span(&bare, ids[i]);
+                mspan_discard(&bare, ids[i]);
             scavenge();
             require_whole_kernel_pages_returned();
         }
@@ -72,9 +73,9 @@ START_TEST(the_clean_rest_of_a_huge_page_is_returned_with_its_dirty_part)
     bare_heap_open(&bare, 16 * MIB);
     uint32_t id = written_span();
     memset(bare.base + OBJECTS_OFFSET, 0, HUGE_PAGE_BYTES);
-    mheap_free_own_span(&bare, id);
-    bare.header->mheap.tick++;
-    require(scavenge_chunk(&bare, &bare.objects, bare.objects.first, 1));
+    mspan_discard(&bare, id);
+    for (int pass = 0; pass < 2; pass++)
+        require(scavenge_chunk(&bare, &bare.objects, bare.objects.first, SCAVENGE_IDLE));
     require(!mem_any_ready(bare.fd, OBJECTS_OFFSET, bare.capacity));
 }
 END_TEST

@@ -1,6 +1,6 @@
 /* A backing file on overlayfs, where a mapping does not keep a lock alive. */
 #include "heap/layout.h"
-#include "os/pin.h"
+#include "os/tether.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
 
@@ -32,7 +32,7 @@ static pid_t serve_from_overlay(void)
 {
     const char *top = text_of("%s/overlay", runtime_dir());
     run_ok("mkdir %s", top);
-    if (!pin_is_needed(open(top, O_PATH | O_CLOEXEC)) && !mount_overlay(top))
+    if (!tether_is_needed(open(top, O_PATH | O_CLOEXEC)) && !mount_overlay(top))
         return 0;
     backing = text_of("%s/heap", top);
     return shmd_start(NULL, text_of("--limit 8M --backing %s", backing));

@@ -7,7 +7,6 @@
 #include "heap/object.h"
 #include "heap/site.h"
 #include "heap/special.h"
-#include "heap/undo.h"
 #include "tests/profile/reading.h"
 
 /* The check after each call also keeps it from being a tail call, which would leave no frame. */
@@ -229,7 +228,7 @@ START_TEST(a_sample_ends_with_its_object_whoever_frees_it)
     shm_ref manual = make_manual(heap, 0), collected = make_collected(heap, 64);
     shm_ref tiny[] = {make_collected(heap, 4), make_collected(heap, 4)};
     require_eq(own_usage("make_collected").bytes, 72);
-    require_eq(count_records(heap, RECORD_SPECIAL), 4);
+    require_eq(count_records(heap, RECORD_ENTRY), 4);
     require_heap_sound();
 
     pid_t child;
@@ -241,7 +240,7 @@ START_TEST(a_sample_ends_with_its_object_whoever_frees_it)
     require_ok(shm_release(heap, collected) | shm_release(heap, tiny[0]) |
                shm_release(heap, tiny[1]));
     require_eq(live_after_collection(heap), 0);
-    require_eq(count_records(heap, RECORD_SPECIAL), 0);
+    require_eq(count_records(heap, RECORD_ENTRY), 0);
     require_heap_empty(heap);
 }
 END_TEST
@@ -312,32 +311,35 @@ START_TEST(the_sites_of_a_dead_client_last_as_long_as_its_objects)
     require_ok(shm_free(heap, small) | shm_free(heap, large) | shm_flush(heap));
     run_ok("shmctl trim");
     require_eq(count_records(heap, RECORD_SITE), 0);
-    require_eq(heap_bytes_in_use(&heap->heap), baseline);
+    require_eq(heap_bytes_in_use(&heap->heap), baseline + PAGE_BYTES); /* the table of samples */
     require_heap_empty(heap);
 }
 END_TEST
 
-static bool count_special(const struct special *special, void *count)
-{
-    *(int *)count += special->kind == SPECIAL_SAMPLE;
-    return true;
-}
-
-START_TEST(a_sample_whose_removal_will_be_rolled_back_is_not_overlooked)
+START_TEST(a_sample_is_dropped_while_the_shard_of_its_record_is_busy)
 {
     shm_heap *handle = start_with("16M", "1");
-    struct heap *heap = &handle->heap;
-    struct object object;
-    require(object_find(heap, make_manual(handle, 64), &object));
+    shm_ref ref = make_manual(handle, 64);
+    struct pipe_box box = mailbox_new();
+    uint32_t shard =
+        handle->heap.record_pages[record_next_page(&handle->heap, RECORD_ENTRY, 0)].shard;
     pid_t child;
-    IN_CHILD (child) { /* dies with the only page of specials freed */
-        require(mheap_lock(heap) && fixalloc_free(heap, object.view.span->specials));
+    IN_CHILD (child) {
+        struct transaction tx;
+        require_ok(shm_free(handle, make_zeroed(handle, 64)));
+        WAIT_UNTIL(transaction_begin_in(&handle->heap, shard, &tx));
+        mailbox_send(box, 0);
+        sleep_until_killed();
     }
-    child_join(child);
-    int count = 0;
-    require(specials_each(heap, count_special, &count));
-    require_eq(count, 1);
+    mailbox_receive(box);
+    require_ok(shm_free(handle, ref));
+    require_eq(number_at(read_profile(), "/attributed_bytes"), 0);
+    require_le(1, count_records(handle, RECORD_ENTRY));
     require_heap_sound();
+
+    child_kill(child);
+    run_ok("shmctl trim");
+    require_eq(count_records(handle, RECORD_ENTRY), 0);
 }
 END_TEST
 
@@ -348,7 +350,7 @@ START_TEST(a_sample_with_no_room_neither_fails_its_allocation_nor_changes_errno)
     require_ok(setenv("SHM_PROFILE", "off", 1));
     fill_to_the_limit(heap_attach(NULL, 0));
 
-    /* The span has room for more objects than the one page of specials has for samples. */
+    /* The span has room for more objects than the one page of entries has for samples. */
     for (int i = 0; i < 200; i++) {
         errno = EDOM;
         make_zeroed(heap, 64);
@@ -431,10 +433,11 @@ START_TEST(damage_to_a_site_a_sample_or_a_label_is_found_and_does_not_hurt_the_r
     shm_heap *handle = start_with("16M", "1");
     struct heap *heap = &handle->heap;
     struct object small, large;
-    require(object_find(heap, make_manual(handle, 64), &small) &&
-            object_find(heap, make_zeroed(handle, MIB), &large));
-    struct special *sample = record_at(heap, small.view.span->specials, sizeof *sample);
-    struct site *site = record_at(heap, (uint32_t)sample->site, sizeof *site);
+    shm_ref ref = make_manual(handle, 64);
+    require(object_find(heap, ref, &small) && object_find(heap, make_zeroed(handle, MIB), &large));
+    uint64_t cell = table_get(heap, table_key_of(TABLE_SAMPLES, &ref)).version;
+    struct table_entry *sample = record_at(heap, table_cell_record(cell), sizeof *sample);
+    struct site *site = record_at(heap, (uint32_t)sample->detail, sizeof *site);
     require(site && small.slot);
     const struct {
         void *byte;
@@ -444,9 +447,9 @@ START_TEST(damage_to_a_site_a_sample_or_a_label_is_found_and_does_not_hurt_the_r
         {&site->bytes, 0x40, "it is a site, and has been overwritten"},
         {&site->frame_count, 0xff, "it is a site, and has been overwritten"},
         {site->frames + 2, 0x01, "it is a site, and has been overwritten"},
-        {&sample->site, 0x01, "which is not a site"},
-        {&sample->value, 0x40, "cannot stand for 0 bytes"},
-        {(void *)small.slot, SLOT_SAMPLED, "which is not sampled"},
+        {&sample->detail, 0x01, "a record that is not a site"},
+        {&sample->value, 0x40, "an impossible number of bytes"},
+        {(void *)small.slot, SLOT_SAMPLED, "that is not sampled"},
         {(void *)&large.view.span->site, 0x01, "which is not its site"},
     };
     for (size_t i = 0; i < COUNT_OF(plants); i++) {
@@ -466,7 +469,7 @@ START_TEST(it_can_be_turned_off)
     require_ok(setenv("SHM_PROFILE", "off", 1));
     shm_heap *heap = start_with("16M", "1");
     make_two(heap);
-    require_eq(count_records(heap, RECORD_SITE) + count_records(heap, RECORD_SPECIAL), 0);
+    require_eq(count_records(heap, RECORD_SITE) + count_records(heap, RECORD_ENTRY), 0);
     require_contains(run_ok("shmstat --profile"), "none of it sampled");
 }
 END_TEST
@@ -501,7 +504,7 @@ int main(void)
                      a_sample_ends_with_its_object_whoever_frees_it,
                      a_fork_child_has_sites_of_its_own, threads_that_come_and_go_share_their_sites,
                      the_sites_of_a_dead_client_last_as_long_as_its_objects,
-                     a_sample_whose_removal_will_be_rolled_back_is_not_overlooked,
+                     a_sample_is_dropped_while_the_shard_of_its_record_is_busy,
                      a_sample_with_no_room_neither_fails_its_allocation_nor_changes_errno,
                      endless_distinct_stacks_take_bounded_memory_and_still_name_the_process,
                      kills_among_samples_leave_the_heap_sound_and_the_profile_readable,

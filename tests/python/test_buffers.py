@@ -61,9 +61,12 @@ def test_bad_sizes_raise_the_usual_exceptions(heap):
 def test_a_full_heap_raises_and_recovers():
     with served("small", "16M") as heap:
         kept = []
-        with pytest.raises(MemoryError, match="limit"):
+        with pytest.raises(MemoryError, match="limit") as failure:
             while True:
                 kept.append(heap.new(4 * MIB))
+        assert failure.value.held_up is False
+        heap.collect()
+        assert heap.reachable_bytes == len(kept) * 4 * MIB
         heap.set_limit(32 * MIB)
         kept.append(heap.new(4 * MIB))
         assert heap.stats().limit_bytes == 32 * MIB

@@ -6,7 +6,6 @@
 #include <time.h>
 
 #include "heap/pages.h"
-#include "heap/undo.h"
 #include "inspect/verify.h"
 #include "tests/support/sample_heap.h"
 #include "tests/support/threads.h"
@@ -113,6 +112,38 @@ START_TEST(a_busy_heap_raises_no_alarm)
 }
 END_TEST
 
+/* Several are stopped at once, and the rest work around them and leave things for a sweep. */
+START_TEST(workers_that_are_stopped_and_killed_raise_no_alarm_and_leave_nothing_behind)
+{
+    require_ok(setenv("SHM_PROFILE_INTERVAL", "4K", 1));
+    struct sample_heap sample = sample_heap_start("--limit 4G");
+    struct random random = random_stream(WORKERS);
+    pid_t collector = keep_broker_busy(sample.handle);
+    pid_t workers[WORKERS];
+    for (uint64_t i = 0; i < WORKERS; i++)
+        workers[i] = start_worker(&sample, i);
+
+    for (uint64_t round = 0; round < (uint64_t)scaled(60); round++) {
+        for (int i = 0; i < WORKERS; i++) {
+            usleep((useconds_t)random_below(&random, 2000));
+            child_stop(workers[i]);
+        }
+        require_no_damage(sample.heap);
+        child_kill(workers[round % WORKERS]);
+        require_no_damage(sample.heap);
+        workers[round % WORKERS] = start_worker(&sample, WORKERS + 1 + round);
+        for (int i = 0; i < WORKERS; i++)
+            require_ok(kill(workers[i], SIGCONT));
+    }
+    for (int i = 0; i < WORKERS; i++)
+        child_kill(workers[i]);
+    child_kill(collector);
+    run_ok("shmctl trim");
+    struct outcome strict = run("shmstat --check --strict");
+    require_msg(strict.status == 0, "%s", strict.out);
+}
+END_TEST
+
 START_TEST(damage_is_found_on_a_busy_heap)
 {
     struct sample_heap sample = sample_heap_start("--limit 4G");
@@ -166,32 +197,34 @@ START_TEST(a_client_stopped_at_any_instruction_raises_no_alarm)
         if (!soaking() && random_below(&random, 40) != 0)
             continue;
         require_fully_checked(sample.heap);
-        in_transactions += sample.heap->header->mheap.undo.count > 0;
+        in_transactions += sample.heap->header->shards[0].undo.count > 0;
     }
     require(in_transactions > 0);
     child_kill(child);
 }
 END_TEST
 
-START_TEST(a_stopped_or_dead_holder_of_the_lock_holds_up_no_view)
+START_TEST(a_stopped_or_dead_holder_of_a_shard_holds_up_no_view)
 {
     struct sample_heap sample = sample_heap_still();
     struct heap *heap = sample.heap;
     pid_t child;
     IN_CHILD (child) {
         require_ref(shm_alloc(sample.handle, 1));
-        require(mheap_lock(heap));
-        pages_take(heap, &heap->objects, pages_find(heap, &heap->objects, 9000, 1), 9000);
+        struct transaction tx;
+        require(transaction_begin_in(heap, 0, &tx));
+        require(pages_take(&tx, &heap->objects, pages_find(&tx, &heap->objects, 9000, 1), 9000,
+                           PAST_LIMIT));
         raise(SIGSTOP);
     }
     require_eq(waitpid(child, NULL, WUNTRACED), child);
-    uint64_t entries = heap->header->mheap.undo.count;
+    uint64_t entries = heap->header->shards[0].undo.count;
     for (const char *const *view = every_view; *view; view++)
         run_ok("shmstat --pid %d %s", getpid(), *view);
     require_fully_checked(heap);
     child_kill(child);
     require_fully_checked(heap);
-    require(entries > 0 && heap->header->mheap.undo.count == entries);
+    require(entries > 0 && heap->header->shards[0].undo.count == entries);
 }
 END_TEST
 
@@ -264,8 +297,10 @@ END_TEST
 
 int main(void)
 {
-    return RUN_TESTS("check busy", a_busy_heap_raises_no_alarm, damage_is_found_on_a_busy_heap,
+    return RUN_TESTS("check busy", a_busy_heap_raises_no_alarm,
+                     workers_that_are_stopped_and_killed_raise_no_alarm_and_leave_nothing_behind,
+                     damage_is_found_on_a_busy_heap,
                      a_client_stopped_at_any_instruction_raises_no_alarm,
-                     a_stopped_or_dead_holder_of_the_lock_holds_up_no_view,
+                     a_stopped_or_dead_holder_of_a_shard_holds_up_no_view,
                      random_bytes_over_the_records_neither_crash_nor_hang_any_view);
 }

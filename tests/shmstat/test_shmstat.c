@@ -2,7 +2,6 @@
 #include <sys/stat.h>
 
 #include "heap/hash.h"
-#include "heap/undo.h"
 #include "os/utf8.h"
 #include "tests/support/sample_heap.h"
 
@@ -53,6 +52,10 @@ START_TEST(the_summary_has_exact_figures_that_add_up_to_the_limit)
     require_eq(number_at(summary, "/clients/0/pid"), getpid());
     require_text(summary, "/clients/0/name", "test_shmstat");
     require_eq(number_at(summary, "/clients/0/holds"), 3);
+    require_eq(number_at(summary, "/clients/0/budget_bytes"),
+               sample.heap->threads[1].budget * PAGE_BYTES);
+    require_le(PAGE_BYTES, number_at(summary, "/clients/0/budget_bytes"));
+    require_eq(number_at(summary, "/waiting_threads"), 0);
     require_eq(number_at(summary, "/clients/0/region_bytes"), 48);
     require_eq(number_at(summary, "/clients/0/cached_bytes"), number_at(summary, "/cached_bytes"));
 
@@ -315,27 +318,6 @@ START_TEST(a_backing_file_is_read_with_no_process_left)
 }
 END_TEST
 
-START_TEST(the_summary_names_who_holds_up_collection)
-{
-    struct sample_heap sample = start();
-    pid_t collector;
-    IN_CHILD (collector) {
-        for (;;)
-            shm_collect(sample.handle);
-    }
-    require_ok(shm_enter(sample.handle));
-    const char *who = text_of("process %d (test_shmstat) keeps a section open", getpid());
-    WAIT_UNTIL(strstr(run_ok("shmstat"), who));
-    require_ok(shm_leave(sample.handle));
-
-    require(mheap_lock(sample.heap));
-    WAIT_UNTIL(strstr(run_ok("shmstat"), "keeps a lock"));
-    mheap_unlock(sample.heap);
-    child_kill(collector);
-    WAIT_UNTIL(!strstr(run_ok("shmstat"), "held up"));
-}
-END_TEST
-
 START_TEST(the_list_has_every_heap_that_still_exists)
 {
     require_contains(run_ok("shmstat --list"), "There is no heap");
@@ -389,7 +371,6 @@ int main(void)
         roots_are_listed_by_name_with_what_they_name, any_reference_is_explained,
         looking_neither_writes_nor_makes_the_heap_grow, hostile_names_stay_text_in_every_output,
         promtool_accepts_the_metrics, a_heap_is_read_while_its_broker_is_stopped_or_gone,
-        a_backing_file_is_read_with_no_process_left, the_summary_names_who_holds_up_collection,
-        the_list_has_every_heap_that_still_exists,
+        a_backing_file_is_read_with_no_process_left, the_list_has_every_heap_that_still_exists,
         wrong_usage_is_explained_before_any_heap_is_sought);
 }

@@ -1,164 +1,131 @@
-/* The collector: heap/barrier.c, heap/gc.h, broker/gc/collector.c and broker/gc/mark.c.
+/* The collector: broker/gc, heap/barrier.c, the sweep in heap/mcentral.c, and the calls that change
+ * references. gc-threads.pml has the clients' side, and gc-broker.pml the broker's.
  *
- * Two threads of different clients follow a scenario while the broker runs cycles. One of the
- * three is killed, at any step; a killed broker has a successor. Spin shows that:
- *   - no object is freed while a root, a channel, a hold or an open section can reach it;
- *   - once the threads are done, the next whole cycle frees everything else.
- * Each object has a span of its own. Roots, holds, the cells of a channel and reference words are
- * all places, because all change the same way: barrier first, then one store. */
+ * Two threads of different clients follow a scenario while the broker runs cycles. Nothing but a
+ * section makes the broker wait, so a thread may stay at any step for all of those cycles. One of
+ * the three is killed, at any step; a killed broker has a successor. Spin shows that:
+ *   - no object is freed while a root, a hold, an open section or a finalizer leads to it;
+ *   - no finalizer falls due while a client can reach its object;
+ *   - once the threads are done, the cycles that gc.dropped asks for free everything else, and
+ *     send every object whose finalizer is owed.
+ * Each object has a span of its own. The root, the holds, a channel's cell and reference words are
+ * all called places. */
 
-/* Objects. NODE and NEW have one reference word, which is the place of the same number. */
+#ifdef TINY_MOVE
+#define TINY
+#endif
+#if defined(UNREAD) || defined(RECEIVE) || defined(ARM) || defined(TINY)
+#define FINALIZERS /* the other scenarios skip those stages */
+#endif
+
+/* Objects. The first two have one reference word, which is the place of the same number. The second
+ * is made by new() in some scenarios. In others it is the channel of every finalizer. */
 #define NODE 1
 #define NEW 2
+#define CHANNEL 2
 #define LEAF 3
 #define OBJECTS 4
 
-#define CHANNEL 0
 #define ROOT 3
 #define HOLD(thread) (4 + thread)
 #define PLACES 6
 
 #define FREE 0
 #define GREY 3
-#define BLACK(state) (1 + (state) / 4 % 2)
+#define CYCLE(state) ((state) / 4)
+#define BLACK(state) (1 + CYCLE(state) % 2)
+#define WHITE(state) (3 - BLACK(state))
 
 #define IDLE 0
-#define PREPARE 1
 #define MARK 2
 #define SWEEP 3
 #define PHASE(state) ((state) % 4)
-#define MARKING(state) (PHASE(state) == PREPARE || PHASE(state) == MARK)
+
+/* Finalizers; 0 is none. */
+#define ARMED 1
+#define DUE 2
+#define SENT 3
+
+#define DROPS_NEW 1
+#define DROPS_CLAIMED 2
 
 #define BROKER 2
 
-byte place[PLACES], colour[OBJECTS];
-byte gc_state, epoch = 1, section[2];
-byte grey_set; /* a bit for each span */
-byte lock;     /* the mcentral's: 0, or the holder + 1 */
+byte place[PLACES], colour[OBJECTS], finalizer[OBJECTS];
+byte gc_state, epoch = 1, dropped = DROPS_NEW, unswept_cycle;
+byte section[2], hazard[4]; /* two for each thread */
+byte grey_set;              /* a bit for each span */
+byte locked;                /* the span whose lock a thread has, or 0 */
+bit gone[BROKER + 1];       /* killed or detached */
+
+/* With TINY, LEAF shares its colour with a neighbour that is always reachable. */
+bit tiny_shaded, finalizer_changed;
 
 /* Known only to the checker. */
 byte borrowed[2], finished;
-bit killed[3];
 hidden byte reach, each;
 
 #define BIT(object) (1 << (object))
-#define FOLLOW(object) (reach & BIT(object) -> BIT(place[object]) : 0)
+#define REACHED(object) (reach & BIT(object))
+#define FOLLOW(object) (REACHED(object) -> BIT(place[object]) : 0)
+#define UNSENT(object) (finalizer[object] == ARMED || finalizer[object] == DUE)
+#define FINALIZER_EDGES(object) \
+    (UNSENT(object) && (REACHED(object) || REACHED(CHANNEL)) -> BIT(object) | BIT(CHANNEL) : 0)
 
-inline find_reachable()
+inline follow_words()
 {
-    reach = BIT(place[CHANNEL]) | BIT(place[ROOT]) | BIT(borrowed[0]) | BIT(borrowed[1]) |
-            (killed[0] -> 0 : BIT(place[HOLD(0)])) | (killed[1] -> 0 : BIT(place[HOLD(1)]));
     reach = reach | FOLLOW(NODE) | FOLLOW(NEW);
     reach = reach | FOLLOW(NODE) | FOLLOW(NEW)
 }
 
-inline sweep_object(object)
+inline find_what_clients_reach()
 {
-    atomic {
-        if
-        :: PHASE(state) == SWEEP && colour[object] != FREE && colour[object] != BLACK(state) ->
-            find_reachable();
-            assert(!(reach & BIT(object)));
-            colour[object] = FREE;
-            place[object] = (object == LEAF -> place[object] : 0)
-        :: else
-        fi
+    reach = BIT(place[ROOT]) | BIT(borrowed[0]) | BIT(borrowed[1]) |
+            (gone[0] -> 0 : BIT(place[HOLD(0)])) | (gone[1] -> 0 : BIT(place[HOLD(1)]));
+    follow_words()
+}
+
+inline find_what_must_live()
+{
+    find_what_clients_reach();
+#ifdef FINALIZERS
+    reach = reach | FINALIZER_EDGES(NODE) | FINALIZER_EDGES(LEAF);
+    reach = reach | FINALIZER_EDGES(NODE) | FINALIZER_EDGES(LEAF);
+    follow_words()
+#endif
+}
+
+/* It follows every step that frees an object or stores a reference. */
+inline check_none_is_lost()
+{
+    d_step {
+        find_what_must_live();
+        assert((!REACHED(NODE) || colour[NODE]) && (!REACHED(NEW) || colour[NEW]) &&
+               (!REACHED(LEAF) || colour[LEAF]))
     }
 }
 
-inline sweep(who)
+inline free_object(object)
 {
-    atomic { lock == 0 || killed[lock - 1] -> lock = who + 1; state = gc_state }
-    atomic { sweep_object(NODE); sweep_object(LEAF) }
-    atomic { sweep_object(NEW); lock = 0; state = 0 }
+    colour[object] = FREE;
+    assert(!finalizer[object]);
+    check_none_is_lost();
+    place[object] = (object == LEAF -> place[object] : 0)
 }
 
-/* ---- Threads ---- */
-
-inline enter() { state = epoch; atomic { section[me] = state; state = 0 } }
-inline leave() { atomic { section[me] = 0; borrowed[me] = 0 } }
-inline load(from) { borrowed[me] = place[from] }
-
-#ifdef LEAF_SHADED_BLACK
-#define SHADED(object) (object == LEAF -> BLACK(state) : GREY)
+#ifdef GREY_IS_SWEPT
+#define IS_GARBAGE(object, state) (colour[object] && colour[object] != BLACK(state))
 #else
-#define SHADED(object) GREY
+#define IS_GARBAGE(object, state) (colour[object] == WHITE(state))
 #endif
-#ifdef GREY_NOT_ANNOUNCED_AGAIN
-#define NEEDS_SHADE(object) (colour[object] == 3 - BLACK(state))
-#else
-#define NEEDS_SHADE(object) (colour[object] != FREE && colour[object] != BLACK(state))
-#endif
+#define IF_GREY(object) (colour[object] == GREY -> BIT(object) : 0)
 
-inline shade(object)
-{
-    if
-    :: atomic { object && MARKING(gc_state) -> state = gc_state }
-        if
-        :: atomic { NEEDS_SHADE(object) -> colour[object] = SHADED(object); state = 0 }
-            grey_set = grey_set | BIT(object)
-        :: atomic { !NEEDS_SHADE(object) -> state = 0 }
-        fi
-    :: else
-    fi
-}
-
-inline write_barrier(removed, added)
-{
-#ifndef REMOVED_NOT_SHADED
-    shade(removed);
-#endif
-#ifndef ADDED_NOT_SHADED
-    shade(added)
-#endif
-}
-
-inline store(to, value)
-{
-    do
-    :: old = place[to];
-#ifdef BARRIER_AFTER_STORE
-        place[to] = value;
-        write_barrier(old, value);
-        break
-#else
-        write_barrier(old, value);
-        if
-#ifdef STORE_WITHOUT_COMPARE
-        :: atomic { place[to] = value; old = 0 } break
-#else
-        :: atomic { place[to] == old -> place[to] = value; old = 0 } break
-        :: else
-#endif
-        fi
-#endif
-    od
-}
-
-inline new()
-{
-    state = gc_state;
-#ifdef NEW_OBJECTS_WHITE
-    atomic { colour[NEW] = 3 - BLACK(state); state = 0 }
-#else
-    atomic { colour[NEW] = BLACK(state); state = 0 }
-#endif
-    place[HOLD(me)] = NEW
-}
-
-inline receive()
-{
-    load(CHANNEL);
-    if
-    :: borrowed[me] -> store(HOLD(me), borrowed[me]); store(CHANNEL, 0)
-    :: else
-    fi
-}
-
+#include "gc-threads.pml"
 #include "gc-scenarios.pml"
 #ifndef CYCLES
 #define CYCLES 1
 #endif
+#include "gc-broker.pml"
 
 proctype thread(byte me)
 {
@@ -168,140 +135,74 @@ proctype thread(byte me)
         :: me == 0 -> first_thread()
         :: me == 1 -> second_thread()
         fi
-    } unless { atomic { killed[me] -> state = 0; old = 0 } }
+    } unless { atomic { gone[me] -> state = 0; old = 0 } }
     finished++
 }
 
-/* ---- The broker ---- */
-
-inline wait_for_sections()
+inline check_all_else_is_freed()
 {
-    epoch++;
-    killed[0] || section[0] == 0 || section[0] >= epoch;
-    killed[1] || section[1] == 0 || section[1] >= epoch
-}
-
-/* Blackens `found`, even if it is grey, and puts it on the private stack. */
-inline mark_found()
-{
-    atomic {
-        if
-        :: colour[found] != FREE && colour[found] != BLACK(gc_state) ->
-            colour[found] = BLACK(gc_state);
-            stack = stack | (found == LEAF -> 0 : BIT(found))
-        :: else
-        fi;
-        found = 0
-    }
-}
-
-inline mark_from(from)
-{
-    if
-    :: atomic { place[from] -> found = place[from] } mark_found()
-    :: else
-    fi
-}
-
-inline take_grey(object)
-{
-    atomic { !stack && grey_set & BIT(object) -> grey_set = grey_set - BIT(object) }
-    atomic { found = (colour[object] == GREY -> object : 0); mark_found() }
-}
-
-inline rescan(object)
-{
-    if
-    :: atomic { colour[object] == GREY -> found = object; mark_found() }
-    :: atomic { colour[object] == BLACK(gc_state) && object != LEAF -> stack = stack | BIT(object) }
-    :: else
-    fi
-}
-
-inline mark()
-{
-    mark_from(ROOT); mark_from(HOLD(0)); mark_from(HOLD(1)); mark_from(CHANNEL);
-    /* No one else removes members, so a pass that finds none began with none. */
-    do
-    :: atomic { stack & BIT(NODE) -> stack = stack - BIT(NODE); found = place[NODE] } mark_found()
-    :: atomic { stack == BIT(NEW) -> stack = 0; found = place[NEW] } mark_found()
-    :: take_grey(NODE)
-    :: take_grey(NEW)
-    :: take_grey(LEAF)
-    :: !stack && !grey_set -> break
-    od
-}
-
-inline finish_cycle()
-{
-    if
-    :: PHASE(gc_state) == PREPARE ->
-        wait_for_sections();
-#ifndef ONE_WAIT_ONLY
-        wait_for_sections();
+    find_what_must_live();
+#ifdef TINY
+    assert(REACHED(LEAF) || !finalizer[LEAF]);
+    reach = reach | BIT(LEAF);
 #endif
-        gc_state++
-#ifndef SUCCESSOR_DOES_NOT_RESCAN
-    :: PHASE(gc_state) == MARK -> rescan(NODE); rescan(NEW); rescan(LEAF)
-#endif
-    :: else
-    fi;
-    if
-    :: PHASE(gc_state) == MARK -> mark(); gc_state++
-    :: else
-    fi;
-    if
-    :: PHASE(gc_state) == SWEEP -> sweep(BROKER); gc_state = gc_state - SWEEP
-    :: else
-    fi
-}
-
-inline begin_cycle()
-{
-#ifndef FLIP_UNDER_A_SWEEPER
-    lock == 0 || killed[lock - 1];
-#endif
-    gc_state = gc_state + 4 + PREPARE
-}
-
-inline serve()
-{
-    do
-    :: finish_cycle();
-        if
-        :: gc_state / 4 < CYCLES -> begin_cycle()
-        :: else -> break
-        fi
-    od
+    for (each : NODE .. LEAF) { assert((colour[each] != FREE) == (reach >> each & 1)) }
+    /* If the channel has room, a finalizer is left only where a client can reach the object. */
+    find_what_clients_reach();
+    assert(!REACHED(CHANNEL) || place[CHANNEL] ||
+           ((REACHED(NODE) || !UNSENT(NODE)) && (REACHED(LEAF) || !UNSENT(LEAF))))
 }
 
 proctype broker()
 {
-    byte state, found, stack;
+    byte found, stack, i;
+    bit must_rescan, progress, found_due, watched, reached, settled;
+serve:
     {
-        serve()
+        do
+        :: finish_cycle();
+            if
+            :: CYCLE(gc_state) < CYCLES -> begin_cycle()
+            :: else -> break
+            fi
+        od
     } unless {
-        /* Its stack is lost, and so are members of the grey set whose summary it had cleared. */
+        /* Its private memory is lost, and so are members of the grey set whose summary it had
+         * cleared. */
         atomic {
-            killed[BROKER] -> state = 0; found = 0; stack = 0;
-            grey_set = (PHASE(gc_state) == MARK -> 0 : grey_set);
-            lock = (lock == BROKER + 1 -> 0 : lock); killed[BROKER] = 0
+            gone[BROKER] -> gone[BROKER] = 0;
+            found = 0; stack = 0; i = 0; progress = 0; found_due = 0;
+            watched = 0; reached = 0; settled = 0;
+            must_rescan = PHASE(gc_state) == MARK;
+            grey_set = (must_rescan -> 0 : grey_set);
+            dropped = (must_rescan -> DROPS_NEW : dropped)
         }
-        serve()
+        goto serve
     }
     atomic {
         finished == 3;
-        begin_cycle();
-        finish_cycle();
-        find_reachable();
-        for (each : NODE .. LEAF) { assert((colour[each] != FREE) == (reach >> each & 1)) }
+        do
+        :: dropped -> assert(CYCLE(gc_state) < CYCLES + 4); begin_cycle(); finish_cycle()
+        :: else -> break
+        od;
+        deliver_finalizers();
+        check_all_else_is_freed()
     }
 }
 
+/* The holds vanish with no barrier. The reaper then looks at the hazards, and clears them. */
 inline kill_thread(victim)
 {
-    atomic { killed[victim] = 1; borrowed[victim] = 0 }
-    place[HOLD(victim)] = 0 /* the reaper, with no barrier */
+    atomic { !gone[victim]; gone[victim] = 1; borrowed[victim] = 0; dropped = DROPS_NEW }
+    atomic {
+        grey_set = (grey_set | BIT(hazard[2 * victim]) | BIT(hazard[2 * victim + 1])) & ~1;
+        unswept_cycle = (colour[hazard[2 * victim]] == WHITE(gc_state) -> CYCLE(gc_state)
+                                                                       : unswept_cycle);
+        dropped = (colour[hazard[2 * victim]] -> DROPS_NEW : dropped);
+        hazard[2 * victim] = 0; hazard[2 * victim + 1] = 0; section[victim] = 0;
+        place[HOLD(victim)] = 0;
+        locked = (victim == 0 -> 0 : locked) /* only the first thread sweeps */
+    }
 }
 
 init
@@ -313,8 +214,10 @@ init
     }
     if
     :: kill_thread(0)
+#ifndef SECOND_THREAD_LIVES
     :: kill_thread(1)
-    :: atomic { PHASE(gc_state) != IDLE -> killed[BROKER] = 1 }
+#endif
+    :: atomic { PHASE(gc_state) != IDLE || dropped == DROPS_CLAIMED -> gone[BROKER] = 1 }
     :: skip
     fi;
     finished++

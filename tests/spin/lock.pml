@@ -1,11 +1,13 @@
-/* Taking the mheap's lock from a dead holder: heap/lock.c, heap/undo.c and heap/clients.c.
+/* Transactions of the mheap, and taking over from a dead one: heap/lock.c, heap/transaction.c,
+ * heap/undo.c and heap/clients.c.
  *
- * Three clients each make or free one span. Any two are killed, at any step, rollback included.
+ * Three clients each try to make or free one span in one chunk, through either of two shards. No
+ * step waits, so a stopped client delays no one. Any two are killed, at any step, repair included.
  * The third starts in the first one's slot once that is free. Spin shows that:
- *   - no two live clients hold the lock, and no survivor waits for ever;
- *   - each holder finds exactly the last committed state, derived summary included;
- *   - a reader with no lock never sees a live span on a free page.
- * Futexes are left out, because every nap ends by itself. */
+ *   - no two live clients hold a shard, or the chunk;
+ *   - each holder of the chunk finds exactly the last committed state, derived summary included;
+ *   - what a reader with no lock has seen of the span's life is never rolled back;
+ *   - once the dead are retired, one repair frees every lock. */
 
 #define CLIENTS 3
 #define KILLS 2
@@ -17,31 +19,51 @@
 #endif
 #define SLOT(id) ((id - 1) % 2)
 
-/* The words of a transaction. PAGE is 1 when taken, and SUMMARY is derived from it. */
+/* The words of a transaction. PAGE is 1 when taken, and `summary` is derived from it. The shards'
+ * counts of pages in use add up modulo 4. */
 #define PAGE 0
-#define IN_USE 1
-#define LIFE 2
-#define WORDS 3
+#define LIFE 1
+#define IN_USE(shard) (2 + shard)
+#define WORDS 4
+#define COMMIT 4 /* in a log: the transaction has committed if LIFE has this entry's value */
+
+#define ENTRIES 4
+#define ENTRY(shard, index) (ENTRIES * (shard) + (index))
+#define LAST(shard) ENTRY(shard, log_count[shard] - 1)
 
 byte word[WORDS];
 bit summary;
-byte lock;
-byte log_count, log_place[4], log_value[4];
+byte lock[2], log_count[2], log_place[2 * ENTRIES], log_value[2 * ENTRIES];
+bit noted[2];     /* the shard's transaction may have locked the chunk */
+byte chunk_lock;  /* 0, or 1 + a shard */
 byte attached[2]; /* the id in each slot, or 0 */
 bit lease[CLIENTS + 1];
 
 /* Known only to the checker. */
-bit killed[CLIENTS], inside[CLIENTS], committed;
+bit killed[CLIENTS], committed;
+byte shards_held[CLIENTS + 1], chunk_held, finished;
 
-#define IS_ALIVE(id) (attached[SLOT(id)] == id && lease[id])
+#define IS_RETIRED(id) (id != 0 && attached[SLOT(id)] != id)
+#define IS_COMMITTED_STATE                                                           \
+    (word[PAGE] == committed && word[LIFE] == committed && summary == committed && \
+     (word[IN_USE(0)] + word[IN_USE(1)]) % 4 == 2 * committed)
 
 inline write(place, value)
 {
-    atomic { word[place] = value; assert(!word[LIFE] || word[PAGE]) }
+    word[place] = value;
     if
     :: place == PAGE -> summary = word[PAGE]
     :: else
     fi
+}
+
+inline log_entry(place, value)
+{
+    atomic {
+        log_place[ENTRY(shard, log_count[shard])] = place;
+        log_value[ENTRY(shard, log_count[shard])] = value;
+        log_count[shard]++
+    }
 }
 
 inline undo_store(place, value)
@@ -49,121 +71,216 @@ inline undo_store(place, value)
 #ifdef CHANGE_BEFORE_LOG
     seen = word[place];
     write(place, value);
-    atomic { log_place[log_count] = place; log_value[log_count] = seen; seen = 0 }
-    log_count++
+    atomic { log_entry(place, seen); seen = 0 }
 #else
-    atomic { log_place[log_count] = place; log_value[log_count] = word[place] }
-    log_count++;
+    log_entry(place, word[place]);
     write(place, value)
 #endif
 }
 
-inline undo_rollback()
+inline undo_commit_by_store()
 {
-    do
-    :: log_count == 0 -> break
-    :: else ->
-#ifdef ENTRY_DROPPED_BEFORE_UNDONE
-        log_count--;
-        write(log_place[log_count], log_value[log_count])
+#ifdef COMMIT_ROLLED_BACK
+    log_entry(LIFE, word[LIFE]);
 #else
-        write(log_place[log_count - 1], log_value[log_count - 1]);
-        log_count--
+    log_entry(COMMIT, !word[LIFE]);
 #endif
-    od
+    atomic { word[LIFE] = !word[LIFE]; committed = word[LIFE] }
 }
 
-inline lock_acquire()
+inline drop_entry(s) { atomic { log_place[LAST(s)] = 0; log_value[LAST(s)] = 0; log_count[s]-- } }
+
+inline undo_commit(s)
+{
+    atomic {
+        do
+        :: log_count[s] -> drop_entry(s)
+        :: else -> break
+        od
+    }
+}
+
+inline undo_rollback(s)
 {
     do
-    :: atomic { lock == 0 -> lock = ID(me) }
-        break
-    :: atomic { lock != 0 && !IS_ALIVE(lock) -> seen = lock }
+    :: log_count[s] == 0 -> break
+    :: log_count[s] && log_place[LAST(s)] == COMMIT ->
         if
-#ifdef TAKEOVER_WITHOUT_COMPARE
-        :: lock = ID(me);
-#else
-        :: atomic { lock == seen -> lock = ID(me) }
-#endif
-            atomic { /* client_retire */
-                attached[SLOT(seen)] = (attached[SLOT(seen)] == seen -> 0 : attached[SLOT(seen)]);
-                seen = 0
-            }
-            break
-        :: atomic { lock != seen -> seen = 0 }
+        :: word[LIFE] == log_value[LAST(s)] -> undo_commit(s)
+        :: else -> drop_entry(s)
         fi
+    :: log_count[s] && log_place[LAST(s)] != COMMIT ->
+#ifdef ENTRY_DROPPED_BEFORE_UNDONE
+        log_count[s]--;
+        write(log_place[LAST(s) + 1], log_value[LAST(s) + 1])
+#else
+        write(log_place[LAST(s)], log_value[LAST(s)]);
+        drop_entry(s)
+#endif
     od
 }
 
-inline make_span()
+inline unlock_chunk(s)
 {
-    undo_store(PAGE, 1);
-    undo_store(IN_USE, word[IN_USE] + 1);
-    undo_store(IN_USE, word[IN_USE] + 1); /* a page of records: the same word, logged twice */
-    undo_store(LIFE, 1)
-}
-
-inline free_span()
-{
-#ifdef PAGES_FREED_BEFORE_SPAN
-    undo_store(PAGE, 0);
-    undo_store(LIFE, 0);
+    if
+    :: noted[s] ->
+        if
+#ifdef ANY_CHUNK_UNLOCKED
+        :: chunk_lock -> chunk_lock = 0
 #else
-    undo_store(LIFE, 0);
-    undo_store(PAGE, 0);
+        :: chunk_lock == s + 1 -> chunk_lock = 0
 #endif
-    undo_store(IN_USE, word[IN_USE] - 2)
+        :: else
+        fi;
+        noted[s] = 0
+    :: else
+    fi
 }
 
-inline take_a_turn()
+inline finish(s)
 {
-    lock_acquire();
-    atomic { inside[me] = 1; assert(inside[0] + inside[1] + inside[2] == 1) }
-#ifndef NO_ROLLBACK
-    undo_rollback();
+#ifdef CHUNK_UNLOCKED_FIRST
+    unlock_chunk(s);
 #endif
-    assert(word[PAGE] == committed && word[LIFE] == committed &&
-           word[IN_USE] == 2 * committed && summary == committed);
+    undo_rollback(s);
+    unlock_chunk(s)
+}
+
+#define HOLDS(s) (shards_held[me] >> (s) & 1)
+
+inline note_held(s)
+{
+    assert(!((shards_held[0] | shards_held[1] | shards_held[2]) >> (s) & 1));
+    shards_held[me] = shards_held[me] | 1 << (s)
+}
+
+/* lock_try, and then the repair of whatever a dead holder has left. */
+inline begin(s)
+{
     if
-    :: word[LIFE] -> free_span()
-    :: else -> make_span()
+    :: atomic { lock[s] == 0 -> lock[s] = ID(me); note_held(s) }
+    :: atomic { IS_RETIRED(lock[s]) -> seen = lock[s] }
+        atomic {
+            if
+#ifdef TAKEOVER_WITHOUT_COMPARE
+            :: true -> lock[s] = ID(me); note_held(s)
+#else
+            :: lock[s] == seen -> lock[s] = ID(me); note_held(s)
+#endif
+            :: else
+            fi;
+            seen = 0
+        }
+#ifndef NO_ROLLBACK
+        if
+        :: HOLDS(s) -> finish(s)
+        :: else
+        fi
+#endif
+    :: lock[s] != 0 && !IS_RETIRED(lock[s])
+    fi
+}
+
+inline release(s)
+{
+    atomic { lock[s] = (HOLDS(s) -> 0 : lock[s]); shards_held[me] = shards_held[me] & ~(1 << (s)) }
+}
+
+inline repair(s)
+{
+    if
+    :: IS_RETIRED(lock[s]) -> begin(s); release(s)
+    :: else
+    fi
+}
+
+inline change_span()
+{
+    undo_store(IN_USE(shard), (word[IN_USE(shard)] + 1) % 4);
+    undo_store(PAGE, !word[PAGE]);
+    undo_store(IN_USE(shard), (word[IN_USE(shard)] + 1) % 4); /* a page of records: logged twice */
+    if
+    :: undo_commit_by_store(); undo_commit(shard)
+    :: skip /* the heap was full */
+    fi
+}
+
+inline transaction()
+{
+#ifndef CHUNK_NOTED_AFTER_LOCKING
+    noted[shard] = 1;
+#endif
+    if
+    :: chunk_lock == 2 - shard -> repair(1 - shard)
+    :: else
     fi;
     if
-    :: undo_rollback() /* the heap was full */
-    :: atomic { log_count = 0; committed = word[LIFE] }
+    :: atomic {
+            chunk_lock == 0 -> chunk_lock = shard + 1;
+            assert(!chunk_held && IS_COMMITTED_STATE);
+            chunk_held = me + 1
+        }
+#ifdef CHUNK_NOTED_AFTER_LOCKING
+        noted[shard] = 1;
+#endif
+        change_span();
+        chunk_held = 0
+    :: chunk_lock != 0
     fi;
-    atomic { lock = 0; inside[me] = 0 }
+    finish(shard);
+    release(shard)
 }
 
 proctype client(byte me)
 {
     byte seen;
+    bit shard;
     {
         /* client_claim, after clients_retire_dead if need be. The lease comes before the id. */
-        atomic { !attached[me % 2] || !lease[attached[me % 2]] -> attached[me % 2] = 0 }
 #ifdef ID_PUBLISHED_WITHOUT_LEASE
         attached[me % 2] = ID(me);
 #else
-        lease[ID(me)] = 1;
-        attached[me % 2] = ID(me);
+        atomic { lease[ID(me)] = 1; attached[me % 2] = ID(me) }
 #endif
-        take_a_turn()
-    } unless { atomic { killed[me] -> seen = 0; inside[me] = 0 } }
-    lease[ID(me)] = 0 /* the kernel ends it only after the last store */
+        if
+        :: shard = 0
+        :: atomic { me != 0 -> shard = 1 } /* the shards are alike */
+        fi;
+        begin(shard);
+        if
+        :: HOLDS(shard) -> transaction()
+        :: else
+        fi
+    } unless {
+        atomic {
+            killed[me] -> seen = 0; shards_held[me] = 0;
+            chunk_held = (chunk_held == me + 1 -> 0 : chunk_held)
+        }
+    }
+    /* The kernel ends the lease only after the last store. */
+    atomic { lease[ID(me)] = !killed[me]; shard = 0; finished++ }
 }
+
+#define HAS_DIED(slot) (attached[slot] && !lease[attached[slot]])
 
 init
 {
-    byte kills;
-    atomic { run client(0); run client(1) }
+    byte me = CLIENTS, kills, seen;
     bit third_started;
-end:
+    atomic { run client(0); run client(1) }
     do
-    :: atomic { !third_started && killed[0] && !lease[1] && attached[0] == 1 ->
-            third_started = 1; run client(2) }
-    :: atomic { kills < KILLS && !killed[0] -> killed[0] = 1; kills++ }
-    :: atomic { kills < KILLS && !killed[1] -> killed[1] = 1; kills++ }
-    :: atomic { kills < KILLS && !killed[2] && third_started -> killed[2] = 1; kills++ }
-    :: break
+    :: atomic { HAS_DIED(0) -> attached[0] = 0 } /* client_retire, by anyone */
+    :: atomic { HAS_DIED(1) -> attached[1] = 0 }
+    :: atomic { !third_started && killed[0] && !attached[0] -> third_started = 1; run client(2) }
+    :: atomic { kills < KILLS && !killed[0] && attached[0] -> killed[0] = 1; kills++ }
+    :: atomic { kills < KILLS && !killed[1] && attached[1] -> killed[1] = 1; kills++ }
+    :: atomic { kills < KILLS && !killed[2] && third_started && attached[0] ->
+            killed[2] = 1; kills++ }
+    :: atomic {
+            finished == 2 + third_started && !HAS_DIED(0) && !HAS_DIED(1) ->
+            repair(0); repair(1);
+            assert(!lock[0] && !lock[1] && !chunk_lock && IS_COMMITTED_STATE);
+            break
+        }
     od
 }

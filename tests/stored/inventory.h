@@ -32,7 +32,7 @@ struct name {
     char text[256];
 };
 
-struct queue {
+struct stored_channel {
     shm_ref channel;
     uint32_t capacity, closed;
     shm_ref messages[MAX_MESSAGES]; /* oldest first, ending with 0 */
@@ -50,7 +50,7 @@ struct inventory {
     uint64_t item_count, name_count, queue_count;
     struct item items[MAX_ITEMS];
     struct name names[MAX_NAMES];
-    struct queue queues[MAX_QUEUES];
+    struct stored_channel queues[MAX_QUEUES];
 };
 
 _Static_assert(sizeof(struct inventory) == 67312, "stored heaps hold this");

@@ -122,11 +122,11 @@ static void make_leaves(void)
 }
 
 /* `passed` messages go through the channel before the `left` ones that stay in it. */
-static struct queue *make_queue(uint32_t capacity, unsigned passed, unsigned left)
+static struct stored_channel *make_queue(uint32_t capacity, unsigned passed, unsigned left)
 {
     shm_ref channel = list(shm_chan_new(heap, capacity), 0, FATE_KEPT)->ref;
-    struct queue *queue = &inventory->queues[inventory->queue_count++];
-    *queue = (struct queue){.channel = channel, .capacity = capacity};
+    struct stored_channel *queue = &inventory->queues[inventory->queue_count++];
+    *queue = (struct stored_channel){.channel = channel, .capacity = capacity};
     publish_numbered(channel);
     shm_ref token = manual(WORD, FATE_KEPT)->ref;
     while (passed-- > 0)
@@ -139,7 +139,7 @@ static struct queue *make_queue(uint32_t capacity, unsigned passed, unsigned lef
     return queue;
 }
 
-static void close_queue(struct queue *queue)
+static void close_queue(struct stored_channel *queue)
 {
     must(shm_chan_close(heap, queue->channel) == 0);
     queue->closed = true;
@@ -152,7 +152,7 @@ static void make_channels(void)
     make_queue(4, 1, 4);  /* full */
     make_queue(5000, 0, 3);
     close_queue(make_queue(8, 7, 3));
-    struct queue *sealed = make_queue(2, 1, 0);
+    struct stored_channel *sealed = make_queue(2, 1, 0);
     close_queue(sealed);
     must(shm_chan_recv(heap, sealed->channel, 0) == 0);
 }

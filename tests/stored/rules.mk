@@ -11,3 +11,36 @@ $(STORED_MAKER): $(call objects,tests/stored/maker.c) $(LIB_STATIC)
 .PHONY: stored-heaps
 stored-heaps: $(STORED_MAKER) all
 	@tests/stored/make-heaps $(BUILD) $(if $(filter 1,$(REPLACE)),--replace)
+
+$(BUILD)/tests/test_migration: $(call objects,tests/crash/tracer.c tests/crash/instruction.c) $(LIB_MIGRATE)
+
+.PHONY: soak-migration
+soak: soak-migration
+soak-migration: $(BUILD)/tests/test_migration all
+	@SHM_SOAK=1 $<
+
+# `make check-upgrade` tests against release 1.0, which it builds once from the clone's history.
+RELEASE_COMMIT := b9230e9
+RELEASE := $(BUILD)/release
+
+$(RELEASE)/built:
+	@git cat-file -e '$(RELEASE_COMMIT)^{commit}' || \
+		{ echo "check-upgrade needs commit $(RELEASE_COMMIT); fetch the whole history" >&2; exit 1; }
+	rm -rf $(RELEASE) && mkdir -p $(RELEASE)
+	git archive $(RELEASE_COMMIT) | tar -x -C $(RELEASE)
+	$(MAKE) -C $(RELEASE) BUILD=build SANITIZE= CFLAGS=-O1 all
+	@touch $@
+
+$(RELEASE)/old-client: tests/stored/old_client.c tests/stored/old_client.h $(RELEASE)/built
+	$(CC) -D_GNU_SOURCE -I$(RELEASE)/include -I. $(WARNINGS) -O1 -pthread $< \
+		$(RELEASE)/build/lib/libshm.a -o $@
+
+test-programs: $(BUILD)/tests/upgrade
+$(BUILD)/tests/upgrade: $(call objects,tests/stored/upgrade.c tests/broker/helpers.c) \
+		$(TEST_SUPPORT) $(LIB_COMMAND) $(LIB_INSPECT) $(LIB_INTERNAL)
+	@mkdir -p $(@D)
+	$(link_test)
+
+.PHONY: check-upgrade
+check-upgrade: $(BUILD)/tests/upgrade $(RELEASE)/old-client all
+	@$<

@@ -99,7 +99,7 @@ static shm_ref receive(shm_ref channel, int timeout)
     return ref;
 }
 
-static void drain_and_refill(const struct queue *queue)
+static void drain_and_refill(const struct stored_channel *queue)
 {
     int refusal = queue->closed ? EPIPE : ETIMEDOUT;
     for (const shm_ref *message = queue->messages; *message; message++)
@@ -178,6 +178,7 @@ START_TEST(a_heap_stored_after_a_kill_reads_as_its_client_left_it)
     require_eq(number_at(stored, "/live_objects"), inventory.live_objects);
     require_eq(number_at(stored, "/bad_frees"), inventory.bad_frees);
     require_eq(number_at(stored, "/collections"), inventory.collections);
+    require(number_at(stored, "/returned_bytes") < (int64_t)OBJECTS_OFFSET); /* not the header */
     require_eq(length_at(stored, "/clients"), 1);
     ck_assert_str_eq(text_at(stored, "/clients/0/name"), "maker");
     ck_assert_str_eq(text_at(stored, "/clients/0/state"), "dead");

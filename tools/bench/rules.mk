@@ -5,7 +5,7 @@ BENCH_DRIVER = $(PYTHON) -B tools/bench/run.py --build $(BUILD)
 BENCH_HARNESS := $(call objects,$(wildcard tools/bench/harness/*.c))
 BENCH_MALLOCS := mimalloc tcmalloc jemalloc glibc
 BENCH_LIBSHM := -L$(BUILD)/lib -lshm -Wl,-rpath,'$$ORIGIN/../../lib'
-BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm boost $(BENCH_MALLOCS)) \
+BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm traced boost $(BENCH_MALLOCS)) \
 	$(addprefix $(BENCH_BIN)/,probe insider recorder.so)
 
 .PHONY: bench bench-programs bench-docs
@@ -59,7 +59,22 @@ $(BENCH_BIN)/probe: $(call objects,$(wildcard tools/bench/probe/*.c)) $(BENCH_HA
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(BENCH_LIBSHM) -lm -o $@
 
-$(BENCH_BIN)/insider: $(call objects,tools/bench/insider/main.c) $(BENCH_HARNESS) $(LIB_INTERNAL)
+# In this copy of the library, gcc calls the tracer before every store.
+BENCH_TRACE_STORES := -fsanitize=kernel-address $(addprefix --param=asan-,instrument-reads=0 \
+	instrumentation-with-call-threshold=0 stack=0 globals=0)
+
+$(BUILD)/obj/bench-traced/%.o: %.c
+	@mkdir -p $(@D)
+	gcc $(ALL_CPPFLAGS) -std=gnu11 -O2 $(BENCH_TRACE_STORES) -MMD -MP -c $< -o $@
+
+$(BENCH_BIN)/worker-traced: $(call bench_workloads,libshm) $(BENCH_HARNESS) \
+		$(call objects,tools/bench/worker/allocator_libshm.c tools/bench/tracer/tracer.c) \
+		$(LIB_OBJECTS:$(BUILD)/obj/%=$(BUILD)/obj/bench-traced/%)
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) -Wl,--wrap=allocator_open,--wrap=allocator_close $^ -lm -o $@
+
+$(BENCH_BIN)/insider: $(call objects,$(wildcard tools/bench/insider/*.c)) $(BENCH_HARNESS) \
+		$(LIB_INTERNAL)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ -lm -o $@
 

@@ -30,6 +30,7 @@ LAYERS = (
     "libshm/python/**",
     "libshm/command",
     "libshm/inspect",
+    "libshm/migrate",
     "libshm/client/api",
     "libshm/client/process",
     "libshm/client/cache",

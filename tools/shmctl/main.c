@@ -9,6 +9,7 @@
 #include "command/cli.h"
 #include "os/error.h"
 #include "os/size.h"
+#include "tools/shmctl/older_broker.h"
 #include "wire/exchange.h"
 
 static const char help[] =
@@ -80,7 +81,7 @@ static int perform(const char *name, char **words, int count)
     if (strcmp(command, "stop") == 0)
         return ask_shmd(name, REQUEST_STOP);
     if (strcmp(command, "restart") == 0)
-        return ask_shmd(name, REQUEST_RESTART);
+        return ask_shmd(name, REQUEST_RESTART) == 0 ? 0 : explain_failed_restart(name);
     if (strcmp(command, "trim") == 0)
         return with_heap(name, shm_trim);
     if (strcmp(command, "gc") == 0)

@@ -2,6 +2,7 @@
 
 all: $(BUILD)/bin/shmctl
 
-$(BUILD)/bin/shmctl: $(call objects,tools/shmctl/main.c) $(LIB_COMMAND) $(LIB_INTERNAL)
+$(BUILD)/bin/shmctl: $(call objects,$(wildcard tools/shmctl/*.c)) $(LIB_COMMAND) \
+		$(LIB_MIGRATE) $(LIB_INTERNAL)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ -o $@

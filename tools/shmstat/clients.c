@@ -24,6 +24,8 @@ static json_object *describe(struct heap *heap, uint32_t slot, uint32_t id,
     put_text(row, "state", client_is_alive(heap, id) ? "alive" : "dead");
     put_number(row, "attached_at", racy_load(&heap->clients[slot].attached_at) / SECOND);
     put_number(row, "threads", stats->threads);
+    put_number(row, "waiting_threads", stats->waiting_threads);
+    put_number(row, "budget_bytes", stats->budget_bytes);
     put_number(row, "holds", stats->holds);
     put_number(row, "spans", stats->owned.spans);
     put_number(row, "span_bytes", stats->owned.span_bytes);
@@ -71,6 +73,8 @@ static void render(struct screen *screen, json_object *document)
         {"PID", "pid", AS_NUMBER},
         {"STATE", "state", AS_WORD},
         {"THREADS", "threads", AS_COUNT},
+        {"WAITING", "waiting_threads", AS_COUNT},
+        {"BUDGET", "budget_bytes", AS_SIZE},
         {"IN SPANS", "span_bytes", AS_SIZE},
         {"CACHED", "cached_bytes", AS_SIZE},
         {"REGIONS", "region_bytes", AS_SIZE},
@@ -83,7 +87,7 @@ static void render(struct screen *screen, json_object *document)
 
 const struct view clients_view = {
     .option = "clients",
-    .help = "each attached process's caches, regions and holds",
+    .help = "each attached process's budget, caches, regions and holds",
     .key = 'p',
     .gather = gather,
     .render = render,

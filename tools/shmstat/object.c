@@ -7,6 +7,7 @@
 
 #include "command/cli.h"
 #include "heap/clients.h"
+#include "heap/holds.h"
 #include "heap/roots.h"
 #include "inspect/mirror.h"
 #include "os/error.h"
@@ -72,19 +73,25 @@ static void match_root(const struct root_copy *root, void *context)
         append(search->names, new_text(root->name));
 }
 
-static bool page_holds(const struct heap *heap, uint32_t page, shm_ref ref)
-{
-    const uint64_t *cells = record_at(heap, page * RECORDS_PER_PAGE, PAGE_BYTES);
-    for (unsigned i = 0; cells && i < HOLDS_PER_PAGE; i++)
-        if (racy_load(&cells[i]) == ref)
-            return true;
-    return false;
-}
-
 static void add_holder(json_object *holders, const struct heap *heap, uint32_t client)
 {
     if (client % CLIENT_SLOTS < heap_client_count(heap) && client_is_attached(heap, client))
         put_process(append(holders, new_object()), heap, client % CLIENT_SLOTS);
+}
+
+struct holder_search {
+    const struct heap *heap;
+    shm_ref ref;
+    json_object *holders;
+};
+
+static void match_holds(uint32_t client, const _Atomic uint64_t *cells, uint32_t count,
+                        void *context)
+{
+    const struct holder_search *search = context;
+    for (uint32_t i = 0; i < count; i++)
+        if (load_relaxed(&cells[i]) == search->ref)
+            add_holder(search->holders, search->heap, client);
 }
 
 /* The roots that name it, and the processes that hold it or own its region. */
@@ -96,9 +103,7 @@ static void put_keepers(json_object *document, const struct heap *heap, shm_ref 
     json_object *holders = put_array(document, "holders");
     if (view->kind == SPAN_REGION)
         add_holder(holders, heap, view->owner);
-    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));)
-        if (page_holds(heap, page, start))
-            add_holder(holders, heap, racy_load(&heap->record_pages[page].client));
+    holds_each(heap, match_holds, &(struct holder_search){heap, start, holders});
 }
 
 static void put_contents(json_object *document, struct mirror *mirror, shm_ref from, size_t count)

@@ -10,6 +10,8 @@
 #include "os/clock.h"
 #include "tools/shmstat/profile.h"
 
+enum { ATTEMPTS = 100 };
+
 /* Live memory that names a site. */
 struct share {
     uint32_t site;
@@ -37,21 +39,25 @@ static void add_share(struct census *census, struct share share)
     census->shares[census->count++] = share;
 }
 
-static void count_samples(struct census *census, const struct span_view *view)
+static void count_sample(const struct sample *sample, void *context)
 {
-    const struct heap *heap = &census->mirror.heap;
-    uint32_t record = FETCH(&census->mirror, &heap->spans[view->id])->specials;
-    for (unsigned steps = 0; steps < MAX_SPECIALS_IN_SPAN; steps++) {
-        const struct special *special =
-            mirror_record(&census->mirror, record, RECORD_SPECIAL, sizeof *special);
-        if (!special || special->object - view->start >= view->npages * PAGE_BYTES)
+    struct census *census = context;
+    struct object object;
+    if (sample->bytes <= INT64_MAX &&
+        mirror_object(&census->mirror, sample->object, &object) != SHM_LIFETIME_NONE)
+        add_share(census, (struct share){sample->site, sample->bytes, 1,
+                                         (double)sample->bytes / (double)object.size});
+}
+
+/* If the table is replaced during every attempt, the last one's samples have to do. */
+static void count_samples(struct census *census)
+{
+    size_t without_samples = census->count;
+    for (int attempt = 0; attempt < ATTEMPTS; attempt++) {
+        census->count = without_samples;
+        mirror_forget(&census->mirror);
+        if (samples_each(census->live, count_sample, census))
             return;
-        struct object object;
-        if (special->kind == SPECIAL_SAMPLE && special->value <= INT64_MAX &&
-            mirror_object(&census->mirror, special->object, &object) != SHM_LIFETIME_NONE)
-            add_share(census, (struct share){(uint32_t)special->site, special->value, 1,
-                                             (double)special->value / (double)object.size});
-        record = special->next;
     }
 }
 
@@ -62,8 +68,6 @@ static void count_span(const struct span_view *view, const struct tally *tally, 
     if (tally->live.bytes > 0 && view->kind != SPAN_SMALL)
         add_share(census, (struct share){load_relaxed(&view->span->site), tally->live.bytes, 0,
                                          (double)tally->live.objects});
-    if (view->kind == SPAN_SMALL && racy_load(&view->span->specials))
-        count_samples(census, view);
 }
 
 /* ---- Rows ---- */
@@ -181,6 +185,7 @@ int profile_gather(const struct query *query, json_object *document)
     if (mirror_open(&census.mirror, census.live) != 0)
         return -1;
     mstats_each_span(census.live, count_span, &census);
+    count_samples(&census);
     mirror_forget(&census.mirror); /* a site may be newer than the block that it lies in */
 
     census.index = new_object();

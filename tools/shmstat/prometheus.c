@@ -24,6 +24,7 @@ static const struct metric heap_metrics[] = {
     {"returned_bytes", "returned_bytes", "Free pages that have been given back to the kernel."},
     {"roots", "roots", "Named roots."},
     {"clients", "client_count", "Writable attachments."},
+    {"waiting_threads", "waiting_threads", "Threads that wait for memory at the limit."},
     {"broker_up", "broker_up", "1 if a broker runs and takes its turns."},
     {"collection_held_up", "held_up", "1 if a section, a lock or the broker delays collection."},
     {"collections_total", "collections", "Collections completed."},
@@ -51,8 +52,16 @@ static const struct metric class_metrics[] = {
 
 static const struct metric client_metrics[] = {
     {"client_cached_bytes", "cached_bytes", "Free space that a client keeps."},
+    {"client_budget_bytes", "budget_bytes", "What the caches of a client's threads may keep."},
+    {"client_waiting_threads", "waiting_threads", "A client's threads that wait for memory."},
     {"client_region_bytes", "region_bytes", "Bytes of objects in a client's regions."},
     {"client_holds", "holds", "Collected objects that a client holds."},
+    {0},
+};
+
+static const struct metric holdup_metrics[] = {
+    {"holdup", "present",
+     "1 for a process that keeps a lock, or a section that the collector awaits."},
     {0},
 };
 
@@ -121,5 +130,10 @@ void prometheus_print(struct target *target, FILE *out)
                   (const char *[]){"class", NULL});
     print_metrics(out, client_metrics, heap, get(summary, "clients"),
                   (const char *[]){"slot", "pid", "name", NULL});
+    json_object *holdups = get(summary, "holdups");
+    for (size_t i = 0; i < count_of(holdups); i++)
+        put_number(item_at(holdups, i), "present", 1);
+    print_metrics(out, holdup_metrics, heap, holdups,
+                  (const char *[]){"cause", "lock", "slot", "pid", "name", NULL});
     json_object_put(heaps);
 }

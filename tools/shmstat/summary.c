@@ -1,6 +1,5 @@
 /* The summary: one screen that says where the memory is and what is wrong. */
 #include <string.h>
-#include <unistd.h>
 
 #include "heap/clients.h"
 #include "heap/gc.h"
@@ -11,7 +10,7 @@
 /* A broker takes several turns a second, however idle it is. */
 #define LONG_SILENCE (5 * SECOND)
 
-enum { BAR_CELLS = 64, CLIENTS_SHOWN = 3, PERCENT = 100, BRIEF_WAIT_US = 50000 };
+enum { BAR_CELLS = 64, CLIENTS_SHOWN = 3, PERCENT = 100 };
 
 static const char *broker_state(struct target *target)
 {
@@ -73,7 +72,7 @@ static void put_events(json_object *document, const struct heap *heap,
 static void put_collector(json_object *document, const struct heap *heap)
 {
     static const char *const phases[] = {[GC_IDLE] = "idle",
-                                         [GC_PREPARE] = "preparing",
+                                         [GC_IDLE + 1] = "unknown",
                                          [GC_MARK] = "marking",
                                          [GC_SWEEP] = "sweeping"};
     const struct gc *gc = &heap->header->gc;
@@ -85,33 +84,12 @@ static void put_collector(json_object *document, const struct heap *heap)
     put_number(collector, "mark_ns", load_relaxed(&gc->mark_ns));
 }
 
-/* Every collection waits for a moment now and then. That is no holdup. */
-static uint32_t lasting_holdup(const struct heap *heap)
+static uint64_t count_waiting_threads(json_object *clients)
 {
-    const struct heap_header *header = heap->header;
-    uint64_t progress = load_relaxed(&header->mailbox.progress);
-    if (load_relaxed(&header->mailbox.holdup) == HOLDUP_NONE)
-        return HOLDUP_NONE;
-    usleep(BRIEF_WAIT_US);
-    return load_relaxed(&header->mailbox.progress) == progress
-               ? load_relaxed(&header->mailbox.holdup)
-               : HOLDUP_NONE;
-}
-
-/* The mailbox is the broker's word, so it counts only while the broker runs. */
-static void put_holdup(json_object *document, const struct heap *heap)
-{
-    uint32_t kind = lasting_holdup(heap);
-    uint32_t slot = load_relaxed(&heap->header->mailbox.holdup_client) % CLIENT_SLOTS;
-    json_object *holdup = put(document, "holdup", new_object());
-    if (strcmp(get_text(document, "broker"), "running") != 0) {
-        put_text(holdup, "cause", "broker");
-    } else if (kind == HOLDUP_NONE || slot >= heap_client_count(heap)) {
-        put_text(holdup, "cause", "none");
-    } else {
-        put_text(holdup, "cause", kind == HOLDUP_SECTION ? "section" : "lock");
-        put_process(holdup, heap, slot);
-    }
+    uint64_t count = 0;
+    for (size_t i = 0; i < count_of(clients); i++)
+        count += get_number(item_at(clients, i), "waiting_threads");
+    return count;
 }
 
 static int gather(const struct query *query, json_object *document)
@@ -126,8 +104,9 @@ static int gather(const struct query *query, json_object *document)
     put_number(document, "roots", stats.summary.roots);
     put_events(document, heap, &stats.summary);
     put_collector(document, heap);
-    put_holdup(document, heap);
+    put_holdups(document, heap);
     put_clients(document, heap);
+    put_number(document, "waiting_threads", count_waiting_threads(get(document, "clients")));
     put_classes(document, &stats);
     return 0;
 }
@@ -235,25 +214,6 @@ static void say_events(struct screen *screen, json_object *document)
     say(screen, "\n");
 }
 
-static void say_holdup(struct screen *screen, json_object *document)
-{
-    json_object *holdup = get(document, "holdup");
-    const char *cause = get_text(holdup, "cause");
-    if (strcmp(cause, "none") == 0)
-        return;
-    say_in(screen, RED, "Collection is held up: ");
-    if (strcmp(cause, "broker") == 0) {
-        say(screen, get_number(document, "broker_pid")
-                        ? "the broker does not answer. Is it stopped?\n"
-                        : "no broker runs. Start shmd.\n");
-        return;
-    }
-    say(screen, "process %s (", get_text(holdup, "pid"));
-    say_name(screen, get_text(holdup, "name"));
-    say(screen, strcmp(cause, "section") == 0 ? ") keeps a section open.\n"
-                                              : ") keeps a lock. Is it stopped?\n");
-}
-
 /* Fewer columns than --clients has, so that long names do not wrap. */
 static void say_clients(struct screen *screen, json_object *clients)
 {
@@ -274,7 +234,12 @@ static void say_clients(struct screen *screen, json_object *clients)
 static void render(struct screen *screen, json_object *document)
 {
     say_title(screen, document);
-    say_holdup(screen, document);
+    say_holdups(screen, document);
+    if (get_number(document, "waiting_threads") > 0) {
+        say_in(screen, YELLOW, "Waiting for memory: ");
+        say(screen, "%s; see --clients\n",
+            format_counted(get_number(document, "waiting_threads"), "thread").text);
+    }
     if (get_number(document, "damage_reports") > 0) {
         say_in(screen, RED, "Damaged records have been met; run shmstat --check.");
         say(screen, "\n");

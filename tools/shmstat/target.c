@@ -10,6 +10,8 @@
 #include "command/clients_file.h"
 #include "command/socket_files.h"
 #include "heap/heap_clock.h"
+#include "migrate/copy.h"
+#include "migrate/migrate.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/procfd.h"
@@ -141,6 +143,11 @@ int target_open_by_file(struct target *target, const char *path)
     int fd = open_without_blocking(path);
     if (fd < 0)
         return error_from_errno("cannot open %s", path);
+    if (migration_is_needed(fd)) {
+        int original = fd;
+        fd = migrated_copy(original);
+        close(original);
+    }
     return adopt(target, fd) == 0 ? 0 : error_set(errno, "%s: %s", path, error_text());
 }
 

@@ -51,6 +51,11 @@ void put_process(json_object *parent, const struct heap *heap, uint32_t slot);
 /* "broker" ("running", "unresponsive" or "missing") and "broker_pid". */
 void put_broker(json_object *parent, struct target *target);
 
+/* "holdup" and "holdups", in a document that has "broker". It takes a fifth of a second if it finds
+ * any, and no time if no lock is held and no section awaited. */
+void put_holdups(json_object *document, struct heap *heap);
+void say_holdups(struct screen *screen, json_object *document);
+
 /* ---- Other forms of output ---- */
 
 void prometheus_print(struct target *target, FILE *out);

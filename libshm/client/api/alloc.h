@@ -26,8 +26,15 @@ static inline struct bin *ready_bin(struct mcache *cache, const shm_heap *handle
     return likely(!bin_is_empty(bin)) ? bin : NULL;
 }
 
-/* Allocates an object of any size. Returns 0 at the heap's limit, with no error set. */
-shm_ref alloc_any(struct mcache *cache, size_t size, enum contents contents, const void *caller);
+struct alloc_request {
+    size_t size, align;
+    enum contents contents;
+    const void *caller;
+    shm_ref ref; /* out */
+};
+
+/* Tries to serve the alloc_request at `context`, of any size. It is a limit_attempt. */
+bool alloc_attempt(struct mcache *cache, void *context);
 
 /* shm_alloc with no fast path. */
 shm_ref alloc_slow(shm_heap *handle, size_t size, const void *caller);

@@ -28,6 +28,11 @@ const char *shm_last_error(void)
     return error_text();
 }
 
+enum shm_shortage shm_last_shortage(void)
+{
+    return (enum shm_shortage)error_shortage();
+}
+
 static int open_handle(shm_heap *handle, const char *name, unsigned flags,
                        const struct shm_attach_options *options)
 {
@@ -136,30 +141,30 @@ shm_heap *shm_attach_with(const char *name, unsigned flags,
     return handle;
 }
 
-int shm_detach(shm_heap *handle)
+int shm_detach(shm_heap *heap)
 {
-    if (!handle_exists(handle) || !process_lock())
+    if (!handle_exists(heap) || !process_lock())
         return -1;
     shm_heap **link = &process_handles;
-    while (*link && *link != handle)
+    while (*link && *link != heap)
         link = &(*link)->next;
     if (!*link) {
         process_unlock();
         return error_set(EINVAL, "this handle is not attached; detach each handle only once");
     }
-    *link = handle->next;
+    *link = heap->next;
     process_update_spares();
 
     /* Killed anywhere here, the client is found dead and the reaper finishes the job. */
-    regions_discard(handle);
-    threads_detach(handle);
-    holds_close(&handle->holds, &handle->heap);
-    if (handle->lease.mapping) {
-        client_leave(&handle->heap, handle->heap.client);
-        lease_end(&handle->lease);
+    regions_discard(heap);
+    threads_detach(heap);
+    holds_close(&heap->holds, &heap->heap);
+    if (heap->lease.mapping) {
+        client_leave(&heap->heap, heap->heap.client);
+        lease_end(&heap->lease);
     }
     process_unlock();
-    close_handle(handle);
+    close_handle(heap);
     return 0;
 }
 
@@ -168,12 +173,12 @@ static bool contains(const shm_heap *handle, const void *pointer)
     return (uintptr_t)pointer - (uintptr_t)handle->heap.base < handle->heap.bytes;
 }
 
-shm_ref shm_ref_of(shm_heap *handle, const void *pointer)
+shm_ref shm_ref_of(shm_heap *heap, const void *pointer)
 {
-    if (!handle_can_read(handle))
+    if (!handle_can_read(heap))
         return 0;
-    uint64_t offset = (uintptr_t)pointer - (uintptr_t)handle->heap.base;
-    if (offset - OBJECTS_OFFSET < handle->heap.capacity)
+    uint64_t offset = (uintptr_t)pointer - (uintptr_t)heap->heap.base;
+    if (offset - OBJECTS_OFFSET < heap->heap.capacity)
         return offset;
     if (pointer)
         error_set(EINVAL, "%p is not in this heap; only what shm_ptr gave has a ref", pointer);
@@ -193,12 +198,12 @@ shm_heap *shm_heap_of(const void *pointer)
     return handle;
 }
 
-const char *shm_heap_path(shm_heap *handle)
+const char *shm_heap_path(shm_heap *heap)
 {
-    return handle_exists(handle) ? handle->link.path : NULL;
+    return handle_exists(heap) ? heap->link.path : NULL;
 }
 
-uint64_t shm_heap_id(shm_heap *handle)
+uint64_t shm_heap_id(shm_heap *heap)
 {
-    return handle_exists(handle) ? handle->heap.header->identity.id : 0;
+    return handle_exists(heap) ? heap->heap.header->identity.id : 0;
 }

@@ -1,5 +1,4 @@
-/* The channel calls: checking, holding what arrives, and waiting. No section of the library's own
- * is open during a wait. */
+/* The channel calls: checking, holding what arrives, and waiting. */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -10,7 +9,6 @@
 #include "heap/channel.h"
 #include "heap/object.h"
 #include "heap/special.h"
-#include "heap/undo.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"
@@ -117,9 +115,9 @@ static bool wait_for_turn(struct waiter *waiter)
     return true;
 }
 
-shm_ref shm_chan_new(shm_heap *handle, size_t capacity)
+shm_ref shm_chan_new(shm_heap *heap, size_t capacity)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     if (!cache)
         return 0;
     if (capacity == 0 || capacity > SHM_CHAN_MAX_CAPACITY) {
@@ -140,6 +138,7 @@ static enum try try_send(struct waiter *waiter, shm_ref chan, shm_ref ref)
     struct object object;
     if (!open_channel(heap, chan, &waiter->view))
         return TRY_FAILED;
+    hazards_set(waiter->cache->slot, ref, 0);
     if (object_find_live(heap, ref, &object) == SHM_LIFETIME_NONE) {
         lookup_refuse(heap, ref, "only a live object can be sent");
         return TRY_FAILED;
@@ -148,14 +147,13 @@ static enum try try_send(struct waiter *waiter, shm_ref chan, shm_ref ref)
     return explain(channel_send(&waiter->view, ref, 0), chan);
 }
 
-int shm_chan_send(shm_heap *handle, shm_ref chan, shm_ref ref, int timeout)
+int shm_chan_send(shm_heap *heap, shm_ref chan, shm_ref ref, int timeout)
 {
-    struct waiter waiter = {.cache = mcache_of(handle), .direction = SENDING, .timeout = timeout};
+    struct waiter waiter = {.cache = mcache_of(heap), .direction = SENDING, .timeout = timeout};
     enum try result = TRY_FAILED;
     while (waiter.cache) {
-        section_enter(waiter.cache);
         result = try_send(&waiter, chan, ref);
-        section_leave(waiter.cache);
+        hazards_clear(waiter.cache->slot);
         if (result != TRY_LATER || !wait_for_turn(&waiter))
             break;
     }
@@ -165,14 +163,16 @@ int shm_chan_send(shm_heap *handle, shm_ref chan, shm_ref ref, int timeout)
 /* Whether this is the first delivery of the object's finalizer. If the broker is killed while it
  * delivers one, the next broker may deliver it again. Only the receiver that removes the
  * finalizer's record returns the message. */
-static bool claim_finalizer(struct heap *heap, struct mspan *span, shm_ref ref)
+static bool claim_finalizer(struct mcache *cache, shm_ref ref)
 {
-    if (!mheap_lock(heap))
-        return false;
-    bool first = special_remove(heap, span, ref, SPECIAL_FINALIZER_READY) ||
-                 special_remove(heap, span, ref, SPECIAL_FINALIZER_SENT);
-    mheap_unlock(heap);
-    return first;
+    for (;;) {
+        struct finalizer finalizer = finalizer_get(cache->heap, ref);
+        if (!finalizer.due)
+            return false;
+        finalizer.due = 0;
+        if (finalizer_update(cache->heap, cache->thread, &finalizer) != TABLE_STALE)
+            return true;
+    }
 }
 
 /* The hold is taken before the message is, so that a failure to take it loses nothing. */
@@ -186,42 +186,45 @@ static enum try try_receive(struct waiter *waiter, shm_ref chan, struct message 
         struct object object;
         if (result != CHANNEL_DONE)
             return explain(result, chan);
+        /* If the message is taken meanwhile, this answer may be wrong, but the take then fails. */
         bool collected = lifetime_is_collected(object_find(heap, message->ref, &object));
         if (collected) {
-            gc_write_barrier(heap, message->ref, 0);
+            hazards_set(waiter->cache->slot, message->ref, 0);
+            if (!channel_still_has(&waiter->view, message))
+                continue;
             if (collected_hold(waiter->cache, message->ref) != 0)
                 return TRY_FAILED;
         }
         if (channel_take(&waiter->view, message) &&
             (!message->from_finalizer ||
-             (collected && claim_finalizer(heap, object.view.span, message->ref))))
+             (collected && claim_finalizer(waiter->cache, message->ref))))
             return TRY_DONE;
         if (collected)
             shm_release(mcache_handle(waiter->cache), message->ref);
     }
 }
 
-shm_ref shm_chan_recv(shm_heap *handle, shm_ref chan, int timeout)
+shm_ref shm_chan_recv(shm_heap *heap, shm_ref chan, int timeout)
 {
-    struct waiter waiter = {.cache = mcache_of(handle), .direction = RECEIVING, .timeout = timeout};
+    struct waiter waiter = {.cache = mcache_of(heap), .direction = RECEIVING, .timeout = timeout};
     struct message message = {0};
     enum try result = TRY_FAILED;
     while (waiter.cache) {
-        section_enter(waiter.cache);
         result = try_receive(&waiter, chan, &message);
-        section_leave(waiter.cache);
+        hazards_clear(waiter.cache->slot);
         if (result != TRY_LATER || !wait_for_turn(&waiter))
             break;
     }
     return result == TRY_DONE ? message.ref : 0;
 }
 
-int shm_chan_close(shm_heap *handle, shm_ref chan)
+int shm_chan_close(shm_heap *heap, shm_ref chan)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     struct channel_view view;
     if (!cache || !open_channel(cache->heap, chan, &view))
         return -1;
     channel_close(&view);
+    gc_note_drop(cache->heap); /* finalizers no longer keep it alive */
     return 0;
 }

@@ -1,65 +1,47 @@
 /* Making collected objects.
  *
- * A new object is made live and is held within one section, and gets the colour that means black at
- * that moment. So no collection can free it between the two steps. */
+ * A new object gets the colour that means black at that moment, and is protected by a hazard until
+ * it is held. If a cycle begins between the choice of the colour and its store, the colour may be
+ * wrong, and a sweeper may even have the slot on its list. Such an object is abandoned as garbage,
+ * and another is made. */
 #include "client/api/collected.h"
 
 #include <errno.h>
 
-#include "client/api/control.h"
-#include "client/cache/grow.h"
 #include "client/cache/large.h"
+#include "client/cache/limit.h"
+#include "client/cache/pace.h"
 #include "client/cache/profile.h"
 #include "client/cache/refill.h"
 #include "client/handle/handle.h"
 #include "client/process/current.h"
-#include "heap/mailbox.h"
-#include "os/clock.h"
+#include "heap/barrier.h"
+#include "heap/mcentral.h"
 #include "os/error.h"
 
-enum {
-    TINY_GRANULES = TINY_BLOCK / TINY_GRANULE,
-    REPORT_BYTES = 16 << 10, /* what a thread allocates before it tells the pacer */
-    LIMIT_PATIENCE_MS = 2000,
-};
+enum { TINY_GRANULES = TINY_BLOCK / TINY_GRANULE };
 
-enum attempt { MADE, NO_ROOM, FAILED };
+enum attempt { MADE, ABANDONED, NO_ROOM, FAILED };
 
-static void tell_pacer(struct mcache *cache, uint64_t bytes)
-{
-    struct gc *gc = &cache->heap->header->gc;
-    cache->collected_bytes += bytes;
-    if (cache->collected_bytes < REPORT_BYTES)
-        return;
-    uint64_t trigger = load_relaxed(&gc->trigger);
-    uint64_t before = atomic_fetch_add(&gc->allocated, cache->collected_bytes);
-    if (before < trigger && before + cache->collected_bytes >= trigger)
-        mailbox_ring(cache->heap);
-    cache->collected_bytes = 0;
-}
-
-/* Takes the handle's mutex, makes sure that there is room for one more hold, and opens a
- * section. */
+/* Takes the handle's mutex, and makes sure that there is room for one more hold. */
 static bool begin_holding(struct mcache *cache)
 {
     shm_heap *handle = mcache_handle(cache);
     pthread_mutex_lock(&handle->mutex);
-    if (!holds_reserve(&handle->holds, cache->heap)) {
-        pthread_mutex_unlock(&handle->mutex);
-        return false;
-    }
-    section_enter(cache);
-    return true;
+    if (holds_reserve(&handle->holds, cache->heap))
+        return true;
+    pthread_mutex_unlock(&handle->mutex);
+    return false;
 }
 
 static void end_holding(struct mcache *cache)
 {
-    section_leave(cache);
     pthread_mutex_unlock(&mcache_handle(cache)->mutex);
 }
 
 int collected_hold(struct mcache *cache, shm_ref ref)
 {
+    gc_write_barrier(cache->heap, 0, ref);
     if (!begin_holding(cache))
         return -1;
     int result = holds_add(&mcache_handle(cache)->holds, cache->heap, ref);
@@ -91,11 +73,13 @@ static shm_ref add_to_tiny_block(struct mcache *cache, size_t size, uint32_t gra
     if (granules > cache->tiny_room || misaligned || !begin_holding(cache))
         return 0;
     shm_ref ref = 0;
+    hazards_set(cache->slot, cache->tiny.ref, 0);
     if (gc_cycle(gc_state(cache->heap)) == cache->tiny_cycle) {
         ref = cache->tiny.ref + used * TINY_GRANULE;
         atomic_fetch_or(cache->tiny.slot, tiny_end_bit(used + granules));
         holds_add(&mcache_handle(cache)->holds, cache->heap, ref);
     }
+    hazards_clear(cache->slot);
     end_holding(cache);
     cache->tiny_room = ref ? cache->tiny_room - granules : 0;
     return ref;
@@ -129,6 +113,28 @@ static void note_collected_object(struct heap *heap, struct mspan *span)
         store_release(&span->has_collected, 1);
 }
 
+/* Makes a slot a live, held object, unless a cycle begins meanwhile. Gives the cycle. */
+static enum attempt make_held(struct mcache *cache, struct free_slot taken, uint8_t kind,
+                              uint64_t *cycle)
+{
+    if (!begin_holding(cache))
+        return FAILED;
+    store_release(&cache->slot->hazards[0], taken.ref);
+    uint64_t state = gc_state(cache->heap);
+    /* Commit point. If the process is killed after this store, the object is garbage. If the cycle
+     * is still the same afterwards, the next one sees both the object and the hazard. Pairs with
+     * the acquire in object_find. */
+    atomic_exchange(taken.slot, kind | gc_black(state));
+    *cycle = gc_cycle(gc_state(cache->heap));
+    if (*cycle == gc_cycle(state))
+        holds_add(&mcache_handle(cache)->holds, cache->heap, taken.ref);
+    else
+        gc_note_stale_garbage(cache->heap);
+    hazards_clear(cache->slot);
+    end_holding(cache);
+    return *cycle == gc_cycle(state) ? MADE : ABANDONED;
+}
+
 static enum attempt try_new(struct mcache *cache, const struct new_request *request, shm_ref *ref)
 {
     uint32_t granules = tiny_granules(request);
@@ -147,69 +153,58 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
                    request->channel_capacity);
     }
 
-    bool held = begin_holding(cache);
-    if (held) {
-        uint64_t state = gc_state(cache->heap);
-        /* Commit point. If the process is killed after this store, the object is garbage, which the
-         * collector frees. Pairs with the acquire in object_find. */
-        store_release(taken.slot, kind | gc_black(state));
-        holds_add(&mcache_handle(cache)->holds, cache->heap, taken.ref);
-        end_holding(cache);
-        if (granules && TINY_GRANULES - granules > cache->tiny_room) {
-            cache->tiny = taken;
-            cache->tiny_room = TINY_GRANULES - granules;
-            cache->tiny_cycle = gc_cycle(state);
-        }
-        tell_pacer(cache, size);
-    }
+    uint64_t cycle = 0;
+    enum attempt attempt = make_held(cache, taken, kind, &cycle);
+    mcache_end_refill(cache);
     if (size > MAX_SMALL_SIZE)
         large_publish(span);
+    if (size > MAX_SMALL_SIZE && attempt != MADE)
+        mspan_note_changed(cache->heap, (uint32_t)(span - cache->spans));
+    if (attempt != MADE)
+        return attempt;
+    if (granules && TINY_GRANULES - granules > cache->tiny_room) {
+        cache->tiny = taken;
+        cache->tiny_room = TINY_GRANULES - granules;
+        cache->tiny_cycle = cycle;
+    }
+    pace_count(cache, size);
     *ref = taken.ref;
-    return held ? MADE : FAILED;
+    return MADE;
 }
 
-/* Runs a collection and tries the allocation again. It does so at least twice, because an object
- * with a finalizer is freed one cycle later than other garbage. After that it goes on only while
- * other threads are taking the freed room first, and for at most LIMIT_PATIENCE_MS. */
-static enum attempt try_after_collecting(struct mcache *cache, const struct new_request *request,
-                                         shm_ref *ref)
+struct new_object {
+    const struct new_request *request;
+    shm_ref ref; /* stays 0 after a failure */
+};
+
+static bool attempt_new(struct mcache *cache, void *context)
 {
-    struct heap *heap = cache->heap;
-    uint64_t deadline = deadline_after(LIMIT_PATIENCE_MS);
-    for (int cycles = 1;; cycles++) {
-        if (control_collect(cache, LIMIT_PATIENCE_MS) != 0) {
-            atomic_fetch_add(&heap->header->counters.failed_allocations, 1);
-            error_set(ENOMEM, "no room for %zu bytes, and garbage cannot be collected: %s",
-                      request->size, error_text());
-            return FAILED;
-        }
-        enum attempt attempt = try_new(cache, request, ref);
-        bool contested = load_relaxed(&heap->header->gc.allocated) > 0 && clock_now() < deadline;
-        if (attempt != NO_ROOM || (cycles >= 2 && !contested))
-            return attempt;
-    }
+    struct new_object *object = context;
+    enum attempt attempt;
+    do
+        attempt = try_new(cache, object->request, &object->ref);
+    while (attempt == ABANDONED);
+    return attempt != NO_ROOM;
 }
 
 shm_ref collected_new(struct mcache *cache, const struct new_request *request)
 {
     uint32_t granules = tiny_granules(request);
-    shm_ref ref = granules ? add_to_tiny_block(cache, request->size, granules) : 0;
-    enum attempt attempt = ref ? MADE : try_new(cache, request, &ref);
-    if (attempt == NO_ROOM && !grow_is_hopeless(cache->heap, request->size) &&
-        load_relaxed(&cache->heap->header->gc.in_use))
-        attempt = try_after_collecting(cache, request, &ref);
-    if (attempt == NO_ROOM)
-        return grow_failed(cache->heap, request->size);
-    if (attempt != MADE)
-        return 0;
-    return request->size > MAX_SMALL_SIZE
-               ? ref
-               : profile_count(cache, ref, request->size, request->caller);
+    struct new_object object = {request, 0};
+    if (unlikely(request->size >= GC_BULKY_SIZE))
+        pace_before_bulky(cache, request->size);
+    if (granules)
+        object.ref = add_to_tiny_block(cache, request->size, granules);
+    if (!object.ref && !attempt_new(cache, &object))
+        limit_retry(cache, request->size, attempt_new, &object);
+    if (!object.ref || request->size > MAX_SMALL_SIZE)
+        return object.ref;
+    return profile_count(cache, object.ref, request->size, request->caller);
 }
 
-shm_ref shm_new(shm_heap *handle, size_t size, size_t nrefs)
+shm_ref shm_new(shm_heap *heap, size_t size, size_t nrefs)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     if (!cache)
         return 0;
     if (nrefs > size / sizeof(shm_ref)) {

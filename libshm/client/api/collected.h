@@ -13,7 +13,7 @@ struct new_request {
 /* As shm_new, whose checks the caller has made. */
 shm_ref collected_new(struct mcache *cache, const struct new_request *request);
 
-/* Takes a hold on a collected object that is held or borrowed, inside a section. */
+/* Takes a hold on a live collected object that is in one of the thread's hazards. */
 int collected_hold(struct mcache *cache, shm_ref ref);
 
 #endif

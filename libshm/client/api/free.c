@@ -3,9 +3,9 @@
  *
  * The usual free of a small object takes no lock and no atomic read-modify-write, whoever owns the
  * span. The first free since a span was last scanned announces the span, which takes atomic
- * instructions and may return the span under the mcentral's lock. Freeing a sampled object takes
- * the mheap's lock. Freeing a large one takes a compare-and-swap, and the mheap's lock too if spans
- * must leave the thread's cache.
+ * instructions and may give the span back. Freeing a sampled object removes its sample. Freeing a
+ * large one takes a compare-and-swap, and a transaction if spans must leave the thread's cache. No
+ * free waits for a lock.
  *
  * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
  * large one, and free_slow whatever is unusual or wrong. Each is a tail call from the one before,
@@ -75,7 +75,7 @@ static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
 
     if (object_find(cache->heap, ref, &object) == SHM_LIFETIME_MANUAL) {
         if (object.state & SLOT_SAMPLED)
-            profile_forget(cache, &object, ref);
+            profile_forget(cache, ref);
         if (object.view.kind == SPAN_SMALL && !cache->debug)
             return free_small(cache, object.view.span, (struct free_slot){ref, object.slot});
         if (cache->debug ? debug_free(cache, &object, ref)
@@ -112,22 +112,22 @@ static __attribute__((noinline)) int free_anywhere(shm_heap *handle, shm_ref ref
     return free_small(cache, span, (struct free_slot){ref, slot});
 }
 
-int shm_free(shm_heap *handle, shm_ref ref)
+int shm_free(shm_heap *heap, shm_ref ref)
 {
     struct mcache *cache = thread_cache;
-    if (unlikely(cache->fast_handle != handle))
-        return free_slow(handle, ref);
+    if (unlikely(cache->fast_handle != heap))
+        return free_slow(heap, ref);
 
     _Atomic uint8_t *slot = NULL;
     struct bin *bin = mcache_find_owned(cache, ref, &slot);
     if (likely(bin && bin->top != bin->end))
         return free_to_stack(bin, (struct free_slot){ref, slot});
-    return free_anywhere(handle, ref, cache);
+    return free_anywhere(heap, ref, cache);
 }
 
-int shm_flush(shm_heap *handle)
+int shm_flush(shm_heap *heap)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     if (!cache)
         return -1;
     mcache_flush(cache);

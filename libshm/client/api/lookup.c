@@ -6,9 +6,7 @@
 
 #include "client/cache/debug.h"
 #include "client/handle/handle.h"
-#include "client/process/current.h"
 #include "heap/object.h"
-#include "heap/undo.h"
 #include "os/error.h"
 
 static const char *describe_non_object(const struct heap *heap, shm_ref ref)
@@ -41,49 +39,31 @@ int lookup_refuse(const struct heap *heap, shm_ref ref, const char *need)
                      lifetime ? descriptions[lifetime] : describe_non_object(heap, ref), need);
 }
 
-/* The object's size, without any resize that has not committed.
- *
- * If a large object has an owner, that thread may have been killed halfway through growing it. The
- * extra pages will be taken away again, so a caller that could write to them must not hear of them.
- * Taking the mheap's lock rolls such a resize back. */
-static uint64_t committed_size(shm_heap *handle, const struct object *object)
-{
-    struct heap *heap = &handle->heap;
-    if (likely(object->view.kind != SPAN_LARGE || object->view.owner == 0) || !heap->writable ||
-        !mcache_of(handle) || !mheap_lock(heap))
-        return object->size;
-    uint64_t size = object->view.span->npages * PAGE_BYTES;
-    mheap_unlock(heap);
-    return size;
-}
-
-size_t shm_usable_size(shm_heap *handle, shm_ref ref)
+size_t shm_usable_size(shm_heap *heap, shm_ref ref)
 {
     struct object object;
-    if (!handle_can_read(handle))
+    if (!handle_can_read(heap))
         return 0;
-    if (object_find_live(&handle->heap, ref, &object) != SHM_LIFETIME_NONE) {
-        uint64_t size = committed_size(handle, &object);
-        if (unlikely(handle->debug))
-            debug_allow_object(handle, ref, size);
-        return size;
+    if (object_find_live(&heap->heap, ref, &object) != SHM_LIFETIME_NONE) {
+        if (unlikely(heap->debug))
+            debug_allow_object(heap, ref, object.size);
+        return object.size;
     }
-    lookup_refuse(&handle->heap, ref, "only a live object has a size");
+    lookup_refuse(&heap->heap, ref, "only a live object has a size");
     return 0;
 }
 
-enum shm_lifetime shm_lifetime_of(shm_heap *handle, shm_ref ref)
+enum shm_lifetime shm_lifetime_of(shm_heap *heap, shm_ref ref)
 {
     struct object object;
-    return handle_can_read(handle) ? object_find_live(&handle->heap, ref, &object)
-                                   : SHM_LIFETIME_NONE;
+    return handle_can_read(heap) ? object_find_live(&heap->heap, ref, &object) : SHM_LIFETIME_NONE;
 }
 
-size_t shm_nrefs(shm_heap *handle, shm_ref object)
+size_t shm_nrefs(shm_heap *heap, shm_ref object)
 {
     struct object found;
-    if (!handle_can_read(handle) ||
-        object_find_live(&handle->heap, object, &found) != SHM_LIFETIME_COLLECTED)
+    if (!handle_can_read(heap) ||
+        object_find_live(&heap->heap, object, &found) != SHM_LIFETIME_COLLECTED)
         return 0;
     return mspan_nrefs(&found.view, found.index);
 }

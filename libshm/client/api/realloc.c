@@ -5,6 +5,7 @@
 #include "client/api/lookup.h"
 #include "client/cache/debug.h"
 #include "client/cache/grow.h"
+#include "client/cache/limit.h"
 #include "client/cache/profile.h"
 #include "client/process/current.h"
 
@@ -16,13 +17,12 @@ static bool resize_large(struct mcache *cache, struct object *object, size_t siz
     struct mspan *span = object->view.span;
     if (!large_own(cache, span, object->view.start))
         return false;
-    /* If an owner was killed in a resize, large_own has rolled that back, so read the size
-     * again. */
-    object->size = span->npages * PAGE_BYTES;
     bool resized = size <= object->size && size > object->size / 4 * 3;
-    if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size))
-        resized = mheap_resize_span(cache->heap, &object->view,
-                                    (uint32_t)(round_up(size, PAGE_BYTES) / PAGE_BYTES));
+    if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size)) {
+        uint32_t npages = (uint32_t)(round_up(size, PAGE_BYTES) / PAGE_BYTES);
+        resized = (npages <= span->npages || !grow_must_wait(cache, npages - span->npages)) &&
+                  mheap_resize_span(cache->heap, &object->view, npages);
+    }
     if (resized)
         profile_label(cache, span, caller);
     large_publish(span);
@@ -58,6 +58,21 @@ static inline shm_ref move(struct mcache *cache, shm_ref from, shm_ref to, size_
     return to;
 }
 
+struct regrowth {
+    struct object *object;
+    struct alloc_request request; /* its ref stays 0 if the object is resized in place */
+};
+
+/* Making room may have freed the pages that follow the object, so that is tried as well. */
+static bool try_to_regrow(struct mcache *cache, void *context)
+{
+    struct regrowth *regrowth = context;
+    struct alloc_request *request = &regrowth->request;
+    return alloc_attempt(cache, request) ||
+           (regrowth->object->view.kind == SPAN_LARGE &&
+            resize_large(cache, regrowth->object, request->size, request->caller));
+}
+
 static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref ref, size_t size,
                                                       const void *caller)
 {
@@ -76,30 +91,31 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref 
             : fits_its_slot(size, object.size) && !debug_has_red_zones(object.view.span))
         return ref;
 
-    shm_ref moved =
-        alloc_any(cache, with_room_to_grow(cache->heap, &object, size), ANY_CONTENTS, caller);
-    /* The failed allocation flushed the cache and swept the heap. That may have freed the pages
-     * that follow the object, so try again to grow it in place. */
-    if (!moved && object.view.kind == SPAN_LARGE && resize_large(cache, &object, size, caller))
-        return ref;
-    if (unlikely(cache->debug) && (moved || size <= object.size))
+    struct regrowth regrowth = {
+        &object, {with_room_to_grow(cache->heap, &object, size), 1, ANY_CONTENTS, caller, 0}};
+    /* An object that shrinks can stay where it is, so it never waits for room. */
+    if (!alloc_attempt(cache, &regrowth.request) && size > object.size) {
+        regrowth.request.size = size;
+        if (!limit_retry(cache, size, try_to_regrow, &regrowth))
+            return 0;
+    }
+    if (unlikely(cache->debug))
         debug_allow_object(handle, ref, object.size);
-    if (moved)
-        return move(cache, ref, moved, min_u64(size, object.size));
-    return size <= object.size ? ref : grow_failed(cache->heap, size);
+    shm_ref moved = regrowth.request.ref;
+    return moved ? move(cache, ref, moved, min_u64(size, object.size)) : ref;
 }
 
-shm_ref shm_realloc(shm_heap *handle, shm_ref ref, size_t size)
+shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
 {
     struct mcache *cache = thread_cache;
     _Atomic uint8_t *slot = NULL;
     const struct bin *old =
-        cache->fast_handle == handle ? mcache_find_owned(cache, ref, &slot) : NULL;
+        cache->fast_handle == heap ? mcache_find_owned(cache, ref, &slot) : NULL;
     if (old && fits_its_slot(size, old->size))
         return ref;
-    struct bin *bin = old ? ready_bin(cache, handle, size) : NULL;
+    struct bin *bin = old ? ready_bin(cache, heap, size) : NULL;
     if (!bin)
-        return realloc_slow(handle, ref, size, CALLER);
+        return realloc_slow(heap, ref, size, CALLER);
     shm_ref moved = profile_count(cache, make_live(bin_take(bin)), size, CALLER);
     return move(cache, ref, moved, min_u64(size, old->size));
 }

@@ -4,27 +4,26 @@
 
 #include "client/api/collected.h"
 #include "client/api/lookup.h"
-#include "client/cache/grow.h"
+#include "client/cache/limit.h"
 #include "client/handle/handle.h"
 #include "client/process/current.h"
 #include "heap/barrier.h"
 #include "heap/object.h"
 #include "heap/special.h"
-#include "heap/undo.h"
 #include "os/error.h"
 
-int shm_enter(shm_heap *handle)
+int shm_enter(shm_heap *heap)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     if (!cache)
         return -1;
     section_enter(cache);
     return 0;
 }
 
-int shm_leave(shm_heap *handle)
+int shm_leave(shm_heap *heap)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     if (!cache)
         return -1;
     if (cache->state->depth == 0)
@@ -33,30 +32,28 @@ int shm_leave(shm_heap *handle)
     return 0;
 }
 
-int shm_hold(shm_heap *handle, shm_ref ref)
+int shm_hold(shm_heap *heap, shm_ref ref)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     struct object object;
     if (!cache)
         return -1;
-    section_enter(cache);
+    hazards_set(cache->slot, ref, 0);
     int result = lifetime_is_collected(object_find_live(cache->heap, ref, &object))
                      ? collected_hold(cache, ref)
                      : lookup_refuse(cache->heap, ref, "only a collected object can be held");
-    section_leave(cache);
+    hazards_clear(cache->slot);
     return result;
 }
 
-int shm_release(shm_heap *handle, shm_ref ref)
+int shm_release(shm_heap *heap, shm_ref ref)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     if (!cache)
         return -1;
-    pthread_mutex_lock(&handle->mutex);
-    section_enter(cache);
-    int result = holds_drop(&handle->holds, cache->heap, ref);
-    section_leave(cache);
-    pthread_mutex_unlock(&handle->mutex);
+    pthread_mutex_lock(&heap->mutex);
+    int result = holds_drop(&heap->holds, cache->heap, ref);
+    pthread_mutex_unlock(&heap->mutex);
     return result;
 }
 
@@ -79,101 +76,103 @@ static _Atomic uint64_t *reference_word(const struct heap *heap, shm_ref ref, si
     return (_Atomic uint64_t *)(heap->base + ref) + index;
 }
 
-shm_ref shm_load(shm_heap *handle, shm_ref object, size_t index)
+shm_ref shm_load(shm_heap *heap, shm_ref object, size_t index)
 {
     _Atomic uint64_t *word =
-        handle_can_read(handle) ? reference_word(&handle->heap, object, index) : NULL;
+        handle_can_read(heap) ? reference_word(&heap->heap, object, index) : NULL;
     return word ? load_acquire(word) : 0;
 }
 
-/* Writes a reference word, if it equals *expected or `expected` is NULL. Inside a section. */
-static int write_word(struct heap *heap, shm_ref object, size_t index, const shm_ref *expected,
+/* Writes a reference word, if it equals *expected or `expected` is NULL. It sets hazards. */
+static int write_word(struct mcache *cache, shm_ref object, size_t index, const shm_ref *expected,
                       shm_ref desired)
 {
-    struct object target;
+    struct heap *heap = cache->heap;
     _Atomic uint64_t *word = reference_word(heap, object, index);
     if (!word)
         return -1;
-    if (desired && object_find_live(heap, desired, &target) == SHM_LIFETIME_NONE)
-        return lookup_refuse(heap, desired, "a reference word takes 0 or a live object");
-
-    uint64_t old = load_acquire(word);
-    do {
+    for (;;) { /* again only when another thread has written the word */
+        uint64_t old = load_acquire(word);
+        struct object target;
+        hazards_set(cache->slot, old, desired);
+        if (desired && object_find_live(heap, desired, &target) == SHM_LIFETIME_NONE)
+            return lookup_refuse(heap, desired, "a reference word takes 0 or a live object");
         if (expected && old != *expected)
             return error_set(EAGAIN, "the word is not the expected one; load it and try again");
+        if (atomic_load(word) != old)
+            continue;
         gc_write_barrier(heap, old, desired);
-        /* Commit point. The swap succeeds only if the word still holds `old`, so the reference that
-         * it removes is the one that the barrier has just shaded. */
-    } while (!atomic_compare_exchange_strong(word, &old, desired));
-    return 0;
+        /* Commit point. It fails unless what it removes is what was just shaded. */
+        if (atomic_compare_exchange_strong(word, &old, desired)) {
+            if (old)
+                gc_note_drop(heap);
+            return 0;
+        }
+    }
 }
 
-static int write_in_section(shm_heap *handle, shm_ref object, size_t index, const shm_ref *expected,
-                            shm_ref desired)
+static int write_reference(shm_heap *handle, shm_ref object, size_t index, const shm_ref *expected,
+                           shm_ref desired)
 {
     struct mcache *cache = mcache_of(handle);
     if (!cache)
         return -1;
-    section_enter(cache);
-    int result = write_word(cache->heap, object, index, expected, desired);
-    section_leave(cache);
+    int result = write_word(cache, object, index, expected, desired);
+    hazards_clear(cache->slot);
     return result;
 }
 
-int shm_store(shm_heap *handle, shm_ref object, size_t index, shm_ref value)
+int shm_store(shm_heap *heap, shm_ref object, size_t index, shm_ref value)
 {
-    return write_in_section(handle, object, index, NULL, value);
+    return write_reference(heap, object, index, NULL, value);
 }
 
-int shm_cas(shm_heap *handle, shm_ref object, size_t index, shm_ref expected, shm_ref desired)
+int shm_cas(shm_heap *heap, shm_ref object, size_t index, shm_ref expected, shm_ref desired)
 {
-    return write_in_section(handle, object, index, &expected, desired);
+    return write_reference(heap, object, index, &expected, desired);
 }
 
-/* Sets the object's finalizer, or removes it if `chan` is 0. Returns false if the heap has no room
- * for the record. */
-static bool arm_finalizer(struct heap *heap, struct mspan *span, shm_ref object, shm_ref chan)
+struct arming {
+    shm_ref object, chan;
+};
+
+/* It is a limit_attempt. Nothing can be borrowed from a finalizer, so the channel that it replaces
+ * needs no barrier. */
+static bool try_to_arm(struct mcache *cache, void *context)
 {
-    if (!mheap_lock(heap))
-        return false;
-    struct special fields = {.kind = SPECIAL_FINALIZER_ARMED, .object = object, .value = chan};
-    struct special *armed = special_find(heap, span, object, SPECIAL_FINALIZER_ARMED);
-    bool done = true;
-    gc_write_barrier(heap, armed ? armed->value : 0, chan);
-    if (!chan)
-        special_remove(heap, span, object, SPECIAL_FINALIZER_ARMED);
-    else if (armed)
-        undo_store64(heap, &armed->value, chan);
-    else
-        done = special_add(heap, span, &fields);
-    mheap_unlock(heap);
-    return done;
+    const struct arming *arming = context;
+    enum table_result result = TABLE_STALE;
+    gc_write_barrier(cache->heap, 0, arming->chan);
+    while (result == TABLE_STALE) {
+        struct finalizer finalizer = finalizer_get(cache->heap, arming->object);
+        shm_ref replaced = finalizer.armed;
+        finalizer.armed = arming->chan;
+        result = finalizer_update(cache->heap, cache->thread, &finalizer);
+        if (replaced)
+            gc_note_drop(cache->heap);
+    }
+    return result == TABLE_DONE;
 }
 
-static int set_finalizer(struct mcache *cache, shm_ref ref, shm_ref chan)
+static int set_finalizer(struct mcache *cache, struct arming arming)
 {
     struct heap *heap = cache->heap;
     struct object object;
-    if (chan && object_find_live(heap, chan, &object) != SHM_LIFETIME_CHANNEL)
-        return lookup_refuse(heap, chan, "a finalizer is delivered on a channel");
-    if (!lifetime_is_collected(object_find_live(heap, ref, &object)))
-        return lookup_refuse(heap, ref, "only a collected object can have a finalizer");
-    if (arm_finalizer(heap, object.view.span, ref, chan))
-        return 0;
-    grow_reclaim(cache);
-    if (arm_finalizer(heap, object.view.span, ref, chan))
-        return 0;
-    grow_failed(heap, sizeof(struct special));
-    return -1;
+    if (arming.chan && object_find_live(heap, arming.chan, &object) != SHM_LIFETIME_CHANNEL)
+        return lookup_refuse(heap, arming.chan, "a finalizer is delivered on a channel");
+    if (!lifetime_is_collected(object_find_live(heap, arming.object, &object)))
+        return lookup_refuse(heap, arming.object, "only a collected object can have a finalizer");
+    bool armed = try_to_arm(cache, &arming) || limit_retry(cache, RECORD_UNIT, try_to_arm, &arming);
+    return armed ? 0 : -1;
 }
 
-int shm_set_finalizer(shm_heap *handle, shm_ref object, shm_ref chan)
+int shm_set_finalizer(shm_heap *heap, shm_ref object, shm_ref chan)
 {
-    struct mcache *cache = mcache_of(handle);
+    struct mcache *cache = mcache_of(heap);
     if (!cache)
         return -1;
-    section_enter(cache);
-    int result = set_finalizer(cache, object, chan);
-    section_leave(cache);
+    hazards_set(cache->slot, object, chan);
+    int result = set_finalizer(cache, (struct arming){object, chan});
+    hazards_clear(cache->slot);
     return result;
 }

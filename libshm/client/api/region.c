@@ -6,10 +6,12 @@
 
 #include "client/cache/debug.h"
 #include "client/cache/grow.h"
+#include "client/cache/limit.h"
 #include "client/cache/profile.h"
 #include "client/cache/release.h"
 #include "client/handle/handle.h"
 #include "client/process/current.h"
+#include "heap/mcentral.h"
 #include "os/error.h"
 
 #define REGION_CHUNK_BYTES (REGION_CHUNK_PAGES * PAGE_BYTES)
@@ -30,12 +32,12 @@ static bool keep_chunk(struct mcache *cache, uint32_t id)
 {
     struct mspan *span = &cache->spans[id];
     if (span->npages != REGION_CHUNK_PAGES || cache->region_chunk_count == CACHED_REGION_CHUNKS ||
-        cache->region_chunk_count * REGION_CHUNK_BYTES >= cache->budget / 4)
+        cache->region_chunk_count * REGION_CHUNK_BYTES >= cache->budget_ceiling / 4 ||
+        !mcache_make_room(cache, REGION_CHUNK_BYTES))
         return false;
     uint64_t bits = min_u64(load_relaxed(&span->region_used), REGION_CHUNK_BYTES) / REGION_ALIGN;
     store_release(&span->region_used, 0);
     record_clear(cache->base + span->slots, round_up(bits, 64) / 8);
-    mcache_make_room(cache, REGION_CHUNK_BYTES);
     cache->region_chunks[cache->region_chunk_count++] = id;
     return true;
 }
@@ -50,7 +52,7 @@ static void destroy(shm_region *region, struct mcache *cache)
         if (cache && unlikely(cache->debug))
             debug_poison(cache, span->start, load_relaxed(&span->region_used));
         if (!cache || !keep_chunk(cache, region->spans[i]))
-            mheap_free_own_span(heap, region->spans[i]);
+            mspan_discard(heap, region->spans[i]);
     }
     free(region->spans);
     free(region);
@@ -65,22 +67,21 @@ void regions_discard(shm_heap *handle)
     handle->regions = NULL;
 }
 
-shm_region *shm_region_new(shm_heap *handle)
+shm_region *shm_region_new(shm_heap *heap)
 {
-    if (!mcache_of(handle))
+    if (!mcache_of(heap))
         return NULL;
     shm_region *region = malloc(sizeof *region);
     if (!region) {
         error_from_errno("cannot allocate a region's handle");
         return NULL;
     }
-    pthread_mutex_lock(&handle->mutex);
-    *region =
-        (shm_region){handle, handle->regions, &handle->regions, .client = handle->heap.client};
+    pthread_mutex_lock(&heap->mutex);
+    *region = (shm_region){heap, heap->regions, &heap->regions, .client = heap->heap.client};
     if (region->next)
         region->next->link = &region->next;
-    handle->regions = region;
-    pthread_mutex_unlock(&handle->mutex);
+    heap->regions = region;
+    pthread_mutex_unlock(&heap->mutex);
     return region;
 }
 
@@ -99,31 +100,45 @@ int shm_region_free(shm_region *region)
     return 0;
 }
 
-/* Adds an empty span to the region. NULL if there is no memory for it. */
+struct region_growth {
+    struct span_request request;
+    struct span_grant grant;
+};
+
+static bool try_to_grow(struct mcache *cache, void *context)
+{
+    struct region_growth *growth = context;
+    if (growth->request.npages != REGION_CHUNK_PAGES || cache->region_chunk_count == 0)
+        return grow(cache, &growth->request, &growth->grant);
+    growth->grant.id = cache->region_chunks[--cache->region_chunk_count];
+    return true;
+}
+
+/* Adds an empty span of at least `bytes` to the region. NULL with the error set. */
 static struct mspan *add_span(shm_region *region, struct mcache *cache, uint64_t bytes)
 {
     if (region->count == region->room) {
         uint32_t *grown = reallocarray(region->spans, 2 * region->room + 4, sizeof *grown);
-        if (!grown)
+        if (!grown) {
+            error_from_errno("cannot lengthen a region's list of spans");
             return NULL;
+        }
         region->spans = grown;
         region->room = 2 * region->room + 4;
     }
-    struct span_request request = {
-        .state = SPAN_FOR_REGION,
-        .span_class = span_class_of(0, NOSCAN),
-        .npages = (uint32_t)(round_up(bytes, PAGE_BYTES) / PAGE_BYTES),
-        .align = 1,
-        .owner = region->client,
-        .prefault = PREFAULT,
+    struct region_growth growth = {
+        .request = {.state = SPAN_FOR_REGION,
+                    .span_class = span_class_of(0, NOSCAN),
+                    .npages = (uint32_t)(round_up(bytes, PAGE_BYTES) / PAGE_BYTES),
+                    .align = 1,
+                    .owner = region->client,
+                    .prefault = PREFAULT},
     };
-    struct span_grant grant;
-    if (request.npages == REGION_CHUNK_PAGES && cache->region_chunk_count > 0)
-        grant.id = cache->region_chunks[--cache->region_chunk_count];
-    else if (!grow(cache, &request, &grant))
+    if ((grow_is_hopeless(cache->heap, bytes) || !try_to_grow(cache, &growth)) &&
+        !limit_retry(cache, bytes, try_to_grow, &growth))
         return NULL;
-    region->spans[region->count++] = grant.id;
-    return &cache->spans[grant.id];
+    region->spans[region->count++] = growth.grant.id;
+    return &cache->spans[growth.grant.id];
 }
 
 static shm_ref bump(const struct mcache *cache, struct mspan *span, uint64_t bytes)
@@ -150,16 +165,14 @@ shm_ref shm_region_alloc(shm_region *region, size_t size)
         error_set(EINVAL, "this region belongs to the parent process; make a new one after fork");
         return 0;
     }
-    if (unlikely(size > MAX_SHARED_SIZE) && grow_is_hopeless(cache->heap, size))
-        return grow_failed(cache->heap, size);
-
-    uint64_t bytes = round_up(max_u64(size, 1), REGION_ALIGN);
+    /* A size that no heap could hold is left as it is, since rounding it could overflow. */
+    uint64_t bytes = size > MAX_CAPACITY ? size : round_up(max_u64(size, 1), REGION_ALIGN);
     struct mspan *span = region->chunk;
-    if (unlikely(!span || load_relaxed(&span->region_used) + bytes > REGION_CHUNK_BYTES)) {
+    if (unlikely(!span || bytes > REGION_CHUNK_BYTES - load_relaxed(&span->region_used))) {
         bool shared = bytes <= MAX_SHARED_SIZE;
         span = add_span(region, cache, shared ? REGION_CHUNK_BYTES : bytes);
         if (!span)
-            return grow_failed(cache->heap, size);
+            return 0;
         profile_label(cache, span, __builtin_return_address(0));
         if (shared)
             region->chunk = span;

@@ -5,9 +5,10 @@
 
 #include "client/api/collected.h"
 #include "client/api/lookup.h"
-#include "client/cache/grow.h"
+#include "client/cache/limit.h"
 #include "client/handle/handle.h"
 #include "client/process/current.h"
+#include "heap/barrier.h"
 #include "heap/heap_clock.h"
 #include "heap/object.h"
 #include "heap/roots.h"
@@ -38,73 +39,69 @@ static int no_such_root(const char *name)
     return error_set(ENOENT, "there is no root \"%s\"; set it first, or use shm_root_wait", name);
 }
 
-static int change_in_section(struct mcache *cache, struct root_change *change)
-{
-    struct heap *heap = cache->heap;
-    struct object object;
-    if (change->desired && object_find_live(heap, change->desired, &object) == SHM_LIFETIME_NONE)
-        return lookup_refuse(heap, change->desired, "a root takes 0 or a live object");
+struct root_attempt {
+    struct root_change *change;
+    enum root_result result;
+};
 
-    enum root_result result = roots_change(heap, change);
-    if (result == ROOT_NO_MEMORY) {
-        grow_reclaim(cache);
-        result = roots_change(heap, change);
-    }
-    if (result == ROOT_MISMATCH)
-        return error_set(EAGAIN, "root \"%s\" is not the expected one; read it and try again",
-                         change->name);
-    if (result != ROOT_CHANGED) {
-        grow_failed(heap, sizeof(struct root) + strlen(change->name));
-        return -1;
-    }
-    return 0;
+static bool try_to_change(struct mcache *cache, void *context)
+{
+    struct root_attempt *attempt = context;
+    attempt->result = roots_change(cache->heap, cache->thread, attempt->change);
+    return attempt->result != ROOT_NO_MEMORY;
 }
 
 static int change_root(shm_heap *handle, struct root_change *change)
 {
     struct mcache *cache = mcache_of(handle);
+    struct root_attempt attempt = {.change = change};
     if (!cache || !is_valid_name(change->name))
         return -1;
-    section_enter(cache);
-    int result = change_in_section(cache, change);
-    section_leave(cache);
-    return result;
-}
-
-int shm_root_set(shm_heap *handle, const char *name, shm_ref ref)
-{
-    return change_root(handle, &(struct root_change){.name = name, .desired = ref});
-}
-
-int shm_root_set_expiring(shm_heap *handle, const char *name, shm_ref ref, uint64_t lifetime_ms)
-{
-    if (!handle_can_write(handle))
+    size_t bytes = sizeof(struct table_entry) + strlen(change->name);
+    if (!try_to_change(cache, &attempt) && !limit_retry(cache, bytes, try_to_change, &attempt))
         return -1;
-    uint64_t expires_at = heap_clock_after(&handle->heap, lifetime_ms);
-    return change_root(
-        handle, &(struct root_change){.name = name, .desired = ref, .expires_at = expires_at});
+    if (attempt.result == ROOT_NOT_LIVE)
+        return lookup_refuse(cache->heap, change->desired, "a root takes 0 or a live object");
+    if (attempt.result == ROOT_MISMATCH)
+        return error_set(EAGAIN, "root \"%s\" is not the expected one; read it and try again",
+                         change->name);
+    return 0;
 }
 
-int shm_root_cas(shm_heap *handle, const char *name, shm_ref expected, shm_ref desired)
+int shm_root_set(shm_heap *heap, const char *name, shm_ref ref)
+{
+    return change_root(heap, &(struct root_change){.name = name, .desired = ref});
+}
+
+int shm_root_set_expiring(shm_heap *heap, const char *name, shm_ref ref, uint64_t lifetime_ms)
+{
+    if (!handle_can_write(heap))
+        return -1;
+    uint64_t expires_at = heap_clock_after(&heap->heap, lifetime_ms);
+    return change_root(
+        heap, &(struct root_change){.name = name, .desired = ref, .expires_at = expires_at});
+}
+
+int shm_root_cas(shm_heap *heap, const char *name, shm_ref expected, shm_ref desired)
 {
     struct root_change change = {
         .name = name, .conditional = true, .expected = expected, .desired = desired};
-    return change_root(handle, &change);
+    return change_root(heap, &change);
 }
 
-int shm_root_remove(shm_heap *handle, const char *name)
+int shm_root_remove(shm_heap *heap, const char *name)
 {
     struct root_change change = {.name = name};
-    if (change_root(handle, &change) != 0)
+    if (change_root(heap, &change) != 0)
         return -1;
     return change.previous ? 0 : no_such_root(name);
 }
 
-shm_ref shm_root_get(shm_heap *handle, const char *name)
+shm_ref shm_root_get(shm_heap *heap, const char *name)
 {
-    if (!handle_can_read(handle) || !is_valid_name(name))
+    if (!handle_can_read(heap) || !is_valid_name(name))
         return 0;
-    shm_ref ref = roots_get(&handle->heap, name);
+    shm_ref ref = roots_get(&heap->heap, name);
     if (!ref)
         no_such_root(name);
     return ref;
@@ -128,26 +125,34 @@ static shm_ref wait_until(struct heap *heap, const char *name, uint64_t deadline
     }
 }
 
-shm_ref shm_root_wait(shm_heap *handle, const char *name, int timeout)
+shm_ref shm_root_wait(shm_heap *heap, const char *name, int timeout)
 {
-    if (!handle_can_read(handle) || !is_valid_name(name))
+    if (!handle_can_read(heap) || !is_valid_name(name))
         return 0;
-    return wait_until(&handle->heap, name, deadline_after(timeout));
+    return wait_until(&heap->heap, name, deadline_after(timeout));
 }
 
-shm_ref shm_root_hold(shm_heap *handle, const char *name, int timeout)
+/* Reads a root into a hazard. */
+static shm_ref get_protected(struct mcache *cache, const char *name)
 {
-    struct mcache *cache = mcache_of(handle);
+    shm_ref ref = roots_get(cache->heap, name);
+    for (shm_ref hazard = 0; ref != hazard; ref = roots_get(cache->heap, name))
+        hazards_set(cache->slot, hazard = ref, 0);
+    return ref;
+}
+
+shm_ref shm_root_hold(shm_heap *heap, const char *name, int timeout)
+{
+    struct mcache *cache = mcache_of(heap);
     if (!cache || !is_valid_name(name))
         return 0;
     uint64_t deadline = deadline_after(timeout);
     do {
         struct object object;
-        section_enter(cache);
-        shm_ref ref = roots_get(cache->heap, name);
+        shm_ref ref = get_protected(cache, name);
         bool failed = lifetime_is_collected(object_find(cache->heap, ref, &object)) &&
                       collected_hold(cache, ref) != 0;
-        section_leave(cache);
+        hazards_clear(cache->slot);
         if (ref)
             return failed ? 0 : ref;
     } while (wait_until(cache->heap, name, deadline));
@@ -197,15 +202,15 @@ static int compare_names(const void *a, const void *b)
     return strcmp(((const struct listed_root *)a)->name, ((const struct listed_root *)b)->name);
 }
 
-int shm_root_list(shm_heap *handle, int (*visit)(const char *name, shm_ref ref, void *context),
+int shm_root_list(shm_heap *heap, int (*visit)(const char *name, shm_ref ref, void *context),
                   void *context)
 {
     struct listing listing = {0};
-    if (!handle_can_read(handle))
+    if (!handle_can_read(heap))
         return -1;
     if (!visit)
         return error_set(EINVAL, "shm_root_list needs a function to call");
-    while (!roots_each(&handle->heap, list_root, &listing))
+    while (!roots_each(&heap->heap, list_root, &listing))
         clear_listing(&listing);
 
     int result = listing.out_of_memory ? error_set(ENOMEM, "no memory is left to list roots") : 0;

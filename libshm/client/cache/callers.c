@@ -5,7 +5,6 @@
 #include <string.h>
 
 #include "heap/site.h"
-#include "heap/undo.h"
 #include "os/mem.h"
 #include "os/module.h"
 
@@ -15,12 +14,12 @@ enum {
     LIMIT_PER_SHARE = 128, /* a process's sites stop growing at this fraction of the limit */
 };
 
-/* A hash table with open addressing. A cell never changes once it has a key. */
+/* A hash table with open addressing. A cell keeps its key for good. */
 struct callers {
     _Atomic uint64_t count, bytes;
     struct cell {
         _Atomic uint64_t key;
-        uint32_t site;
+        _Atomic uint32_t site; /* 0 for a moment after the key is set */
     } cells[CELLS];
 };
 
@@ -61,7 +60,7 @@ static uint32_t find(struct callers *callers, uint64_t key, struct cell **cell)
         *cell = &callers->cells[index % CELLS];
         uint64_t seen = load_acquire(&(*cell)->key);
         if (seen == 0 || seen == key)
-            return seen ? (*cell)->site : 0;
+            return seen ? load_acquire(&(*cell)->site) : 0;
     }
 }
 
@@ -94,18 +93,22 @@ static __attribute__((noinline)) uint32_t add(struct callers *callers, struct he
     for (unsigned i = 0; i < stack.count; i++)
         draft.site.frames[i] = describe_frame(&draft, stack.frames[i]);
 
-    if (!mheap_lock(heap))
+    /* Threads that race here each make a site. The spare ones go when the client does. */
+    uint32_t site =
+        atomic_fetch_add(&callers->count, 1) < CELLS - 1 ? site_publish(heap, &draft) : 0;
+    if (!site) {
+        atomic_fetch_sub(&callers->count, 1);
         return 0;
-    struct cell *cell;
-    uint32_t site = find(callers, key_of(stack), &cell); /* another thread may have been first */
-    if (!site && load_relaxed(&callers->count) < CELLS - 1 && (site = site_publish(heap, &draft))) {
-        cell->site = site;
-        /* Pairs with the acquire in find. */
-        store_release(&cell->key, key_of(stack));
-        atomic_fetch_add(&callers->count, 1);
-        atomic_fetch_add(&callers->bytes, draft.site.bytes);
     }
-    mheap_unlock(heap);
+    atomic_fetch_add(&callers->bytes, draft.site.bytes);
+    struct cell *cell;
+    uint64_t seen;
+    do {
+        find(callers, key_of(stack), &cell);
+        seen = 0;
+    } while (!atomic_compare_exchange_strong(&cell->key, &seen, key_of(stack)) &&
+             seen != key_of(stack));
+    store_release(&cell->site, site); /* Pairs with the acquire in find. */
     return site;
 }
 
@@ -117,5 +120,5 @@ uint32_t callers_site(struct callers *callers, struct heap *heap, struct stack s
         stack.count = 0;
         site = find(callers, key_of(stack), &cell);
     }
-    return site ? site : add(callers, heap, stack);
+    return site || sites_are_at_their_share(heap) ? site : add(callers, heap, stack);
 }

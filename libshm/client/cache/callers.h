@@ -2,7 +2,7 @@
  * addresses.
  *
  * The table is private. It is wiped in a fork child, which therefore records sites of its own.
- * Lookups take no lock. Additions are made under the mheap's lock, which they need anyway. */
+ * It has no lock. */
 #ifndef SHM_CLIENT_CACHE_CALLERS_H
 #define SHM_CLIENT_CACHE_CALLERS_H
 

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "client/handle/handle.h"
+#include "heap/mcentral.h"
 #include "heap/mheap.h"
 #include "os/error.h"
 #include "os/mem.h"
@@ -14,6 +15,10 @@
 
 /* Poisoning a huge object that was hardly touched would make all of it resident. */
 #define MOST_POISON ((uint64_t)64 << 20)
+
+/* A quarantine is as large as the largest budget, and at least this. It is not drawn from the pool.
+ */
+#define LEAST_QUARANTINE ((uint64_t)256 << 10)
 
 int debug_choose(unsigned *flags)
 {
@@ -145,7 +150,7 @@ static void release_oldest(struct mcache *cache)
         if (!protect(cache, &view, mem_unfault))
             debug_lift_all(mcache_handle(cache));
         allow(cache, view.start, view.elemsize);
-        mheap_free_span(cache->heap, &view);
+        mspan_discard(cache->heap, view.id);
     }
     debugger->quarantine_count--;
     memmove(debugger->quarantine, debugger->quarantine + 1,
@@ -161,14 +166,15 @@ void debug_flush(struct mcache *cache)
 void debug_quarantine(struct mcache *cache, struct span_view *view)
 {
     struct debugger *debugger = &cache->debugger;
-    uint32_t most_pages = (uint32_t)(cache->budget / 2 / PAGE_BYTES);
+    uint64_t most_bytes = max_u64(cache->budget_ceiling, LEAST_QUARANTINE);
+    uint32_t most_pages = (uint32_t)(most_bytes / 2 / PAGE_BYTES);
     if (view->npages > most_pages && mheap_resize_span(cache->heap, view, most_pages)) {
         view->npages = most_pages;
         view->elemsize = most_pages * PAGE_BYTES;
     }
     while (debugger->quarantine_count == QUARANTINED_SPANS ||
            (debugger->quarantine_count > 0 &&
-            debugger->quarantine_bytes + view->elemsize > cache->budget))
+            debugger->quarantine_bytes + view->elemsize > most_bytes))
         release_oldest(cache);
     debugger->quarantine[debugger->quarantine_count++] = view->id;
     debugger->quarantine_bytes += view->elemsize;

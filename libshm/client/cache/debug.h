@@ -46,7 +46,7 @@ void debug_poison(const struct mcache *cache, shm_ref ref, uint64_t bytes);
 void debug_forbid_freed(struct mcache *cache, shm_ref ref, uint64_t bytes);
 
 /* Keeps a freed large span out of use, and protected, for a while. A span that is longer than half
- * the thread's budget is first cut to that length. */
+ * the quarantine is first cut to that length. */
 void debug_quarantine(struct mcache *cache, struct span_view *view);
 
 /* Gives back the spans in quarantine. */

@@ -13,7 +13,8 @@
 
 static bool free_large(struct mcache *cache, const struct object *object, shm_ref ref)
 {
-    /* A new snapshot is needed, because large_own may roll back a killed thread's resize. */
+    /* A new snapshot is needed, because the span may have been resized until this thread owned it.
+     */
     struct span_view view;
     if (!large_own(cache, object->view.span, ref) ||
         !mspan_snapshot(cache->heap, object->view.id, &view))

@@ -1,20 +1,11 @@
 /* Getting pages from the mheap. */
 #include "client/cache/grow.h"
 
-#include <errno.h>
-
 #include "client/cache/profile.h"
 #include "client/cache/release.h"
 #include "client/handle/reconnect.h"
-#include "heap/charge.h"
-#include "heap/clients.h"
-#include "heap/mailbox.h"
-#include "heap/reap.h"
-#include "heap/site.h"
 #include "heap/sweep.h"
-#include "os/error.h"
 #include "os/mem.h"
-#include "os/size.h"
 
 /* A thread releases its empty spans each time that it has grown the heap by this much. It does not
  * do so at every growth, because the search costs about as much as a page fault. */
@@ -24,9 +15,6 @@
  * the heap becomes empty, even a short sweep meets an empty span, and the next one has its full
  * length again. */
 enum { MAX_SWEEP_HALVINGS = 4 };
-
-/* No allocation takes this much of the limit beyond its size, with its span and its records. */
-#define LARGEST_SPAN_OVERHEAD ((uint64_t)256 << 10)
 
 enum { CREDIT_PER_PROBED_PAGE = 32 };
 
@@ -60,10 +48,12 @@ static bool prefault_pays(struct mcache *cache, uint32_t npages)
     return true;
 }
 
-bool grow_try(struct mcache *cache, struct span_request *request, struct span_grant *grant)
+bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant)
 {
     struct heap *heap = cache->heap;
     reconnect_if_unserved(mcache_handle(cache));
+    if (grow_must_wait(cache, request->npages))
+        return false;
     request->may_grow = false;
     enum mheap_result result = mheap_alloc_span(heap, request, grant);
     if (result == MHEAP_WOULD_GROW) {
@@ -82,61 +72,7 @@ bool grow_try(struct mcache *cache, struct span_request *request, struct span_gr
     return result == MHEAP_DONE;
 }
 
-void grow_reclaim(struct mcache *cache)
-{
-    struct heap *heap = cache->heap;
-    mcache_flush(cache);
-    clients_retire_dead(heap);
-    reap_orphans(heap);
-    sweep_spans(heap, 1, heap_span_count(heap), SWEEP_THOROUGH);
-    sites_sweep(heap);
-}
-
-bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant)
-{
-    if (grow_try(cache, request, grant))
-        return true;
-    grow_reclaim(cache);
-    return grow_try(cache, request, grant);
-}
-
 bool grow_is_hopeless(const struct heap *heap, size_t size)
 {
     return size > min_u64(load_relaxed(&heap->header->mheap.limit), heap->capacity);
-}
-
-shm_ref grow_failed(struct heap *heap, size_t size)
-{
-    uint64_t limit = load_relaxed(&heap->header->mheap.limit);
-    uint64_t in_use = heap_bytes_in_use(heap);
-    atomic_fetch_add(&heap->header->counters.failed_allocations, 1);
-    if (grow_is_hopeless(heap, size)) {
-        error_set(ENOMEM,
-                  "%zu bytes is more than the heap's whole limit of %s; ask for less, or raise it "
-                  "with `shmctl limit`",
-                  size, size_format(limit).text);
-        return 0;
-    }
-    if (load_relaxed(&heap->header->gc.in_use))
-        mailbox_request_cycle(heap); /* so that a retry may fare better */
-    if (charge_is_needed(heap) && in_use + size + LARGEST_SPAN_OVERHEAD <= limit) {
-        mailbox_request_trim(heap); /* free pages elsewhere in the heap take room too */
-        error_set(ENOMEM,
-                  "no room for %zu bytes, though only %s of %s is in use: the host has "
-                  "vm.overcommit_memory=2, so see Committed_AS in /proc/meminfo, and free some "
-                  "memory or add swap",
-                  size, size_format(in_use).text, size_format(limit).text);
-        return 0;
-    }
-    if (size > MAX_SMALL_SIZE && in_use + round_up(size, PAGE_BYTES) <= limit)
-        error_set(ENOMEM,
-                  "no run of free pages holds %zu bytes, though only %s of %s is in use; free "
-                  "neighbouring objects, or give shmd a larger --capacity",
-                  size, size_format(in_use).text, size_format(limit).text);
-    else
-        error_set(ENOMEM,
-                  "no room for %zu bytes: %s of the heap's limit of %s is in use; free some, see "
-                  "who holds it with shmstat, or raise it with `shmctl limit`",
-                  size, size_format(in_use).text, size_format(limit).text);
-    return 0;
 }

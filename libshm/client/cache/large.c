@@ -7,6 +7,7 @@
 #include "client/cache/large_bins.h"
 #include "client/cache/release.h"
 #include "heap/clients.h"
+#include "heap/lock.h"
 #include "heap/reap.h"
 
 struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum scanning scanning,
@@ -18,6 +19,7 @@ struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum s
     bool cacheable = npages <= LARGE_CACHED_PAGES && align <= PAGE_BYTES && scanning == NOSCAN;
     struct mspan *span = cacheable ? large_bins_take(cache, npages) : NULL;
     uint32_t needzero = span ? span->npages : 0;
+    cache->large_hits += span != NULL;
     if (!span) {
         struct span_request request = {
             .state = SPAN_IN_USE,
@@ -41,12 +43,11 @@ struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum s
 static void keep_or_give_back(struct mcache *cache, struct mspan *span)
 {
     uint64_t bytes = span->npages * PAGE_BYTES;
-    if (bytes > cache->budget / 2 || !large_bins_can_keep(cache, span->npages)) {
-        mheap_free_own_span(cache->heap, (uint32_t)(span - cache->spans));
-        return;
-    }
-    mcache_make_room(cache, bytes);
-    large_bins_keep(cache, span);
+    if (bytes <= cache->budget_ceiling / 2 && large_bins_can_keep(cache, span->npages) &&
+        mcache_make_room(cache, bytes))
+        large_bins_keep(cache, span);
+    else
+        mspan_discard(cache->heap, (uint32_t)(span - cache->spans));
 }
 
 static bool holds_manual_object(struct mspan *span, shm_ref ref)
@@ -59,9 +60,11 @@ bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref)
     if (!holds_manual_object(span, ref))
         return false;
     if (unlikely(!large_swap_owner(span, 0, cache->thread))) {
-        /* Its owner may have been killed, perhaps in a resize that has yet to be rolled back. */
+        /* Its owner may have been killed. */
         clients_retire_dead(cache->heap);
-        reap_orphans(cache->heap);
+        do
+            lock_forget_busy();
+        while (!reap_orphans(cache->heap) && lock_outwait(cache->heap));
         if (!holds_manual_object(span, ref) || !large_swap_owner(span, 0, cache->thread))
             return false;
     }

@@ -1,8 +1,6 @@
 /* The per-thread cache of freed large spans. */
 #include "client/cache/large_bins.h"
 
-#include "heap/mheap.h"
-
 /* How many bins larger than the wanted one a cached span may be. */
 enum { BINS_AHEAD = 3 };
 
@@ -64,6 +62,6 @@ bool large_bins_evict(struct mcache *cache)
         return false;
     struct mspan *span = reclaim_entry(cache, least_useful_bin(cache), 0);
     if (span)
-        mheap_free_own_span(cache->heap, (uint32_t)(span - cache->spans));
+        mspan_discard(cache->heap, (uint32_t)(span - cache->spans));
     return true;
 }

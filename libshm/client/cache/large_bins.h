@@ -6,6 +6,7 @@
 #define SHM_CLIENT_CACHE_LARGE_BINS_H
 
 #include "client/cache/mcache.h"
+#include "heap/mcentral.h"
 
 enum { BINS_PER_DOUBLING_LOG = 3 };
 
@@ -39,6 +40,8 @@ static inline void large_bins_keep(struct mcache *cache, struct mspan *span)
     cache->large_bytes += npages * PAGE_BYTES;
     /* Pairs with the compare-and-swap of whoever takes it. */
     store_release(&span->owner, cache->thread | OWNER_IDLE);
+    if (unlikely(!load_relaxed(&span->announced)))
+        mspan_note_changed(cache->heap, (uint32_t)(span - cache->spans));
 }
 
 /* Takes a span of `npages` or a little more from the cache, and makes this thread its owner.

@@ -42,13 +42,14 @@ struct bin {
 
 /* The spans of one span class that the thread owns. */
 struct bin_spans {
-    uint32_t current;   /* the span that alloc_cache comes from, or 0 */
-    uint32_t freeindex; /* the slot at which the scan of that span resumes */
-    uint32_t yield;     /* free slots that the scan has found so far */
-    uint8_t poor_scans; /* scans in a row that found few */
-    uint8_t overflows;  /* spans that the stack has overflowed into since the last refill */
-    bool freed;         /* the thread has freed in this class since the last refill */
-    bool needzero;      /* the scan may find slots that were used before */
+    uint32_t current;       /* the span that alloc_cache comes from, or 0 */
+    uint32_t freeindex;     /* the slot at which the scan of that span resumes */
+    uint32_t yield;         /* free slots that the scan has found so far */
+    uint8_t poor_scans;     /* scans in a row that found few */
+    uint8_t overflows;      /* spans that the stack has overflowed into since the last refill */
+    bool freed;             /* the thread has freed in this class since the last refill */
+    bool needzero;          /* the scan may find slots that were used before */
+    uint32_t last_borrowed; /* with no budget for the class: the span to borrow first */
     uint32_t count;
     uint32_t kept[KEPT_SPANS]; /* scanned spans, oldest first, kept so that their frees are local */
 };
@@ -110,10 +111,17 @@ struct mcache {
 
     struct heap *heap; /* NULL until the mcache is opened; also the handle's address */
     struct thread_state *state;
-    _Atomic uint64_t *section;
+    struct thread *slot; /* its own, in shared memory */
 
-    uint64_t budget;      /* for small_bytes + large_bytes + the region chunks */
-    uint64_t small_bytes; /* of the spans in bin_spans */
+    uint64_t budget;           /* the most that mcache_bytes may be; see budget.h */
+    uint64_t budget_ceiling;   /* the most that the budget could be if the thread were alone */
+    uint32_t budget_wait;      /* requests to refuse before the budget is reviewed again */
+    bool budget_refused;       /* the latest review gave less than was needed */
+    bool ignores_queue;        /* the thread has given up waiting its turn, and tries once more */
+    uint32_t borrowed;         /* the span that it has borrowed for one allocation, or 0 */
+    uint64_t swept_cycle;      /* the latest that it has helped to sweep at the limit */
+    uint64_t next_death_check; /* at the limit, by clock_coarse */
+    uint64_t small_bytes;      /* of the spans in bin_spans */
     uint64_t large_bytes;
     uint64_t grown_bytes;    /* the thread's growth of the heap since it released empty spans */
     uint32_t sweep_halvings; /* sweeps before growth that found nothing, in a row */
@@ -135,6 +143,7 @@ struct mcache {
     struct recent_site recent_sites[RECENT_SITES];
 
     uint64_t large_bins_used; /* one bit per bin that is not empty */
+    uint64_t large_hits;      /* requests that large_bins has served since mcache_release_empty */
     struct large_bin large_bins[LARGE_BINS];
     struct bin_spans bin_spans[SPAN_CLASSES];
     struct free_slot stacks[SIZE_CLASSES][STACK_SLOTS]; /* handed to the bins as they are used */
@@ -145,6 +154,13 @@ struct mcache {
 static inline shm_heap *mcache_handle(const struct mcache *cache)
 {
     return (shm_heap *)cache->heap;
+}
+
+/* What the thread keeps from the others. A span counts whole, since they may empty it. */
+static inline uint64_t mcache_bytes(const struct mcache *cache)
+{
+    return cache->small_bytes + cache->large_bytes +
+           cache->region_chunk_count * (REGION_CHUNK_PAGES * PAGE_BYTES);
 }
 
 static inline uint16_t bin_offset(unsigned span_class)

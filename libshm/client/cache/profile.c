@@ -15,7 +15,6 @@
 #include "client/cache/exponential.h"
 #include "client/handle/handle.h"
 #include "heap/special.h"
-#include "heap/undo.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/size.h"
@@ -209,22 +208,16 @@ static void record(struct mcache *cache, shm_ref ref, size_t size, const void *c
     enum shm_lifetime lifetime = object_find(heap, ref, &object);
     if (lifetime == SHM_LIFETIME_NONE)
         return;
-    struct special sample = {
-        .kind = SPECIAL_SAMPLE,
-        .object = ref,
-        .value = weight_of(&object, size, cache->sampler.interval),
-        .site = profile_find_site(cache, caller),
-    };
-    if (!sample.site || !mheap_lock(heap))
+    struct sample sample = {ref, weight_of(&object, size, cache->sampler.interval),
+                            profile_find_site(cache, caller)};
+    if (!sample.site)
         return;
-    /* SLOT_SAMPLED makes shm_free call profile_forget. If the process is killed before the
-     * transaction commits, the bit stays set with no record, which does no harm. A collected object
-     * needs no bit, because the sweeper that frees it looks at the span's specials. */
+    /* The bit makes a free call profile_forget. If the process is killed before it adds the sample,
+     * the bit does no harm. A collected object needs none, since the broker drops its sample. */
     uint8_t manual = SLOT_MANUAL;
     if (lifetime != SHM_LIFETIME_MANUAL ||
         atomic_compare_exchange_strong(object.slot, &manual, SLOT_MANUAL | SLOT_SAMPLED))
-        special_add(heap, object.view.span, &sample);
-    mheap_unlock(heap);
+        sample_add(heap, cache->thread, &sample);
 }
 
 shm_ref profile_sample(struct mcache *cache, shm_ref ref, size_t size, const void *caller)
@@ -243,12 +236,9 @@ shm_ref profile_sample(struct mcache *cache, shm_ref ref, size_t size, const voi
     return ref;
 }
 
-void profile_forget(struct mcache *cache, const struct object *object, shm_ref ref)
+void profile_forget(struct mcache *cache, shm_ref ref)
 {
     int saved = errno;
-    if (mheap_lock(cache->heap)) {
-        special_remove(cache->heap, object->view.span, ref, SPECIAL_SAMPLE);
-        mheap_unlock(cache->heap);
-    }
+    sample_remove(cache->heap, cache->thread, ref);
     errno = saved;
 }

@@ -38,7 +38,7 @@ static inline shm_ref profile_count(struct mcache *cache, shm_ref ref, size_t si
 }
 
 /* Drops the record of a manual object with SLOT_SAMPLED, just before it is freed. */
-void profile_forget(struct mcache *cache, const struct object *object, shm_ref ref);
+void profile_forget(struct mcache *cache, shm_ref ref);
 
 /* Called after the thread has asked the mheap for a span. If the heap has grown, sampling goes back
  * to its default interval. */

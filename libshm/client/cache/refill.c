@@ -2,7 +2,10 @@
  *
  * Owning a span pays only if the thread also frees into it. So a scanned span is kept while the
  * thread is freeing in that class, and goes back to the mcentral otherwise. A thread that only
- * allocates therefore owns one span per class. */
+ * allocates therefore owns one span per class.
+ *
+ * A thread with no budget for a span borrows one instead: it owns the span only from the refill to
+ * the end of that one allocation. */
 #include "client/cache/refill.h"
 
 #include <string.h>
@@ -56,9 +59,8 @@ static void begin_scan(struct mcache *cache, unsigned span_class, uint32_t id, b
         debug_watch_span(cache, &cache->spans[id]);
 }
 
-/* Ends the scan of the current span. Returns its id if the caller must give it to the mcentral, or
- * 0 if it is kept. */
-static uint32_t end_scan(struct mcache *cache, unsigned span_class)
+/* Ends the scan of the current span, and keeps it or gives it back. */
+static void end_scan(struct mcache *cache, unsigned span_class)
 {
     struct bin *bin = &cache->bins[span_class];
     struct bin_spans *spans = &cache->bin_spans[span_class];
@@ -72,17 +74,17 @@ static uint32_t end_scan(struct mcache *cache, unsigned span_class)
     spans->overflows = 0;
     spans->current = 0;
     if (!id)
-        return 0;
+        return;
 
     bool poor = spans->yield * POOR_YIELD_DIVISOR < span_class_info(span_class)->nelems;
     spans->poor_scans = poor ? (uint8_t)(spans->poor_scans + 1) : 0;
-    /* In debug mode a span leaves only through mcache_release_span, which lifts its marks. */
-    if (!freeing && !cache->debug && !load_relaxed(&cache->spans[id].announced))
-        return id;
+    if (!freeing && !cache->debug && !load_relaxed(&cache->spans[id].announced)) {
+        mcache_release_span(cache, span_class, id);
+        return;
+    }
     if (spans->count == KEPT_SPANS)
         mcache_release_kept(cache, span_class, 0);
     spans->kept[spans->count++] = id;
-    return 0;
 }
 
 static bool rescan_kept(struct mcache *cache, unsigned span_class)
@@ -97,20 +99,8 @@ static bool rescan_kept(struct mcache *cache, unsigned span_class)
     return false;
 }
 
-static bool take_from_mcentral(struct mcache *cache, unsigned span_class, uint32_t spent)
-{
-    if (spent)
-        mcache_disown(cache, span_class, spent);
-    mcache_make_room(cache, span_class_bytes(span_class));
-    uint32_t id = mcentral_cache_span(cache->heap, span_class, cache->thread, spent);
-    if (id) {
-        cache->small_bytes += span_class_bytes(span_class);
-        begin_scan(cache, span_class, id, true);
-    }
-    return id != 0;
-}
-
-static bool take_from_mheap(struct mcache *cache, unsigned span_class)
+/* Comes to own a span with a free slot. Its number is 0 at the limit. */
+static struct span_grant take_span(struct mcache *cache, unsigned span_class, bool wants_fresh)
 {
     struct span_request request = {
         .state = SPAN_IN_USE,
@@ -120,34 +110,96 @@ static bool take_from_mheap(struct mcache *cache, unsigned span_class)
         .owner = cache->thread,
         .prefault = PREFAULT,
     };
-    struct span_grant grant;
-    mcache_make_room(cache, span_class_bytes(span_class));
-    if (!grow_try(cache, &request, &grant))
+    struct span_grant grant = {.needzero = request.npages};
+    if (!wants_fresh && !grow_must_wait(cache, request.npages))
+        grant.id = mcentral_cache_span(cache->heap, span_class, cache->thread);
+    if (!grant.id && !grow(cache, &request, &grant))
+        grant.id = 0;
+    return grant;
+}
+
+/* The budget must have room for the span. */
+static bool cache_span(struct mcache *cache, unsigned span_class, bool wants_fresh)
+{
+    struct span_grant grant = take_span(cache, span_class, wants_fresh);
+    if (!grant.id)
         return false;
     cache->small_bytes += span_class_bytes(span_class);
+    cache->bin_spans[span_class].last_borrowed = 0;
     begin_scan(cache, span_class, grant.id, grant.needzero > 0);
     return true;
 }
 
-static bool next_span(struct mcache *cache, unsigned span_class)
+/* Gives the bin one free slot of a span that the thread has borrowed. False if it has none. */
+static bool offer_one_slot(struct mcache *cache, unsigned span_class, uint32_t id)
+{
+    struct bin *bin = &cache->bins[span_class];
+    const struct mspan *span = &cache->spans[id];
+    _Atomic uint8_t *slots = (void *)(cache->base + span->slots);
+    uint32_t nelems = span_class_info(span_class)->nelems;
+    uint32_t *first = &cache->bin_spans[span_class].freeindex;
+    for (uint32_t passed = 0; passed < nelems; passed += SLOTS_PER_WORD) {
+        *first = *first < nelems ? *first : 0;
+        uint64_t free = slots_free_word(slots, *first, nelems);
+        if (free) {
+            bin->alloc_cache = free & -free;
+            bin->first = (struct free_slot){span->start + *first * bin->size, slots + *first};
+            cache->bin_spans[span_class].needzero = true;
+            cache->borrowed = cache->bin_spans[span_class].last_borrowed = id;
+            return true;
+        }
+        *first += SLOTS_PER_WORD;
+    }
+    return false;
+}
+
+static bool borrow_span(struct mcache *cache, unsigned span_class)
+{
+    uint32_t id = cache->bin_spans[span_class].last_borrowed;
+    struct span_view view;
+    if (id && !grow_must_wait(cache, span_class_info(span_class)->npages) &&
+        mcentral_borrow_span(cache->heap, span_class, id, cache->thread)) {
+        if (offer_one_slot(cache, span_class, id))
+            return true;
+        if (mspan_snapshot(cache->heap, id, &view))
+            mcentral_uncache_span(cache->heap, &view);
+    }
+    id = take_span(cache, span_class, false).id;
+    return id && offer_one_slot(cache, span_class, id);
+}
+
+void mcache_return_borrowed(struct mcache *cache)
+{
+    struct span_view view;
+    if (unlikely(cache->debug) && mspan_snapshot(cache->heap, cache->borrowed, &view))
+        debug_release_span(cache, &view);
+    mcentral_return_span(cache->heap, cache->borrowed);
+    cache->borrowed = 0;
+}
+
+enum next_span { SCAN_BEGUN, NO_BUDGET, NO_MEMORY };
+
+static enum next_span next_span(struct mcache *cache, unsigned span_class)
 {
     struct bin_spans *spans = &cache->bin_spans[span_class];
-    uint32_t spent = end_scan(cache, span_class);
-    if (++cache->refills % REFILLS_PER_BUDGET == 0)
-        mcache_set_budget(cache);
+    uint64_t bytes = span_class_bytes(span_class);
+    if (spans->last_borrowed && cache->budget_wait > 0) {
+        cache->budget_wait--;
+        return NO_BUDGET;
+    }
+    end_scan(cache, span_class);
+    if (++cache->refills % REFILLS_PER_BUDGET == 0 && cache->budget_wait == 0)
+        mcache_review_budget(cache, bytes);
 
     bool wants_fresh = spans->poor_scans >= POOR_SCANS;
     if (wants_fresh)
         spans->poor_scans = 0;
-    if ((wants_fresh && take_from_mheap(cache, span_class)) || rescan_kept(cache, span_class)) {
-        if (spent)
-            mcache_release_span(cache, span_class, spent);
-        return true;
-    }
-    if (take_from_mcentral(cache, span_class, spent) || take_from_mheap(cache, span_class))
-        return true;
-    grow_reclaim(cache);
-    return take_from_mcentral(cache, span_class, 0) || take_from_mheap(cache, span_class);
+    if ((wants_fresh && mcache_make_room(cache, bytes) && cache_span(cache, span_class, true)) ||
+        rescan_kept(cache, span_class))
+        return SCAN_BEGUN;
+    if (!mcache_make_room(cache, bytes))
+        return NO_BUDGET;
+    return cache_span(cache, span_class, false) ? SCAN_BEGUN : NO_MEMORY;
 }
 
 static void open_bin(struct mcache *cache, unsigned span_class)
@@ -166,9 +218,11 @@ bool mcache_refill(struct mcache *cache, unsigned span_class)
         open_bin(cache, span_class);
     /* This loop ends. Only a span from `kept` can turn out to have no free slot, and scanning it
      * clears its announcement, so it is not picked again. */
-    while (!scan_on(cache, span_class))
-        if (!next_span(cache, span_class))
-            return false;
+    while (!scan_on(cache, span_class)) {
+        enum next_span next = next_span(cache, span_class);
+        if (next != SCAN_BEGUN)
+            return next == NO_BUDGET && borrow_span(cache, span_class);
+    }
     return true;
 }
 

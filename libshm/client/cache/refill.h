@@ -10,4 +10,13 @@ bool mcache_refill(struct mcache *cache, unsigned span_class);
 /* Takes a slot for an object of `size` bytes and zeroes them. A ref of 0 at the limit. */
 struct free_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size);
 
+void mcache_return_borrowed(struct mcache *cache);
+
+/* Must follow either of the above, once the slot that they gave is live or has been forgotten. */
+static inline void mcache_end_refill(struct mcache *cache)
+{
+    if (unlikely(cache->borrowed))
+        mcache_return_borrowed(cache);
+}
+
 #endif

@@ -1,46 +1,26 @@
-/* Giving an mcache's spans back, and the budget that says when.
+/* Giving an mcache's spans back.
  *
  * A thread that frees far more than it allocates gives spans back as it goes, so that it does not
  * sit on memory that it will not use. */
 #include "client/cache/release.h"
 
+#include "client/cache/budget.h"
 #include "client/cache/debug.h"
 #include "client/cache/large_bins.h"
 #include "heap/mcentral.h"
-#include "heap/mheap.h"
 
-/* The bounds of a thread's budget. The upper one limits what an idle thread keeps from the others,
- * and the lower one is what a thread needs to work efficiently. */
-#define MAX_BUDGET ((uint64_t)16 << 20)
-#define MIN_BUDGET ((uint64_t)256 << 10)
+enum { OVERFLOWS_KEPT = 2 };
 
-enum {
-    LIMIT_PER_BUDGET = 8, /* all the caches together aim at an eighth of the limit */
-    OVERFLOWS_KEPT = 2,
-};
-
-void mcache_set_budget(struct mcache *cache)
-{
-    const struct heap *heap = cache->heap;
-    uint32_t threads = 0;
-    for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++)
-        threads += load_relaxed(&heap->threads[slot].client) != 0;
-    uint64_t share =
-        load_relaxed(&heap->header->mheap.limit) / LIMIT_PER_BUDGET / max_u32(threads, 2);
-    cache->budget = min_u64(max_u64(share, MIN_BUDGET), MAX_BUDGET);
-}
-
-void mcache_disown(struct mcache *cache, unsigned span_class, uint32_t id)
-{
-    cache->small_bytes -= span_class_bytes(span_class);
-    owned_forget_span(cache->owned, &cache->spans[id]);
-}
+/* Cached large spans that serve this many requests from one growth of the heap to the next are
+ * worth their memory. Without them, the thread would soon take as many from the mheap again. */
+enum { HITS_THAT_KEEP_LARGE_SPANS = 64 };
 
 void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id)
 {
     struct bin *bin = &cache->bins[span_class];
     struct span_view view;
-    mcache_disown(cache, span_class, id);
+    cache->small_bytes -= span_class_bytes(span_class);
+    owned_forget_span(cache->owned, &cache->spans[id]);
     if (!mspan_snapshot(cache->heap, id, &view))
         return;
     if (unlikely(cache->debug))
@@ -51,7 +31,7 @@ void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id)
         if (slot->ref - view.start >= span_class_bytes(span_class))
             *kept++ = *slot;
     bin->top = kept;
-    mcentral_uncache_span(cache->heap, &view, cache->thread);
+    mcentral_uncache_span(cache->heap, &view);
 }
 
 void mcache_release_kept(struct mcache *cache, unsigned span_class, uint32_t index)
@@ -67,35 +47,64 @@ static void release_current(struct mcache *cache, unsigned span_class)
     mcache_release_span(cache, span_class, id);
 }
 
-/* Evicts one small span, from each class in turn. It evicts a class's current span only if no class
- * has a kept one. */
-static bool evict_small(struct mcache *cache)
+enum small_victim { KEPT_SPAN, CURRENT_SPAN };
+
+/* Evicts one small span, from each class in turn. */
+static bool evict_small(struct mcache *cache, enum small_victim victim)
 {
-    for (unsigned turn = 0; turn < 2 * SPAN_CLASSES; turn++) {
+    for (unsigned turn = 0; turn < SPAN_CLASSES && cache->small_bytes > 0; turn++) {
         unsigned span_class = cache->evict_class = (cache->evict_class + 1) % SPAN_CLASSES;
         const struct bin_spans *spans = &cache->bin_spans[span_class];
-        if (!bin_is_used(cache, span_class))
+        if (!bin_is_used(cache, span_class) ||
+            !(victim == KEPT_SPAN ? spans->count : spans->current))
             continue;
-        if (spans->count > 0) {
+        if (victim == KEPT_SPAN)
             mcache_release_kept(cache, span_class, 0);
-            return true;
-        }
-        if (spans->current && turn >= SPAN_CLASSES) {
+        else
             release_current(cache, span_class);
-            return true;
-        }
+        return true;
     }
     return false;
 }
 
-void mcache_make_room(struct mcache *cache, uint64_t bytes)
+static void flush_region_chunks(struct mcache *cache)
 {
-    bytes += cache->region_chunk_count * (REGION_CHUNK_PAGES * PAGE_BYTES);
-    while (cache->small_bytes + cache->large_bytes + bytes > cache->budget) {
-        bool small_first = cache->small_bytes > cache->large_bytes;
-        if (!(small_first && evict_small(cache)) && !large_bins_evict(cache) && !evict_small(cache))
-            return;
+    while (cache->region_chunk_count > 0)
+        mspan_discard(cache->heap, cache->region_chunks[--cache->region_chunk_count]);
+}
+
+/* Evicts something that the thread is not allocating from. */
+static bool evict_spare(struct mcache *cache)
+{
+    bool small_first = cache->small_bytes > cache->large_bytes;
+    return (small_first && evict_small(cache, KEPT_SPAN)) || large_bins_evict(cache) ||
+           (!small_first && evict_small(cache, KEPT_SPAN));
+}
+
+bool mcache_review_budget(struct mcache *cache, uint64_t bytes)
+{
+    budget_review(cache, mcache_bytes(cache) + bytes);
+    uint64_t wanted = bytes <= cache->budget ? bytes : 0;
+    while (mcache_bytes(cache) + wanted > cache->budget &&
+           (evict_spare(cache) || evict_small(cache, CURRENT_SPAN))) {
     }
+    if (mcache_bytes(cache) + wanted > cache->budget)
+        flush_region_chunks(cache);
+    budget_return(cache);
+    return mcache_bytes(cache) + bytes <= cache->budget;
+}
+
+/* Current spans go only at a review. Otherwise a thread that uses more classes than its budget has
+ * room for would evict one at every allocation, which is slower than borrowing. */
+bool mcache_make_room_slowly(struct mcache *cache, uint64_t bytes)
+{
+    if (cache->budget_wait == 0)
+        return mcache_review_budget(cache, bytes);
+    cache->budget_wait--;
+    while (mcache_bytes(cache) + bytes > cache->budget)
+        if (bytes > cache->budget || !evict_spare(cache))
+            return false;
+    return true;
 }
 
 static bool is_empty(const struct mcache *cache, unsigned span_class, uint32_t id)
@@ -104,16 +113,11 @@ static bool is_empty(const struct mcache *cache, unsigned span_class, uint32_t i
     return slots_are_all_free(slots, span_class_info(span_class)->nelems);
 }
 
-static void flush_region_chunks(struct mcache *cache)
-{
-    while (cache->region_chunk_count > 0)
-        mheap_free_own_span(cache->heap, cache->region_chunks[--cache->region_chunk_count]);
-}
-
 void mcache_release_empty(struct mcache *cache)
 {
-    while (large_bins_evict(cache)) {
+    while (cache->large_hits < HITS_THAT_KEEP_LARGE_SPANS && large_bins_evict(cache)) {
     }
+    cache->large_hits = 0;
     flush_region_chunks(cache);
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
         const struct bin_spans *spans = &cache->bin_spans[span_class];
@@ -139,6 +143,9 @@ void mcache_flush(struct mcache *cache)
         if (spans->current)
             release_current(cache, span_class);
     }
+    cache->budget = 0;
+    cache->budget_wait = 0;
+    budget_return(cache);
 }
 
 void mcache_announce(struct mcache *cache, struct mspan *span)

@@ -4,13 +4,6 @@
 
 #include "client/cache/mcache.h"
 
-/* Recomputes the thread's share of the limit. */
-void mcache_set_budget(struct mcache *cache);
-
-/* Removes a small span from the mcache's byte count and index of owned pages. The caller then
- * returns it to the mcentral. */
-void mcache_disown(struct mcache *cache, unsigned span_class, uint32_t id);
-
 /* Return a small span to the mcentral. The first takes a span that is on none of the mcache's
  * lists, and the second an index into the class's kept spans. */
 void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id);
@@ -20,10 +13,20 @@ void mcache_release_kept(struct mcache *cache, unsigned span_class, uint32_t ind
  * stack, if the span is not announced already. */
 void mcache_announce(struct mcache *cache, struct mspan *span);
 
-/* Evicts until `bytes` more fit the budget, or nothing is left to evict. */
-void mcache_make_room(struct mcache *cache, uint64_t bytes);
+/* Fits the budget to what the cache holds and `bytes` more, and evicts what then does not fit.
+ * False if those bytes do not. */
+bool mcache_review_budget(struct mcache *cache, uint64_t bytes);
 
-/* Gives back what is cached and empty. */
+bool mcache_make_room_slowly(struct mcache *cache, uint64_t bytes);
+
+/* Raises the budget or evicts, until `bytes` more fit. False if they must not be cached. */
+static inline bool mcache_make_room(struct mcache *cache, uint64_t bytes)
+{
+    return likely(mcache_bytes(cache) + bytes <= cache->budget) ||
+           mcache_make_room_slowly(cache, bytes);
+}
+
+/* Before the heap grows, gives back what is cached and empty, except large spans in steady use. */
 void mcache_release_empty(struct mcache *cache);
 
 /* Gives back everything. */

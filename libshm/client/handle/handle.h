@@ -39,8 +39,9 @@ struct shm_heap {
     struct heap heap; /* first, for shm_ptr */
     struct link link;
     struct profiler profiler;
-    unsigned debug;              /* DEBUG_ flags */
-    _Atomic uint64_t offered_at; /* when the heap was last offered to a new broker */
+    unsigned debug;                   /* DEBUG_ flags */
+    _Atomic uint64_t offered_at;      /* when the heap was last offered to a new broker */
+    _Atomic uint64_t abandoned_epoch; /* gc.awaited_epoch when a wait for memory last gave up */
 
     /* Under the process's lock. */
     struct shm_heap *next;

@@ -4,32 +4,48 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/mman.h>
 
 #include "heap/barrier.h"
 #include "heap/clients.h"
 #include "heap/fixalloc.h"
-#include "heap/undo.h"
+#include "heap/holds.h"
+#include "heap/lock.h"
 #include "os/error.h"
 
-enum { FIRST_INDEX_SIZE = 64, DROP_LOG_ENTRIES = 4096 };
+enum {
+    FIRST_INDEX_SIZE = 64,
+    DROP_LOG_ENTRIES = 4096,
+    FEW_HOLDS = FIRST_HOLDS / 2,
+    LIMIT_PER_SPARE_PAGE = 128, /* all the pages that are kept in reserve take this share at most */
+};
 
 #define DROP_LOG_BYTES (DROP_LOG_ENTRIES * sizeof(uint64_t))
 
-static _Atomic uint64_t *cells_of(const struct heap *heap, uint32_t page)
-{
-    return (_Atomic uint64_t *)(heap->base + record_offset(heap, page));
-}
-
 static _Atomic uint64_t *cell_at(const struct holds *holds, const struct heap *heap, uint32_t cell)
 {
-    return cells_of(heap, holds->pages[cell / HOLDS_PER_PAGE]) + cell % HOLDS_PER_PAGE;
+    if (cell < FIRST_HOLDS)
+        return &heap->first_holds[holds->client % CLIENT_SLOTS].cells[cell];
+    uint32_t page = holds->pages[(cell - FIRST_HOLDS) / HOLDS_PER_PAGE];
+    return (_Atomic uint64_t *)(heap->base + record_offset(heap, page)) +
+           (cell - FIRST_HOLDS) % HOLDS_PER_PAGE;
+}
+
+static size_t cells_with(size_t pages)
+{
+    return FIRST_HOLDS + pages * HOLDS_PER_PAGE;
 }
 
 static size_t free_count(const struct holds *holds)
 {
-    return holds->page_count * HOLDS_PER_PAGE - holds->count;
+    return holds->free_cells ? cells_with(holds->page_count) - holds->count : 0;
+}
+
+/* Makes the cells from `count` up the free ones, with the lowest on top. */
+static void stack_cells_above_count(struct holds *holds)
+{
+    for (size_t i = 0; i < free_count(holds); i++)
+        holds->free_cells[i] = (uint32_t)(cells_with(holds->page_count) - 1 - i);
 }
 
 static size_t home_of(const struct holds *holds, shm_ref ref)
@@ -113,40 +129,67 @@ static void log_drop(struct holds *holds, uint32_t cell)
 /* The page is labelled with its client in the same transaction, so the reaper can find it. */
 static uint32_t allocate_page(struct heap *heap, uint32_t client)
 {
-    if (!mheap_lock(heap))
-        return 0;
-    uint32_t page = fixalloc_alloc_holds(heap, client);
-    if (!page)
-        undo_rollback(heap);
-    mheap_unlock(heap);
+    uint32_t page = 0;
+    do {
+        struct transaction tx;
+        lock_forget_busy();
+        if (transaction_begin(heap, &tx)) {
+            page = fixalloc_alloc_holds(&tx, client);
+            transaction_end(&tx, page != 0);
+        }
+    } while (!page && lock_outwait(heap));
     return page;
 }
 
-/* Called when no cell is free. */
-static bool add_page(struct holds *holds, struct heap *heap)
+/* Each page is first given to no client, which leaves it to the reaper if its chunk is busy. */
+static void free_pages(struct holds *holds, struct heap *heap)
 {
-    if (holds->page_count == holds->page_room) {
-        size_t room = max_u64(2 * holds->page_room, 1);
-        if (room * HOLDS_PER_PAGE > UINT32_MAX || !grow_array(&holds->pages, room) ||
-            !grow_array(&holds->free_cells, room * HOLDS_PER_PAGE))
-            return false;
-        holds->page_room = room;
+    for (; holds->page_count > 0; holds->page_count--) {
+        uint32_t page = holds->pages[holds->page_count - 1];
+        racy_store(&record_page_of(heap, page)->client, 0);
+        if (!holds_free_if_orphaned(heap, page))
+            atomic_store(&heap->header->orphans, 1);
     }
-    uint32_t page = allocate_page(heap, heap->client);
-    if (!page)
-        return false;
+}
+
+/* The cells may still have what the slot's previous client held. */
+static void claim_first_cells(struct heap *heap, uint32_t client)
+{
+    struct first_holds *first = &heap->first_holds[client % CLIENT_SLOTS];
+    if (load_relaxed(&first->client) == client)
+        return;
+    for (unsigned i = 0; i < FIRST_HOLDS; i++)
+        store_release(&first->cells[i], 0);
+    store_release(&first->client, client); /* Pairs with the load in holds_each. */
+}
+
+/* Called when no cell is free. */
+static bool add_cells(struct holds *holds, struct heap *heap)
+{
+    if (!holds->free_cells) {
+        if (!grow_array(&holds->free_cells, FIRST_HOLDS))
+            return false;
+        claim_first_cells(heap, holds->client);
+    } else {
+        size_t room = holds->page_count < holds->page_room ? 0 : max_u64(2 * holds->page_room, 1);
+        if (room && (cells_with(room) > UINT32_MAX || !grow_array(&holds->pages, room) ||
+                     !grow_array(&holds->free_cells, cells_with(room))))
+            return false;
+        holds->page_room = max_u64(holds->page_room, room);
+        if (!(holds->pages[holds->page_count] = allocate_page(heap, holds->client)))
+            return false;
+        holds->page_count++;
+    }
     if (!holds->drop_log)
         open_drop_log(holds);
-    holds->pages[holds->page_count++] = page;
-    for (uint32_t i = 0; i < HOLDS_PER_PAGE; i++)
-        holds->free_cells[i] = (uint32_t)holds->page_count * HOLDS_PER_PAGE - 1 - i;
+    stack_cells_above_count(holds);
     return true;
 }
 
 bool holds_reserve(struct holds *holds, struct heap *heap)
 {
     if ((2 * holds->count < holds->index_size || grow_index(holds)) &&
-        (free_count(holds) > 0 || add_page(holds, heap)))
+        (free_count(holds) > 0 || add_cells(holds, heap)))
         return true;
     error_set(ENOMEM, "no memory is left to record a hold beyond the %zu taken; release some",
               holds->count);
@@ -165,31 +208,46 @@ int holds_add(struct holds *holds, struct heap *heap, shm_ref ref)
     *entry = (struct hold){ref, holds->free_cells[free_count(holds) - 1], 1};
     holds->count++;
     holds_note_gc_state(holds, heap);
-    gc_write_barrier(heap, 0, ref);
     /* Commit point. Pairs with the collector's acquire. */
     store_release(cell_at(holds, heap, entry->cell), ref);
     return 0;
 }
 
-static void discard(struct holds *holds, struct heap *heap)
+/* A client that is down to a few holds needs no page, and may now stay idle for good. But freeing
+ * and taking a page again and again is slow, so the clients in the lowest slots may keep one. */
+static bool has_pages_to_spare(const struct holds *holds, const struct heap *heap)
 {
-    /* No write barrier is needed, just as none runs when a client dies: any other holder of these
-     * objects ran the barrier when it took them. A fork child that has not joined frees no pages,
-     * since they are its parent's. */
-    for (size_t i = 0; heap->client && i < holds->page_count && mheap_lock(heap); i++) {
-        if (!fixalloc_free(heap, holds->pages[i]))
-            undo_rollback(heap);
-        mheap_unlock(heap);
+    return holds->count <= FEW_HOLDS && holds->page_count > 0 &&
+           (holds->page_count > 1 ||
+            holds->client % CLIENT_SLOTS * PAGE_BYTES > heap_limit(heap) / LIMIT_PER_SPARE_PAGE);
+}
+
+/* Moves the few holds that are left into the first cells, and frees the pages. */
+static void shrink(struct holds *holds, struct heap *heap)
+{
+    struct holds small = *holds;
+    small.index = calloc(small.index_size = FIRST_INDEX_SIZE, sizeof *small.index);
+    if (!small.index)
+        return;
+    uint32_t free_cells = 0;
+    for (uint32_t cell = 0; cell < FIRST_HOLDS; cell++)
+        if (!load_relaxed(cell_at(holds, heap, cell)))
+            holds->free_cells[free_cells++] = cell;
+    for (struct hold *hold = holds->index; hold < holds->index + holds->index_size; hold++) {
+        if (hold->ref && hold->cell >= FIRST_HOLDS) {
+            log_drop(holds, hold->cell);
+            hold->cell = holds->free_cells[--free_cells];
+            /* The collector may have passed the new cell, and may not reach the old one in time. */
+            atomic_store(cell_at(holds, heap, hold->cell), hold->ref);
+            gc_write_barrier(heap, 0, hold->ref);
+        }
+        if (hold->ref)
+            *find(&small, hold->ref) = *hold;
     }
-    if (holds->count > 0)
-        store_relaxed(&heap->header->gc.dropped, 1);
+    free_pages(holds, heap);
     free(holds->index);
-    free(holds->pages);
-    free(holds->free_cells);
-    *holds = (struct holds){.client = holds->client,
-                            .gc_state = holds->gc_state,
-                            .drops = holds->drops,
-                            .drop_log = holds->drop_log};
+    holds->index = small.index;
+    holds->index_size = small.index_size;
 }
 
 int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref)
@@ -204,27 +262,43 @@ int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref)
         return 0;
     holds_note_gc_state(holds, heap);
     log_drop(holds, entry->cell);
-    gc_write_barrier(heap, ref, 0);
-    store_release(cell_at(holds, heap, entry->cell), 0);
+    /* Commit point. It needs no barrier, for the reason given in mark_snapshot. */
+    atomic_store(cell_at(holds, heap, entry->cell), 0);
+    gc_note_drop(heap);
     holds->free_cells[free_count(holds)] = entry->cell;
     holds->count--;
     erase(holds, entry);
-    if (holds->count == 0 && holds->page_count > 1)
-        discard(holds, heap);
+    if (unlikely(has_pages_to_spare(holds, heap)))
+        shrink(holds, heap);
     return 0;
 }
 
 void holds_close(struct holds *holds, struct heap *heap)
 {
-    discard(holds, heap);
+    /* In a fork child that has not joined, the cells are its parent's. */
+    if (heap->client && holds->free_cells) {
+        /* The client stays attached for a while yet, which a child must not take as proof. */
+        for (size_t at = 0; at < holds->index_size; at++)
+            if (holds->index[at].ref)
+                log_drop(holds, holds->index[at].cell);
+        atomic_store(&heap->first_holds[holds->client % CLIENT_SLOTS].client, 0);
+        free_pages(holds, heap);
+        full_fence();
+        if (holds->count > 0)
+            gc_note_drop(heap);
+    }
+    free(holds->index);
+    free(holds->pages);
+    free(holds->free_cells);
     close_drop_log(holds);
+    *holds = (struct holds){0};
 }
 
 /* ---- Fork ---- */
 
 static size_t pages_needed(const struct holds *holds)
 {
-    return round_up(holds->count, HOLDS_PER_PAGE) / HOLDS_PER_PAGE;
+    return (holds->count + HOLDS_PER_PAGE - 1 - FIRST_HOLDS) / HOLDS_PER_PAGE;
 }
 
 /* If the holds would fit in fewer pages, the copy numbers their cells afresh, in the order of the
@@ -236,7 +310,9 @@ static bool copy_is_packed(const struct holds *holds)
 
 bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t client, uint32_t **pages)
 {
-    struct holds copy = {.pages = *pages = calloc(pages_needed(holds), sizeof **pages)};
+    *pages = calloc(max_u64(pages_needed(holds), 1), sizeof **pages);
+    struct holds copy = {.pages = *pages, .client = client};
+    claim_first_cells(heap, client);
     for (size_t i = 0; i < pages_needed(holds); i++) {
         if (!copy.pages || !(copy.pages[i] = allocate_page(heap, client))) {
             error_set(ENOMEM, "no memory is left to copy %zu holds to a fork child", holds->count);
@@ -254,10 +330,13 @@ bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t clien
     return true;
 }
 
+/* A cycle that is marking may have passed the copy's cells before they were filled. The original
+ * holds keep the objects alive meanwhile, as hazards would. */
 void holds_shade(const struct holds *holds, struct heap *heap)
 {
-    for (size_t at = 0; at < holds->index_size; at++)
-        gc_write_barrier(heap, 0, holds->index[at].ref);
+    full_fence(); /* so that a cycle which begins after the next load sees the cells */
+    for (size_t at = 0; at < holds->index_size && gc_is_marking(gc_state(heap)); at++)
+        gc_shade(heap, holds->index[at].ref);
 }
 
 static void pack(struct holds *holds)
@@ -267,8 +346,7 @@ static void pack(struct holds *holds)
         if (hold->ref)
             hold->cell = cell++;
     holds->page_count = pages_needed(holds);
-    for (uint32_t i = 0; i < free_count(holds); i++)
-        holds->free_cells[i] = (uint32_t)holds->page_count * HOLDS_PER_PAGE - 1 - i;
+    stack_cells_above_count(holds);
 }
 
 void holds_adopt(struct holds *holds, const struct heap *heap, const uint32_t *pages)
@@ -276,9 +354,14 @@ void holds_adopt(struct holds *holds, const struct heap *heap, const uint32_t *p
     if (copy_is_packed(holds))
         pack(holds);
     close_drop_log(holds); /* which is the parent's */
-    if (pages) {
-        memcpy(holds->pages, pages, holds->page_count * sizeof *pages);
+    if (holds->count > 0) {
+        for (size_t i = 0; i < holds->page_count; i++)
+            holds->pages[i] = pages[i];
         open_drop_log(holds);
+    } else { /* the first cells have yet to be claimed */
+        free(holds->free_cells);
+        holds->free_cells = NULL;
+        holds->page_room = 0;
     }
     holds->client = heap->client;
     holds_note_gc_state(holds, heap);

@@ -1,8 +1,10 @@
 /* Holds: the collected objects that this process keeps alive.
  *
  * The collector needs to know only which objects are held, so shared memory has one cell for each,
- * written with one store and never moved. The counts, and the index from an object to its cell, are
- * private. Callers hold the handle's mutex, or are the only thread that can reach the handle. */
+ * written with one store. The first few cells lie beside the client's slot, so that a worker with
+ * few holds takes nothing from the limit. The rest lie in pages. The counts, and the index from an
+ * object to its cell, are private. Callers hold the handle's mutex, or are the only thread that can
+ * reach the handle. */
 #ifndef SHM_CLIENT_HANDLE_HOLDS_H
 #define SHM_CLIENT_HANDLE_HOLDS_H
 
@@ -20,13 +22,13 @@ struct holds {
     struct hold *index; /* open addressing, at most half full */
     size_t index_size;  /* 0 or a power of two */
     size_t count;
-    uint32_t *pages; /* records of kind RECORD_HOLDS; cell c is in pages[c / HOLDS_PER_PAGE] */
+    uint32_t *pages; /* records of kind RECORD_HOLDS, whose cells follow the first ones */
     size_t page_count;
-    uint32_t *free_cells; /* a stack of the page_count * HOLDS_PER_PAGE - count empty cells */
+    uint32_t *free_cells; /* a stack of the empty cells; NULL until the first ones are claimed */
     size_t page_room;     /* pages that those two arrays have room for */
 
     /* What a fork child that must join by itself needs, to tell if these objects still exist. */
-    uint32_t client;            /* whose the pages are */
+    uint32_t client;            /* whose the cells are */
     uint64_t gc_state;          /* as this process last saw it */
     uint64_t drops;             /* how many holds this process has dropped */
     _Atomic uint64_t *drop_log; /* or NULL; see log_drop */
@@ -35,8 +37,9 @@ struct holds {
 /* Makes sure that holds_add will find room for a new object. False with the error set. */
 bool holds_reserve(struct holds *holds, struct heap *heap);
 
-/* These two run the write barrier, so they are called inside a section. They fail, with the error
- * set, only for a count that would overflow and for an object that is not held. */
+/* Before holds_add, the caller puts the object in a hazard and runs the write barrier. These two
+ * fail, with the error set, only for a count that would overflow and for an object that is not
+ * held. */
 int holds_add(struct holds *holds, struct heap *heap, shm_ref ref);
 int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref);
 
@@ -49,7 +52,7 @@ void holds_close(struct holds *holds, struct heap *heap);
 bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t client,
                     uint32_t **pages);
 
-/* Runs the write barrier for every held object. Call it inside a section. */
+/* Runs the write barrier for every held object. */
 void holds_shade(const struct holds *holds, struct heap *heap);
 
 /* In a process that has just joined: takes over that copy, which is NULL if nothing is held. */

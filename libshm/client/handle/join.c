@@ -34,7 +34,7 @@ int join_as(shm_heap *handle, uint32_t id, struct lease *lease)
     struct heap *heap = &handle->heap;
     bool anchored = lease_anchor(lease);
     int cause = anchored ? ENOLCK : errno;
-    /* The kernel has the last word: gVisor's overlay has no pins, but also needs none. */
+    /* The kernel has the last word: gVisor's overlay has no tethers, but also needs none. */
     if (heap_fd(heap) >= 0 ? !client_is_alive(heap, id) : !anchored) {
         lease_end(lease);
         errno = cause;

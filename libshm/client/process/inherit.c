@@ -2,18 +2,13 @@
 #include "client/process/inherit.h"
 
 #include <errno.h>
-#include <poll.h>
 #include <stdlib.h>
 
 #include "client/handle/join.h"
 #include "client/process/thread.h"
 #include "heap/clients.h"
-#include "heap/gc.h"
-#include "os/clock.h"
 #include "os/error.h"
 #include "os/mem.h"
-
-enum { MARKING_PATIENCE_MS = 2000, MARKING_POLL_MS = 10 };
 
 /* Gives the child a thread slot with a section that is open since `epoch`. */
 static bool open_section(struct heap *heap, struct inheritance *child, uint64_t epoch)
@@ -22,30 +17,6 @@ static bool open_section(struct heap *heap, struct inheritance *child, uint64_t 
     if (child->thread)
         atomic_store(&heap->threads[child->thread].section, epoch);
     return child->thread != 0;
-}
-
-/* A collection that is marking may have passed the child's pages before they were filled, so the
- * objects must be shaded. That takes a section, and so a thread slot. If none is free, it is enough
- * to wait until the marking ends, since the parent's holds protect the objects until then. */
-static bool show_to_collector(shm_heap *handle, struct inheritance *child)
-{
-    struct heap *heap = &handle->heap;
-    bool keeps_section = child->thread != 0;
-    full_fence(); /* so that a marking which begins after the next load sees the cells */
-    for (uint64_t deadline = deadline_after(MARKING_PATIENCE_MS); gc_is_marking(gc_state(heap));) {
-        if (keeps_section || open_section(heap, child, atomic_load(&heap->header->gc.epoch))) {
-            holds_shade(&handle->holds, heap);
-            break;
-        }
-        if (clock_now() >= deadline)
-            return false;
-        poll(NULL, 0, MARKING_POLL_MS);
-    }
-    if (child->thread && !keeps_section) {
-        thread_leave(heap, child->thread);
-        child->thread = 0;
-    }
-    return true;
 }
 
 /* Copies the holds to the child's client, and the section that is open since `epoch`, if not 0. */
@@ -59,9 +30,12 @@ static bool copy_references(shm_heap *handle, struct inheritance *child, uint64_
          * original only after the parent has closed it. Advancing the epoch makes it scan again. */
         atomic_fetch_add(&heap->header->gc.epoch, 1);
     }
-    return handle->holds.count == 0 ||
-           (holds_copy_for(&handle->holds, heap, child->client, &child->hold_pages) &&
-            show_to_collector(handle, child));
+    if (handle->holds.count == 0)
+        return true;
+    if (!holds_copy_for(&handle->holds, heap, child->client, &child->hold_pages))
+        return false;
+    holds_shade(&handle->holds, heap);
+    return true;
 }
 
 static void adopt(shm_heap *handle, const struct inheritance *child)

@@ -7,7 +7,7 @@
 
 #include "os/descriptor.h"
 
-/* One is for the lease, and one for the socket that fetches or pins it. */
+/* One is for the lease, and one for the socket that fetches or tethers it. */
 enum { SPARES = 2 };
 
 static struct spare {

@@ -3,7 +3,10 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
+#include "client/cache/budget.h"
 #include "client/cache/profile.h"
 #include "client/cache/release.h"
 #include "client/handle/handle.h"
@@ -37,14 +40,14 @@ static void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_st
     cache->heap = heap;
     cache->state = state;
     cache->thread = state->slot;
-    cache->section = &heap->threads[state->slot].section;
+    cache->slot = &heap->threads[state->slot];
     cache->base = heap->base;
     cache->spans = heap->spans;
     cache->page_map = heap->page_map;
     cache->pages = pagealloc_opened(&heap->objects);
     for (size_t i = 0; i <= FINE_LIMIT / FINE_STEP; i++)
         cache->fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
-    mcache_set_budget(cache);
+    budget_set_ceiling(cache);
     profile_open(cache);
     cache->debug = handle->debug;
     /* The fast paths run only if fast_handle equals the caller's handle. Debug mode needs the slow
@@ -120,10 +123,18 @@ void threads_detach(shm_heap *handle)
 void threads_forget_parent(shm_heap *handle)
 {
     struct thread_state *own = thread_own_state(handle);
+    /* After a fork with no handlers, the first call may come from a new thread. One of the states
+     * is then still in use by the thread that forked, so they are only retired. */
+    bool forked_here = own || syscall(SYS_gettid) == getpid();
     for (struct thread_state *state = handle->threads, *next; state; state = next) {
         next = state->next_in_heap;
-        if (state != own)
+        if (!forked_here) {
+            if (state->depth > 0)
+                handle->inherited = INHERITED_LOST;
+            state->handle = NULL;
+        } else if (state != own) {
             destroy(state);
+        }
     }
     handle->threads = own;
     if (own) {

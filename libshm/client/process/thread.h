@@ -33,14 +33,14 @@ static inline void section_enter(struct mcache *cache)
     /* Sequentially consistent, as is gc_state: either the broker sees the section, or the section
      * sees the phase that the broker set before it looked. */
     if (cache->state->depth++ == 0)
-        atomic_store(cache->section, atomic_load(&cache->heap->header->gc.epoch));
+        atomic_store(&cache->slot->section, atomic_load(&cache->heap->header->gc.epoch));
 }
 
 static inline void section_leave(struct mcache *cache)
 {
     /* Pairs with the load in the broker's wait for sections. */
     if (--cache->state->depth == 0)
-        store_release(cache->section, 0);
+        store_release(&cache->slot->section, 0);
 }
 
 /* This thread's state in a heap, or NULL if it has not used the heap. */

@@ -57,6 +57,11 @@ class Heap:
         return self._path
 
     @property
+    def reachable_bytes(self) -> int:
+        """What the latest collection found reachable. It is cheap to read."""
+        return self._attached().reachable_bytes
+
+    @property
     def closed(self) -> bool:
         return self._attachment is None
 

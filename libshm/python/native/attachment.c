@@ -206,6 +206,11 @@ static PyObject *get_id(PyObject *self, void *Py_UNUSED(closure))
     return PyLong_FromUnsignedLongLong(shm_heap_id(((struct attachment *)self)->heap));
 }
 
+static PyObject *get_reachable_bytes(PyObject *self, void *Py_UNUSED(closure))
+{
+    return PyLong_FromUnsignedLongLong(shm_reachable_bytes(((struct attachment *)self)->heap));
+}
+
 static PyObject *get_path(PyObject *self, void *Py_UNUSED(closure))
 {
     return PyUnicode_DecodeFSDefault(shm_heap_path(((struct attachment *)self)->heap));
@@ -231,6 +236,7 @@ static PyMethodDef attachment_methods[] = {
 
 static PyGetSetDef attachment_properties[] = {
     {"id", get_id, NULL, "The number that tells this heap from all others.", NULL},
+    {"reachable_bytes", get_reachable_bytes, NULL, "Call shm_reachable_bytes.", NULL},
     {"path", get_path, NULL, "The path of the heap's socket.", NULL},
     {0},
 };

@@ -10,7 +10,11 @@ PyObject *raise_last_error(void)
     if (!text)
         return NULL;
     if (code == ENOMEM) {
-        PyErr_SetObject(PyExc_MemoryError, text);
+        PyObject *held_up = shm_last_shortage() == SHM_SHORTAGE_HELD_UP ? Py_True : Py_False;
+        PyObject *error = PyObject_CallFunctionObjArgs(PyExc_MemoryError, text, NULL);
+        if (error && PyObject_SetAttrString(error, "held_up", held_up) == 0)
+            PyErr_SetObject(PyExc_MemoryError, error);
+        Py_XDECREF(error);
     } else if (code == EINVAL || code == ERANGE || code == ENAMETOOLONG) {
         PyErr_SetObject(PyExc_ValueError, text);
     } else {

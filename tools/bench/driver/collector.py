@@ -11,6 +11,9 @@ COLLECTOR_ROUNDS = 3
 PROPORTION_BOUND = 1.5
 FRAME_BYTES = 8 * MIB
 PIPELINE_LENGTHS = 40  # of an ordinary timed run
+LIVE_MIB = 800
+LIVE_DATA = {"Arrays of 50 MiB": f"live_size={50 * MIB}", "A list of 64 B nodes": "live_size=64",
+             "Manual objects of 64 B": "live_size=64 manual=1"}
 
 
 def marking(bench: Bench, found: Findings) -> None:
@@ -61,11 +64,33 @@ def pipeline(bench: Bench, found: Findings) -> None:
     found.target("Frames refused for lack of memory", run["refused"], "at most", 0, "")
 
 
+def garbage(bench: Bench, found: Findings) -> None:
+    bench.need_memory(2 * GIB / bench.shrink)
+    for label, shape in LIVE_DATA.items():
+        for command, mib in ("drop-loop", 50), ("drop-once", 600):
+            with bench.heap() as heap:
+                found.record(f"{label}/{command}", heap.probe(
+                    f"{command} {shape} live_mib={LIVE_MIB // bench.shrink} "
+                    f"mib={max(mib // bench.shrink, 1)}"))
+    columns = [("Peak GiB, dropping 50 MiB objects", "drop-loop/peak_bytes", GIB),
+               ("ms for each", "drop-loop/ns", NS_PER_MS),
+               ("Seconds to return 600 MiB", "drop-once/ns", 1e9)]
+    found.tables.append([[f"Beside {LIVE_MIB} MiB of", *(title for title, _, _ in columns)]] + [
+        [label] + [found.cell(f"{label}/{figure}", unit) for _, figure, unit in columns]
+        for label in LIVE_DATA])
+    peak, _, seconds = (max(found.median(f"{label}/{figure}") for label in LIVE_DATA) / unit
+                        for _, figure, unit in columns)
+    if bench.shrink == 1:
+        found.target("Highest peak while dropping 50 MiB objects", peak, "under", 1.1, " GiB")
+        found.target("Longest time from a drop to its memory's return", seconds, "under", 15, " s")
+
+
 def collector(bench: Bench, found: Findings) -> None:
     """Collected objects"""
     marking(bench, found)
     pauses(bench, found)
     pipeline(bench, found)
+    garbage(bench, found)
     with bench.heap() as heap:
         found.target("Spans for a million 4-byte objects",
                      heap.probe("tiny")["span_bytes"] / MIB, "under", 5, " MiB")

@@ -70,12 +70,12 @@ class Heap:
         return summary
 
     @contextlib.contextmanager
-    def background(self, arguments: str) -> Iterator[Figures]:
-        """Runs a probe that prints an empty line when it is ready and stops when its input ends.
+    def background(self, arguments: str, program: str = "probe") -> Iterator[Figures]:
+        """Runs a program that prints an empty line when it is ready and stops when its input ends.
 
         The figures are filled in after the block."""
         figures: Figures = {}
-        command = [str(self.build / "bench/bin/probe"), *arguments.split()]
+        command = [str(self.build / "bench/bin" / program), *arguments.split()]
         with subprocess.Popen(command, env=self.environment, text=True, stdin=subprocess.PIPE,
                               stdout=subprocess.PIPE, stderr=subprocess.PIPE) as probe:
             assert probe.stdout
@@ -86,7 +86,7 @@ class Heap:
             finally:
                 probe.kill()
         if probe.returncode != 0:
-            raise BenchError(f"probe {arguments} failed: {errors.strip()}")
+            raise BenchError(f"{program} {arguments} failed: {errors.strip()}")
         figures.update(json.loads(output))
 
 

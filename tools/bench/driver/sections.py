@@ -2,8 +2,8 @@
 
 from typing import Callable
 
-from . import (big_heap, collector, instructions, memory, pressure, python, recovery, replay,
-               speed)
+from . import (big_heap, collector, full_heap, instructions, memory, pressure, python, recovery,
+               replay, scaling, speed)
 from .programs import Bench
 from .results import Findings
 
@@ -13,6 +13,8 @@ SECTIONS: dict[str, Callable[[Bench, Findings], None]] = {
     "instructions": instructions.instructions,
     "replay": replay.replay,
     "pressure": pressure.pressure,
+    "scaling": scaling.scaling,
+    "full": full_heap.full,
     "overhead": pressure.overhead,
     "cold": memory.cold,
     "growth": memory.growth,

@@ -3,6 +3,7 @@
 
 #include <ctype.h>
 #include <errno.h>
+#include <poll.h>
 #include <stdarg.h>
 #include <stdbool.h>
 #include <stdio.h>
@@ -101,4 +102,16 @@ void answer_print(void)
     for (size_t i = 0; i < figure_count; i++)
         printf("%s\"%s\": %.12g", i ? ", " : "", figures[i].name, figures[i].value);
     printf("}\n");
+}
+
+void announce_ready(void)
+{
+    putchar('\n');
+    fflush(stdout);
+}
+
+bool input_ended(int timeout)
+{
+    struct pollfd input = {.fd = STDIN_FILENO, .events = POLLIN};
+    return poll(&input, 1, timeout) > 0;
 }

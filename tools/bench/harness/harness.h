@@ -5,6 +5,7 @@
 #ifndef BENCH_HARNESS_H
 #define BENCH_HARNESS_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <time.h>
@@ -34,6 +35,11 @@ uint64_t option(const char *name);
 /* Adds a figure to the answer, which answer_print writes out. */
 void answer(const char *name, double value);
 void answer_print(void);
+
+/* A program that runs beside others says when it is ready, and stops when its input ends.
+ * input_ended waits up to `timeout` milliseconds, or for ever if that is -1. */
+void announce_ready(void);
+bool input_ended(int timeout);
 
 __attribute__((noreturn, cold, format(printf, 1, 2))) void fail(const char *format, ...);
 

@@ -1,10 +1,6 @@
 /* The probe's commands, and what they share. */
 #include "probe.h"
 
-#include <poll.h>
-#include <stdio.h>
-#include <unistd.h>
-
 shm_heap *heap;
 
 void attach_heap(void)
@@ -21,18 +17,6 @@ struct shm_stats heap_stats(void)
     return stats;
 }
 
-void announce_ready(void)
-{
-    putchar('\n');
-    fflush(stdout);
-}
-
-bool input_ended(int timeout)
-{
-    struct pollfd input = {.fd = STDIN_FILENO, .events = POLLIN};
-    return poll(&input, 1, timeout) > 0;
-}
-
 static const struct command commands[] = {
     {"attach", run_attach, ""},
     {"reattach", run_reattach, "broker=0"},
@@ -44,6 +28,10 @@ static const struct command commands[] = {
     {"mutate", run_mutate, "objects=1000000 collect=0 steps=3000000"},
     {"collect", run_collect, "objects=10000 pause_ms=20"},
     {"tiny", run_tiny, "objects=1000000 size=4"},
+    {"drop-loop", run_drop_loop, "live_mib=800 live_size=64 manual=0 mib=50 objects=40"},
+    {"drop-once", run_drop_once, "live_mib=800 live_size=64 manual=0 mib=600"},
+    {"refuse", run_refuse, "size=4096 ms=200"},
+    {"idle", run_idle, "workers=1000 at_once=0 size=1024 ms=200"},
     {"frames", run_frames, "size=8388608 ms=5000"},
     {"chan-block", run_chan_block, "size=1048576 ms=1000"},
     {"socket-block", run_socket_block, "size=1048576 ms=1000"},

@@ -14,11 +14,6 @@ extern shm_heap *heap;
 void attach_heap(void);
 struct shm_stats heap_stats(void);
 
-/* A probe that runs beside other programs says when it is ready, and stops when its input ends.
- * input_ended waits up to `timeout` milliseconds, or for ever if that is -1. */
-void announce_ready(void);
-bool input_ended(int timeout);
-
 static inline shm_ref must_get(shm_ref result)
 {
     if (!result)
@@ -54,6 +49,14 @@ void run_graph(void);
 void run_mutate(void);
 void run_collect(void);
 void run_tiny(void);
+
+/* garbage.c */
+void run_drop_loop(void);
+void run_drop_once(void);
+
+/* full.c */
+void run_refuse(void);
+void run_idle(void);
 
 /* frames.c */
 void run_frames(void);

@@ -1,5 +1,5 @@
-/* Pins, made of a Unix socket and Linux's native asynchronous I/O. */
-#include "os/pin.h"
+/* Tethers, made of a Unix socket and Linux's native asynchronous I/O. */
+#include "os/tether.h"
 
 #include <errno.h>
 #include <poll.h>
@@ -26,7 +26,7 @@ struct aio_request {
     uint64_t unused_tail[4];
 };
 
-bool pin_is_needed(int fd)
+bool tether_is_needed(int fd)
 {
     struct statfs system;
     return fstatfs(fd, &system) == 0 && system.f_type == OVERLAYFS;
@@ -64,24 +64,24 @@ static unsigned long poll_for_ever(int holder)
         return 0;
     if (syscall(SYS_io_submit, context, 1L, requests) == 1)
         return context;
-    pin_end(context);
+    tether_end(context);
     return 0;
 }
 
-unsigned long pin_description(int fd)
+unsigned long tether_description(int fd)
 {
     int holder = NEW_FD(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
     if (holder < 0)
         return 0;
-    unsigned long pin =
+    unsigned long tether =
         connect_to_itself(holder) && enqueue(holder, fd) ? poll_for_ever(holder) : 0;
     fd_close(holder);
-    return pin;
+    return tether;
 }
 
-void pin_end(unsigned long pin)
+void tether_end(unsigned long tether)
 {
     int saved = errno;
-    syscall(SYS_io_destroy, pin);
+    syscall(SYS_io_destroy, tether);
     errno = saved;
 }

@@ -1,0 +1,33 @@
+/* The cells of holds. */
+#include "heap/holds.h"
+
+#include "heap/clients.h"
+#include "heap/fixalloc.h"
+
+void holds_each(const struct heap *heap, holds_visitor visit, void *context)
+{
+    if (!load_acquire(&heap->header->gc.in_use))
+        return;
+    for (uint32_t slot = BROKER_SLOT + 1, count = heap_client_count(heap); slot < count; slot++) {
+        uint32_t client = client_in_slot(heap, slot);
+        if (client && atomic_load(&heap->first_holds[slot].client) == client)
+            visit(client, heap->first_holds[slot].cells, FIRST_HOLDS, context);
+    }
+    for (uint32_t page = 0; (page = record_next_page(heap, RECORD_HOLDS, page + 1));) {
+        const _Atomic uint64_t *cells = record_at(heap, page * RECORDS_PER_PAGE, PAGE_BYTES);
+        uint32_t client = racy_load(&heap->record_pages[page].client);
+        if (cells && client_is_attached(heap, client))
+            visit(client, cells, HOLDS_PER_PAGE, context);
+    }
+}
+
+static bool is_orphaned(const struct heap *heap, uint32_t record)
+{
+    return !client_is_attached(heap, racy_load(&record_page_of(heap, record)->client));
+}
+
+bool holds_free_if_orphaned(struct heap *heap, uint32_t record)
+{
+    return !is_orphaned(heap, record) ||
+           fixalloc_free_pages(heap, record, RECORD_HOLDS, is_orphaned);
+}
