@@ -32,8 +32,8 @@ private:
 class bad_alloc : public std::bad_alloc
 {
 public:
-    /* NOLINTNEXTLINE(bugprone-throw-keyword-missing): the member only stores the text */
     explicit bad_alloc(const char *text, shm_shortage cause = SHM_SHORTAGE_FULL)
+        /* NOLINTNEXTLINE(bugprone-throw-keyword-missing): the member only stores the text */
         : text_(text), shortage_(cause)
     {
     }

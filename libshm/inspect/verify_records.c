@@ -141,8 +141,8 @@ static bool check_lists(struct verifier *verifier, uint64_t unused)
     uint32_t with_room = 0, listed = 0;
     for (uint32_t page = 1, end = pages_ever_used(verifier); page < end; page++)
         with_room += has_room(descriptor_of(verifier, page));
-    for (uint16_t shard = 0; shard < MHEAP_SHARDS; shard++)
-        if (!check_lists_of_shard(verifier, shard, &listed))
+    for (uint32_t shard = 0; shard < MHEAP_SHARDS; shard++)
+        if (!check_lists_of_shard(verifier, (uint16_t)shard, &listed))
             return false;
     return listed == with_room ||
            fault(verifier, "lists of record pages: they have %u of the %u pages with room", listed,

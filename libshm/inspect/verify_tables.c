@@ -136,8 +136,8 @@ static bool check_table(struct verifier *verifier, uint64_t id)
     if (table.size == 0)
         return fault(verifier, "%ss: %#" PRIx64 " does not name a table", entry_names[id],
                      table.word);
-    for (enum table_id other = 0; other < id; other++)
-        if (table_view(verifier->heap, other).cells == table.cells)
+    for (enum table_id other = 0; other < TABLES; other++)
+        if (other < id && table_view(verifier->heap, other).cells == table.cells)
             return fault(verifier, "%ss: their table is that of the %ss too", entry_names[id],
                          entry_names[other]);
     return true;
