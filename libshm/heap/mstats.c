@@ -108,7 +108,7 @@ static void tally_region(const struct span_view *view, struct tally *tally)
     for (uint32_t bit = 0; bit < bits; bit += 64)
         count.objects += count_bits(load_relaxed(&starts[bit / 64]) & slots_word_mask(bit, bits));
     add_live(tally, SHM_LIFETIME_REGION, count);
-    tally->cached_bytes = tally->span_bytes - count.bytes;
+    *(view->owner ? &tally->cached_bytes : &tally->vacant_bytes) = tally->span_bytes - count.bytes;
 }
 
 enum which_spans { ALL_SPANS, OWNED_SPANS };

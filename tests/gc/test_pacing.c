@@ -88,8 +88,9 @@ START_TEST(garbage_is_freed_and_returned_while_writes_and_frees_go_on)
     while (stats_of(heap).resident_bytes > resident - PIECES * 2 * MIB) {
         require_le(now_ms(), deadline);
         for (size_t i = 0; i < PIECES; i++) {
-            require_eq(shm_realloc(heap, busy[i], MIB / 4), busy[i]);
-            require_eq(shm_realloc(heap, busy[i], MIB), busy[i]);
+            /* It stays in place, unless the scavenger has its chunk at that very moment. */
+            busy[i] = require_ref(shm_realloc(heap, busy[i], MIB / 4));
+            busy[i] = require_ref(shm_realloc(heap, busy[i], MIB));
         }
         make_garbage(heap, 20 * KIB, 1);
         sleep_ms(100);

@@ -109,19 +109,30 @@ static void after_fork_in_parent(void)
 static void wipe_by_hand(void)
 {
     wiped->is_forking = wiped->is_current = false;
+    pthread_mutex_init(&wiped->lock, NULL);
     for (shm_heap *handle = process_handles; handle; handle = handle->next) {
         thread_wipe_cache(handle);
         callers_wipe(handle->profiler.callers);
     }
 }
 
+/* ThreadSanitizer sees neither the kernel's wipe nor a mutex's being made anew as an unlock. */
+static void unlock_for_sanitizer(void)
+{
+#ifdef SHM_UNDER_TSAN
+    for (shm_heap *handle = process_handles; handle; handle = handle->next)
+        pthread_mutex_unlock(&handle->mutex);
+    pthread_mutex_unlock(&wiped->lock);
+#endif
+}
+
 static void after_fork_in_child(void)
 {
     int saved = errno;
+    unlock_for_sanitizer();
     stdio_guards_unblock();
     if (wiped->is_forking)
         wipe_by_hand();
-    pthread_mutex_init(&wiped->lock, NULL);     /* ThreadSanitizer does not see the kernel's wipe */
     pthread_setcancelstate(cancel_state, NULL); /* as the parent's unlock does */
     lock();
     for (shm_heap *handle = process_handles; handle; handle = handle->next)
