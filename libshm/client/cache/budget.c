@@ -2,7 +2,7 @@
 #include "client/cache/budget.h"
 
 /* More than this helps only a thread that keeps replacing many objects of megabytes. */
-#define MAX_BUDGET ((uint64_t)32 << 20)
+#define MAX_BUDGET ((uint64_t)64 << 20)
 
 enum {
     /* This leaves room, within an eighth of the limit, for the other things that idle clients keep:

@@ -15,6 +15,9 @@
 #include "client/cache/release.h"
 #include "heap/mcentral.h"
 
+/* No one can take small spans from an idle thread, so they get only this much of a large budget. */
+#define MOST_KEPT_BYTES ((uint64_t)16 << 20)
+
 enum {
     REFILLS_PER_BUDGET = 64,
     /* A scan is poor if under a sixteenth of the span's slots are free. After POOR_SCANS of them in
@@ -82,7 +85,7 @@ static void end_scan(struct mcache *cache, unsigned span_class)
         mcache_release_span(cache, span_class, id);
         return;
     }
-    if (spans->count == KEPT_SPANS)
+    if (spans->count == KEPT_SPANS || (spans->count > 0 && cache->small_bytes > MOST_KEPT_BYTES))
         mcache_release_kept(cache, span_class, 0);
     spans->kept[spans->count++] = id;
 }

@@ -56,7 +56,7 @@ def scaling(bench: Bench, found: Findings) -> None:
     found.tables.append([["% of a worker's time holding", *locks.values()]] + [
         [name, *(number(100 * found.median(f"{name}/{lock}")) for lock in locks)]
         for name in names])
-    found.tables.append([["Cache lines taken in 1,000 steps", "all", "the busiest",
+    found.tables.append([["Cache lines taken in 1,000 steps", "all", "the busiest common one",
                           f"Estimated speed-up on {CORES} cores"]] + [
         [name, *(number(1000 * found.median(f"{name}/{figure}"))
                  for figure in ("lines_taken", "hottest_taken")), f"{speed_up(found, name):.0f}×"]

@@ -15,11 +15,19 @@ struct line {
 
 struct totals {
     _Atomic uint64_t lines_taken;
-    _Atomic uint64_t hottest; /* times_taken << 32 | the number of the line */
+    _Atomic uint32_t hottest; /* the most times that one common line was taken */
 };
 
 static struct line *lines;
 static struct totals *totals;
+
+/* A span's record and its slot bytes are written only by those who use its objects, however many
+ * other workers there are. Any worker may write the rest. */
+static bool is_common(const struct heap *heap, uint64_t offset)
+{
+    return offset - heap_offset_of(heap, heap->spans) >= heap->objects.end * sizeof *heap->spans &&
+           offset - heap->records.offset >= heap->records.end * PAGE_BYTES;
+}
 
 static void note_store(uintptr_t address)
 {
@@ -33,9 +41,8 @@ static void note_store(uintptr_t address)
     if (line->writer == heap->client || atomic_exchange(&line->writer, heap->client) == 0)
         return;
     totals->lines_taken++;
-    uint64_t mine = (uint64_t)++line->times_taken << 32 | offset / CACHE_LINE;
-    for (uint64_t hottest = totals->hottest; hottest < mine;)
-        atomic_compare_exchange_weak(&totals->hottest, &hottest, mine);
+    if (is_common(heap, offset))
+        atomic_raise(&totals->hottest, ++line->times_taken);
 }
 
 /* The linker and the compiler choose the names below.
@@ -82,8 +89,7 @@ void __wrap_allocator_close(void)
 {
     lines = NULL;
     answer("lines_taken", (double)totals->lines_taken);
-    answer("hottest_taken", (double)(totals->hottest >> 32));
-    answer("hottest_offset", (double)(uint32_t)totals->hottest * CACHE_LINE);
+    answer("hottest_taken", totals->hottest);
     __real_allocator_close();
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
