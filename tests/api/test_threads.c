@@ -1,4 +1,5 @@
 /* Threads that share a handle. These tests also run under ThreadSanitizer. */
+#include "os/atomics.h"
 #include "tests/support/objects.h"
 #include "tests/support/threads.h"
 
