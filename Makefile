@@ -17,8 +17,10 @@ PACKAGE_GROUPS := $(sort $(foreach goal,$(MAKECMDGOALS),$(PACKAGES_FOR_$(goal)))
 ifneq ($(if $(PACKAGES_READY),,$(PACKAGE_GROUPS)),)
 
 # The rules ask pkg-config for flags as they are read, so a second make reads them once the
-# packages are there. It uses every core, unless -j was given or `clean` would race with it.
-JOBS = $(if $(filter -j%,$(MAKEFLAGS))$(filter clean,$(MAKECMDGOALS)),,-j$(shell nproc))
+# packages are there. It uses every core, unless -j was given or `clean` would race with it. Tests
+# spend about half of their time asleep, so two of them share each core.
+JOB_COUNT = $(shell echo $$(($$(nproc) * $(if $(filter test,$(MAKECMDGOALS)),2,1))))
+JOBS = $(if $(filter -j%,$(MAKEFLAGS))$(filter clean,$(MAKECMDGOALS)),,-j$(JOB_COUNT))
 OUTPUT := $(if $(V),,--silent) $(if $(filter test lint,$(MAKECMDGOALS)),--output-sync=target)
 
 .PHONY: $(MAKECMDGOALS) with-packages

@@ -6,6 +6,7 @@
 #define SHM_OS_ATOMICS_H
 
 #include <stdatomic.h>
+#include <stdint.h>
 
 #define load_relaxed(place) atomic_load_explicit(place, memory_order_relaxed)
 #define load_acquire(place) atomic_load_explicit(place, memory_order_acquire)
