@@ -38,9 +38,6 @@
 #define load_once(type, place) (*(const type *)(const void *)(place))
 #endif
 
-/* Keeps a computed address in its register, where gcc would compute it again for each use. */
-#define keep_in_register(pointer) __asm__("" : "+r"(pointer))
-
 /* Raises a word to `value`, unless it is higher already. */
 static inline void atomic_raise(_Atomic uint32_t *word, uint32_t value)
 {

@@ -1,6 +1,7 @@
 /* A user's program, valid as C11 and as C++17, that includes the header among its namesakes. */
 #include <sys/shm.h>
 
+#include <shm/inline.h>
 #include <shm/shm.h>
 #include <sys/mman.h>
 
@@ -19,6 +20,9 @@ int main(void)
     shm_heap *heap = shm_attach(NULL, 0);
     if (!heap || shm_free(heap, 1) == 0 || strcmp(shm_version(), SHM_VERSION) != 0)
         return 1;
+    for (int round = 0; round < 3; round++)
+        if (shm_free_inline(heap, shm_alloc_inline(heap, sizeof "hello")) != 0)
+            return 1;
     shm_ref ref = shm_alloc(heap, sizeof "hello");
     if (!ref)
         return 1;

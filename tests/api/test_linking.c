@@ -43,32 +43,34 @@ START_TEST(a_cxx17_program_links_with_the_shared_library)
 }
 END_TEST
 
-/* The functions that the header declares, sorted, each followed by `suffix`. */
-static const char *declared_functions(const char *suffix)
+/* The functions and the variable that the headers declare, sorted, each followed by `suffix`. */
+static const char *declared_names(const char *suffix)
 {
-    const char *names = run_ok("sed -n '/^static/d; s/^[a-z].*[ *]\\(shm_[a-z_]*\\)(.*/\\1%s/p' "
-                               "'%s/include/shm/shm.h' | LC_ALL=C sort",
-                               suffix, source_dir());
+    const char *names =
+        run_ok("sed -n '/^static/d; /^typedef/d; s/^[a-z].*[ *]\\(shm_[a-z_]*\\)(.*/\\1%s/p; "
+               "s/^extern __thread .*\\*\\(shm_[a-z_0-9]*\\) .*/\\1%s/p' '%s'/include/shm/*.h | "
+               "grep -v '^shm_inline_[a-z_]*@*$' | LC_ALL=C sort",
+               suffix, suffix, source_dir());
     require_contains(names, "shm_attach");
     return names;
 }
 
-START_TEST(the_shared_library_exports_the_declared_functions_versioned_and_nothing_else)
+START_TEST(the_shared_library_exports_the_declared_names_versioned_and_nothing_else)
 {
     ck_assert_str_eq(
         run_ok("nm -D --defined-only --with-symbol-versions '%s/lib/libshm.so' | "
                "awk '$2 != \"A\" { sub(/@@.*/, \"@\", $3); print $3 }' | LC_ALL=C sort",
                build_dir()),
-        declared_functions("@"));
+        declared_names("@"));
 }
 END_TEST
 
-START_TEST(the_static_library_exports_the_declared_functions_and_nothing_else)
+START_TEST(the_static_library_exports_the_declared_names_and_nothing_else)
 {
     ck_assert_str_eq(run_ok("nm -g --defined-only '%s/lib/libshm.a' | "
                             "awk 'NF == 3 && $3 !~ /asan/ { print $3 }' | LC_ALL=C sort",
                             build_dir()),
-                     declared_functions(""));
+                     declared_names(""));
 }
 END_TEST
 
@@ -135,8 +137,8 @@ int main(void)
     return RUN_TESTS(
         "linking", a_c11_program_links_with_the_static_library,
         a_c11_program_links_with_the_shared_library, a_cxx17_program_links_with_the_shared_library,
-        the_shared_library_exports_the_declared_functions_versioned_and_nothing_else,
-        the_static_library_exports_the_declared_functions_and_nothing_else,
+        the_shared_library_exports_the_declared_names_versioned_and_nothing_else,
+        the_static_library_exports_the_declared_names_and_nothing_else,
         the_shared_library_needs_only_libc, the_library_starts_no_thread_and_handles_no_signal,
         thread_exit_and_fork_are_safe_after_dlclose);
 }

@@ -23,8 +23,9 @@ def completions(*words):
 
 
 def prototypes(text):
-    found = re.findall(r"([\w *]+\bshm_\w+\([^;{]*\))\s*[;{]", text)
-    return {re.sub(r"static inline|\s", "", prototype) for prototype in found}
+    found = re.findall(r"(\w[\w *]+\bshm_(?!inline_)\w+\([^;{]*\))\s*[;{]", text)
+    return {re.sub(r"static inline|SHM_INLINE_FUNCTION|\s", "", prototype) for prototype in found
+            if not prototype.startswith("return ")}
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -40,8 +41,9 @@ def test_every_flag_is_completed(command):
     assert completions(command, "-") == flags_in_help(command)
 
 
-def test_the_manual_has_every_prototype_of_the_header():
-    header = re.sub(r"/\*.*?\*/", "", Path("include/shm/shm.h").read_text(), flags=re.DOTALL)
+def test_the_manual_has_every_prototype_of_the_headers():
+    headers = "".join(path.read_text() for path in Path("include/shm").glob("*.h"))
+    header = re.sub(r"/\*.*?\*/", "", headers, flags=re.DOTALL)
     manual = check_output(["mandoc", "-T", "ascii", *Path("docs/man").glob("*.3")], text=True)
     synopses = re.findall(r"SYNOPSIS(.*?)DESCRIPTION", re.sub(".\b", "", manual), re.DOTALL)
     documented = prototypes(re.sub(r"\s+", " ", "".join(synopses)))

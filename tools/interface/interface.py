@@ -17,10 +17,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-HEADER = Path(__file__).resolve().parents[2] / "include/shm/shm.h"
+INCLUDE = Path(__file__).resolve().parents[2] / "include"
+HEADERS = "".join(f"#include <shm/{each.name}>\n" for each in sorted(INCLUDE.glob("shm/*.h")))
 PACKAGE = Path(__file__).resolve().parents[2] / "libshm/python/libshm"
 COMMANDS = ("shmd", "shmstat", "shmctl")
-UNPROMISED_MACROS = {"SHM_SHM_H", "SHM_VERSION"}
+UNPROMISED_MACROS = re.compile(r"SHM_(\w+_H|VERSION|INLINE_FUNCTION|INLINE_TLS)")
+PRIVATE = "shm_inline_"  # Programs depend on the layout of these structs, but not on these helpers.
 JSON_TYPES = {bool: "boolean", int: "number", float: "number", str: "string", list: "array",
               dict: "object", type(None): "null"}
 
@@ -44,24 +46,26 @@ def library_facts(build: Path) -> Iterator[str]:
 def evaluate(expressions: list[str]) -> Iterator[str]:
     """Has the compiler work out each constant expression."""
     lines = "".join(f'printf("%lld\\n", (long long)({each}));\n' for each in expressions)
-    source = f'#include "{HEADER}"\n#include <stdio.h>\nint main(void) {{\n{lines}}}\n'
+    source = f"{HEADERS}#include <stdio.h>\nint main(void) {{\n{lines}}}\n"
     with tempfile.TemporaryDirectory() as directory:
-        output_of("cc", "-x", "c", "-", "-o", f"{directory}/probe", text=source)
+        output_of("cc", "-I", INCLUDE, "-x", "c", "-", "-o", f"{directory}/probe", text=source)
         values = output_of(f"{directory}/probe").split()
     for expression, value in zip(expressions, values, strict=True):
         yield f"constant {expression} = {value}"
 
 
 def header_facts() -> Iterator[str]:
-    tree = json.loads(output_of("clang", "-fsyntax-only", "-Xclang", "-ast-dump=json", HEADER))
-    macros = set(re.findall(r"#define (SHM_\w+) ", output_of("cc", "-dM", "-E", HEADER)))
-    constants = sorted(macros - UNPROMISED_MACROS)
+    reading: list[str | Path] = ["-I", INCLUDE, "-x", "c", "-"]
+    tree = json.loads(output_of("clang", "-fsyntax-only", "-Xclang", "-ast-dump=json", *reading,
+                                text=HEADERS))
+    macros = re.findall(r"#define (SHM_\w+) ", output_of("cc", "-dM", "-E", *reading, text=HEADERS))
+    constants = sorted(name for name in macros if not UNPROMISED_MACROS.fullmatch(name))
     for node in tree["inner"]:
         kind, name = node["kind"], node.get("name", "")
         members = [member for member in node.get("inner", []) if "name" in member]
         if kind == "EnumDecl":
             constants += [member["name"] for member in members]
-        elif not name.startswith("shm_"):
+        elif not name.startswith("shm_") or kind == "FunctionDecl" and name.startswith(PRIVATE):
             continue
         elif kind == "RecordDecl":
             for member in members:

@@ -20,15 +20,15 @@ static inline shm_ref alloc_small(struct mcache *cache, const struct alloc_reque
     while ((size_classes[size_class].size & (request->align - 1)) != 0)
         size_class++;
     unsigned span_class = span_class_of(size_class, NOSCAN);
-    struct bin *bin = &cache->bins[span_class];
-    struct free_slot taken = {0};
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
+    struct shm_inline_slot taken = {0};
     if (request->contents == ZEROED)
         taken = mcache_take_zeroed(cache, span_class, size_classes[size_class].size);
-    else if (!bin_is_empty(bin) || mcache_refill(cache, span_class))
-        taken = bin_take(bin);
+    else if (!shm_inline_is_empty(bin) || mcache_refill(cache, span_class))
+        taken = shm_inline_take(bin);
     if (!taken.ref)
         return 0;
-    make_live(taken);
+    shm_inline_make_live(taken);
     if (unlikely(cache->debug))
         debug_open_slot(cache, taken.ref, request->size);
     mcache_end_refill(cache);
@@ -42,7 +42,7 @@ static inline shm_ref alloc_large(struct mcache *cache, const struct alloc_reque
     if (!span)
         return 0;
     profile_label(cache, span, request->caller);
-    shm_ref ref = make_live((struct free_slot){span->start, &span->large_slot});
+    shm_ref ref = shm_inline_make_live((struct shm_inline_slot){span->start, &span->large_slot});
     large_publish(span);
     return ref;
 }
@@ -74,16 +74,16 @@ __attribute__((noinline)) shm_ref alloc_slow(shm_heap *handle, size_t size, cons
  * fast path moves nothing for the sake of this call. */
 static __attribute__((noinline)) shm_ref sample(shm_ref ref, size_t size, const void *caller)
 {
-    return profile_sample(thread_cache, ref, size, caller);
+    return profile_sample(thread_cache(), ref, size, caller);
 }
 
 shm_ref shm_alloc(shm_heap *heap, size_t size)
 {
-    struct mcache *cache = thread_cache;
-    struct bin *bin = ready_bin(cache, heap, size);
+    struct mcache *cache = thread_cache();
+    struct shm_inline_bin *bin = ready_bin(cache, heap, size);
     if (unlikely(!bin))
         return alloc_slow(heap, size, CALLER);
-    shm_ref ref = make_live(bin_take(bin));
+    shm_ref ref = shm_inline_make_live(shm_inline_take(bin));
     return likely(!profile_is_due(cache, size)) ? ref : sample(ref, size, CALLER);
 }
 
@@ -103,13 +103,13 @@ static __attribute__((noinline)) shm_ref calloc_slow(shm_heap *handle, size_t co
 
 shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
 {
-    struct mcache *cache = thread_cache;
+    struct mcache *cache = thread_cache();
     size_t bytes;
     bool fine = !__builtin_mul_overflow(count, size, &bytes) && bytes <= FINE_LIMIT;
-    struct bin *bin = fine ? ready_bin(cache, heap, bytes) : NULL;
+    struct shm_inline_bin *bin = fine ? ready_bin(cache, heap, bytes) : NULL;
     if (unlikely(!bin))
         return calloc_slow(heap, count, size, CALLER);
-    shm_ref ref = profile_count(cache, make_live(bin_take(bin)), bytes, CALLER);
+    shm_ref ref = profile_count(cache, shm_inline_make_live(shm_inline_take(bin)), bytes, CALLER);
     memset(cache->base + ref, 0, bin->size);
     return ref;
 }

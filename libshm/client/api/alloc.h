@@ -8,22 +8,15 @@
  * anywhere else the return address lies in the library. */
 #define CALLER __builtin_return_address(0)
 
-static inline shm_ref make_live(struct free_slot taken)
-{
-    /* Commit point. If the process is killed before this store, the slot is still free. If it is
-     * killed afterwards, the object stays allocated. */
-    store_release(taken.slot, SLOT_MANUAL);
-    return taken.ref;
-}
-
 /* The bin for `size`, if the fast path may take a slot from it. */
-static inline struct bin *ready_bin(struct mcache *cache, const shm_heap *handle, size_t size)
+static inline struct shm_inline_bin *ready_bin(struct mcache *cache, const shm_heap *handle,
+                                               size_t size)
 {
-    if (unlikely(cache->fast_handle != handle) ||
+    if (unlikely(cache->fast.handle != handle) ||
         (unlikely(size > FINE_LIMIT) && size > MAX_SMALL_SIZE))
         return NULL;
-    struct bin *bin = bin_for(cache, size);
-    return likely(!bin_is_empty(bin)) ? bin : NULL;
+    struct shm_inline_bin *bin = bin_for(cache, size);
+    return likely(!shm_inline_is_empty(bin)) ? bin : NULL;
 }
 
 struct alloc_request {

@@ -86,18 +86,18 @@ static shm_ref add_to_tiny_block(struct mcache *cache, size_t size, uint32_t gra
 }
 
 /* Takes a zeroed slot and records how many reference words it has. The ref is 0 at the limit. */
-static struct free_slot take_slot(struct mcache *cache, size_t size, size_t nrefs)
+static struct shm_inline_slot take_slot(struct mcache *cache, size_t size, size_t nrefs)
 {
     enum scanning scanning = nrefs > 0 ? SCAN : NOSCAN;
     if (size > MAX_SMALL_SIZE) {
         struct mspan *span = large_take(cache, size, 1, scanning, ZEROED);
         if (!span)
-            return (struct free_slot){0};
+            return (struct shm_inline_slot){0};
         store_release(&span->nrefs, nrefs);
-        return (struct free_slot){span->start, &span->large_slot};
+        return (struct shm_inline_slot){span->start, &span->large_slot};
     }
     unsigned span_class = span_class_of(size_class_of(size), scanning);
-    struct free_slot taken = mcache_take_zeroed(cache, span_class, size);
+    struct shm_inline_slot taken = mcache_take_zeroed(cache, span_class, size);
     if (taken.ref && scanning == SCAN) {
         _Atomic uint8_t *slots = (void *)(cache->base + mcache_span_of(cache, taken.ref)->slots);
         mspan_set_nrefs(slots, span_class, (size_t)(taken.slot - slots), nrefs);
@@ -114,7 +114,7 @@ static void note_collected_object(struct heap *heap, struct mspan *span)
 }
 
 /* Makes a slot a live, held object, unless a cycle begins meanwhile. Gives the cycle. */
-static enum attempt make_held(struct mcache *cache, struct free_slot taken, uint8_t kind,
+static enum attempt make_held(struct mcache *cache, struct shm_inline_slot taken, uint8_t kind,
                               uint64_t *cycle)
 {
     if (!begin_holding(cache))
@@ -139,7 +139,7 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
 {
     uint32_t granules = tiny_granules(request);
     size_t size = granules ? TINY_BLOCK : request->size;
-    struct free_slot taken = take_slot(cache, size, request->nrefs);
+    struct shm_inline_slot taken = take_slot(cache, size, request->nrefs);
     if (!taken.ref)
         return NO_ROOM;
     struct mspan *span = mcache_span_of(cache, taken.ref);

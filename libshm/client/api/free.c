@@ -19,26 +19,16 @@
 
 static __attribute__((noinline)) int announce(struct mspan *span)
 {
-    mcache_announce(thread_cache, span);
-    return 0;
-}
-
-static inline int free_to_stack(struct bin *bin, struct free_slot freed)
-{
-    struct free_slot *top = bin->top;
-    *top = freed;
-    bin->top = top + 1;
-    /* Commit point. Pairs with the acquire in slots_free_word. */
-    store_release(freed.slot, SLOT_FREE);
+    mcache_announce(thread_cache(), span);
     return 0;
 }
 
 static __attribute__((noinline)) int index_and_free(struct mspan *span, shm_ref ref,
                                                     _Atomic uint8_t *slot)
 {
-    struct mcache *cache = thread_cache;
+    struct mcache *cache = thread_cache();
     const struct size_class *info = span_class_info(span->span_class);
-    *owned_page_of(cache->owned, ref) = (struct owned_page){
+    *shm_inline_page_of(&cache->fast, ref) = (struct shm_inline_page){
         .start = span->start,
         .inverse = info->inverse,
         .slots = (_Atomic uint8_t *)(cache->base + span->slots),
@@ -46,13 +36,14 @@ static __attribute__((noinline)) int index_and_free(struct mspan *span, shm_ref 
         .bin = bin_offset(span->span_class),
         .shift = (uint8_t)__builtin_ctz(info->size),
     };
-    return free_to_stack(&cache->bins[span->span_class], (struct free_slot){ref, slot});
+    return shm_inline_push(&cache->fast.bins[span->span_class],
+                           (struct shm_inline_slot){ref, slot});
 }
 
-static inline int free_small(struct mcache *cache, struct mspan *span, struct free_slot freed)
+static inline int free_small(struct mcache *cache, struct mspan *span, struct shm_inline_slot freed)
 {
     if (load_once(uint32_t, &span->owner) == cache->thread) {
-        const struct bin *bin = &cache->bins[span->span_class];
+        const struct shm_inline_bin *bin = &cache->fast.bins[span->span_class];
         if (bin->top != bin->end)
             return index_and_free(span, freed.ref, freed.slot);
     }
@@ -77,7 +68,7 @@ static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
         if (object.state & SLOT_SAMPLED)
             profile_forget(cache, ref);
         if (object.view.kind == SPAN_SMALL && !cache->debug)
-            return free_small(cache, object.view.span, (struct free_slot){ref, object.slot});
+            return free_small(cache, object.view.span, (struct shm_inline_slot){ref, object.slot});
         if (cache->debug ? debug_free(cache, &object, ref)
                          : large_free(cache, object.view.span, ref))
             return 0;
@@ -89,7 +80,7 @@ static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
 static __attribute__((noinline)) int free_not_small(shm_heap *handle, shm_ref ref,
                                                     struct mspan *span)
 {
-    return large_free(thread_cache, span, ref) ? 0 : free_slow(handle, ref);
+    return large_free(thread_cache(), span, ref) ? 0 : free_slow(handle, ref);
 }
 
 static __attribute__((noinline)) int free_anywhere(shm_heap *handle, shm_ref ref,
@@ -109,19 +100,19 @@ static __attribute__((noinline)) int free_anywhere(shm_heap *handle, shm_ref ref
     prefetch_for_write((const void *)slot);
     if (unlikely((uint32_t)scaled >= span->div_magic || load_once(uint8_t, slot) != SLOT_MANUAL))
         return free_slow(handle, ref);
-    return free_small(cache, span, (struct free_slot){ref, slot});
+    return free_small(cache, span, (struct shm_inline_slot){ref, slot});
 }
 
 int shm_free(shm_heap *heap, shm_ref ref)
 {
-    struct mcache *cache = thread_cache;
-    if (unlikely(cache->fast_handle != heap))
+    struct mcache *cache = thread_cache();
+    if (unlikely(cache->fast.handle != heap))
         return free_slow(heap, ref);
 
-    _Atomic uint8_t *slot = NULL;
-    struct bin *bin = mcache_find_owned(cache, ref, &slot);
+    struct shm_inline_slot freed = {0};
+    struct shm_inline_bin *bin = shm_inline_find(&cache->fast, ref, &freed);
     if (likely(bin && bin->top != bin->end))
-        return free_to_stack(bin, (struct free_slot){ref, slot});
+        return shm_inline_push(bin, freed);
     return free_anywhere(heap, ref, cache);
 }
 

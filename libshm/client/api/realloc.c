@@ -107,15 +107,15 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref 
 
 shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
 {
-    struct mcache *cache = thread_cache;
-    _Atomic uint8_t *slot = NULL;
-    const struct bin *old =
-        cache->fast_handle == heap ? mcache_find_owned(cache, ref, &slot) : NULL;
+    struct mcache *cache = thread_cache();
+    struct shm_inline_slot found;
+    const struct shm_inline_bin *old =
+        cache->fast.handle == heap ? shm_inline_find(&cache->fast, ref, &found) : NULL;
     if (old && fits_its_slot(size, old->size))
         return ref;
-    struct bin *bin = old ? ready_bin(cache, heap, size) : NULL;
+    struct shm_inline_bin *bin = old ? ready_bin(cache, heap, size) : NULL;
     if (!bin)
         return realloc_slow(heap, ref, size, CALLER);
-    shm_ref moved = profile_count(cache, make_live(bin_take(bin)), size, CALLER);
+    shm_ref moved = profile_count(cache, shm_inline_make_live(shm_inline_take(bin)), size, CALLER);
     return move(cache, ref, moved, min_u64(size, old->size));
 }

@@ -4,14 +4,18 @@
  * nothing is lost with the mcache when its thread is killed, or when it is wiped in a fork child.
  *
  * A free slot is listed in at most one place: on its bin's stack of recent frees, or in the bin's
- * alloc_cache. That holds because alloc_cache is refilled only while the stack is empty. */
+ * alloc_cache. That holds because alloc_cache is refilled only while the stack is empty.
+ *
+ * The bins and the index of owned pages are defined in <shm/inline.h>, since programs have their
+ * layout compiled in. The index lets a free into a span that the thread owns be checked with no
+ * look at the page map or the span's record. A free that misses it goes the general way, which
+ * fills it. */
 #ifndef SHM_CLIENT_CACHE_MCACHE_H
 #define SHM_CLIENT_CACHE_MCACHE_H
 
-#include <shm/shm.h>
+#include <shm/inline.h>
 #include <string.h>
 
-#include "client/cache/owned.h"
 #include "heap/mspan.h"
 
 enum {
@@ -26,19 +30,10 @@ enum {
     DESCRIBED_FREES = 256,
 };
 
-struct free_slot {
-    shm_ref ref;
-    _Atomic uint8_t *slot;
-};
-
-/* What the fast paths need of one span class. */
-struct bin {
-    _Alignas(CACHE_LINE) struct free_slot *top;
-    struct free_slot *bottom, *end;
-    uint64_t alloc_cache;   /* bit i: slot i after `first` is free */
-    struct free_slot first; /* the first of the 64 slots that alloc_cache covers */
-    uint64_t size;
-};
+_Static_assert((int)SHM_INLINE_BINS == SPAN_CLASSES && (int)SHM_INLINE_MAX_SIZE == FINE_LIMIT &&
+                   (int)SHM_INLINE_SIZE_STEP == FINE_STEP && SHM_INLINE_PAGE_BYTES == PAGE_BYTES &&
+                   (int)SHM_INLINE_FREE == SLOT_FREE && (int)SHM_INLINE_LIVE == SLOT_MANUAL,
+               "the fast paths know the heap's format");
 
 /* The spans of one span class that the thread owns. */
 struct bin_spans {
@@ -95,19 +90,14 @@ struct prefault_credit {
 };
 
 struct mcache {
-    struct bin bins[SPAN_CLASSES]; /* first, which saves the fast paths an addition */
+    struct shm_inline_cache fast; /* first, so that the thread's pointer to it finds the rest */
 
-    /* The fast paths' cache line. */
-    shm_heap *fast_handle; /* anything but the handle sends every call to its slow path */
-    int64_t next_sample;   /* bytes to allocate before the profiler's next sample */
-    uint64_t pages;        /* how many page map entries are known to be in open arenas */
+    uint64_t pages; /* how many page map entries are known to be in open arenas */
     const _Atomic uint32_t *page_map;
     struct mspan *spans;
     char *base;
     uint32_t thread;
     unsigned debug; /* the handle's DEBUG_ flags */
-
-    uint16_t fine_bins[FINE_LIMIT / FINE_STEP + 1]; /* the offset of each size's noscan bin */
 
     struct heap *heap; /* NULL until the mcache is opened; also the handle's address */
     struct thread_state *state;
@@ -129,8 +119,8 @@ struct mcache {
     uint32_t evict_class; /* the span class at which eviction resumes */
     uint32_t stacks_used;
 
-    uint64_t collected_bytes; /* not yet added to gc.allocated */
-    struct free_slot tiny;    /* the tiny block that is being filled, if tiny_cycle is current */
+    uint64_t collected_bytes;    /* not yet added to gc.allocated */
+    struct shm_inline_slot tiny; /* the tiny block that is being filled, if tiny_cycle is current */
     uint64_t tiny_cycle;
     uint32_t tiny_room;                /* granules left in that block */
     uint32_t spin_skips, spin_backoff; /* how many channel waits go straight to sleep */
@@ -146,8 +136,8 @@ struct mcache {
     uint64_t large_hits;      /* requests that large_bins has served since mcache_release_empty */
     struct large_bin large_bins[LARGE_BINS];
     struct bin_spans bin_spans[SPAN_CLASSES];
-    struct free_slot stacks[SIZE_CLASSES][STACK_SLOTS]; /* handed to the bins as they are used */
-    _Alignas(CACHE_LINE) struct owned_page owned[OWNED_PAGES];
+    struct shm_inline_slot stacks[SIZE_CLASSES]
+                                 [STACK_SLOTS]; /* handed to the bins as they are used */
     struct debugger debugger;
 };
 
@@ -165,31 +155,23 @@ static inline uint64_t mcache_bytes(const struct mcache *cache)
 
 static inline uint16_t bin_offset(unsigned span_class)
 {
-    return (uint16_t)(offsetof(struct mcache, bins) + span_class * sizeof(struct bin));
-}
-
-static inline struct bin *bin_at(struct mcache *cache, uint16_t offset)
-{
-    struct bin *bin = (struct bin *)((char *)cache + offset);
-    keep_in_register(bin);
-    if (!bin) /* keep_in_register hides from the compiler that the pointer is not NULL. */
-        __builtin_unreachable();
-    return bin;
+    return (uint16_t)(offsetof(struct shm_inline_cache, bins) +
+                      span_class * sizeof(struct shm_inline_bin));
 }
 
 /* The bin for a manual object of at most MAX_SMALL_SIZE bytes. */
-static inline struct bin *bin_for(struct mcache *cache, size_t size)
+static inline struct shm_inline_bin *bin_for(struct mcache *cache, size_t size)
 {
     if (likely(size <= FINE_LIMIT))
-        return bin_at(cache, cache->fine_bins[(size + FINE_STEP - 1) / FINE_STEP]);
-    return &cache->bins[span_class_of(size_class_of(size), NOSCAN)];
+        return shm_inline_bin_for(&cache->fast, size);
+    return &cache->fast.bins[span_class_of(size_class_of(size), NOSCAN)];
 }
 
 /* A bin that was never used has size 0. Callers check this before they read its bin_spans, so that
  * the pages of unused ones are never touched. */
 static inline bool bin_is_used(const struct mcache *cache, unsigned span_class)
 {
-    return cache->bins[span_class].size != 0;
+    return cache->fast.bins[span_class].size != 0;
 }
 
 static inline uint32_t bin_remove_kept(struct bin_spans *spans, uint32_t index)
@@ -200,34 +182,15 @@ static inline uint32_t bin_remove_kept(struct bin_spans *spans, uint32_t index)
     return id;
 }
 
-static inline bool bin_is_empty(const struct bin *bin)
+/* Takes a span that the thread is giving up out of the index of owned pages. */
+static inline void mcache_unindex(struct mcache *cache, const struct mspan *span)
 {
-    return bin->top == bin->bottom && bin->alloc_cache == 0;
-}
-
-/* Takes a slot from a bin that is not empty. The caller makes it live, or just forgets it, before
- * it does anything else with the mcache. */
-static inline struct free_slot bin_take(struct bin *bin)
-{
-    if (likely(bin->top != bin->bottom))
-        return *--bin->top;
-    uint64_t index = (unsigned)__builtin_ctzll(bin->alloc_cache);
-    bin->alloc_cache &= bin->alloc_cache - 1;
-    return (struct free_slot){bin->first.ref + index * bin->size, bin->first.slot + index};
-}
-
-/* Returns the bin of `ref` and sets `slot`, if it is a live manual object that is in the index of
- * owned pages and was not sampled by the profiler. Returns NULL otherwise. */
-static inline struct bin *mcache_find_owned(struct mcache *cache, shm_ref ref,
-                                            _Atomic uint8_t **slot)
-{
-    const struct owned_page *page = owned_page_of(cache->owned, ref);
-    uint64_t index = owned_slot_index(page, ref);
-    if (unlikely(index >= page->nelems))
-        return NULL;
-    struct bin *bin = bin_at(cache, page->bin);
-    *slot = page->slots + index;
-    return likely(load_once(uint8_t, *slot) == SLOT_MANUAL) ? bin : NULL;
+    for (uint32_t i = 0; i < span->npages; i++) {
+        struct shm_inline_page *page =
+            shm_inline_page_of(&cache->fast, span->start + i * PAGE_BYTES);
+        if (page->start == span->start)
+            page->nelems = 0;
+    }
 }
 
 /* The span of an object that this thread has just allocated. */

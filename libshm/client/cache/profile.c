@@ -144,7 +144,7 @@ static void draw(struct mcache *cache)
     uint64_t fixed = profiler_of(cache)->interval;
     sampler->interval = fixed ? fixed : default_interval(cache->heap) << sampler->stretch;
     /* An interval of 1 asks for every object, however small. */
-    cache->next_sample =
+    cache->fast.next_sample =
         fixed == 1 ? -1 : (int64_t)(exponential_draw(&sampler->random) * (double)sampler->interval);
 }
 
@@ -153,7 +153,7 @@ void profile_open(struct mcache *cache)
     struct profiler *profiler = profiler_of(cache);
     cache->sampler.random = (uint64_t)cache->heap->client << 32 | profiler->caches_opened++;
     if (profiler->mode == PROFILE_OFF)
-        cache->next_sample = INT64_MAX;
+        cache->fast.next_sample = INT64_MAX;
     else
         draw(cache);
 }
@@ -224,7 +224,7 @@ shm_ref profile_sample(struct mcache *cache, shm_ref ref, size_t size, const voi
 {
     const struct profiler *profiler = profiler_of(cache);
     if (profiler->mode == PROFILE_OFF) {
-        cache->next_sample = INT64_MAX;
+        cache->fast.next_sample = INT64_MAX;
         return ref;
     }
     int saved = errno;

@@ -26,8 +26,8 @@ shm_ref profile_sample(struct mcache *cache, shm_ref ref, size_t size, const voi
 /* Counts `size` requested bytes. If it returns true, the caller must call profile_sample. */
 static inline bool profile_is_due(struct mcache *cache, size_t size)
 {
-    cache->next_sample -= (int64_t)size;
-    return cache->next_sample < 0;
+    cache->fast.next_sample -= (int64_t)size;
+    return cache->fast.next_sample < 0;
 }
 
 /* Counts a new, live, small object of `size` requested bytes. Returns `ref`. */

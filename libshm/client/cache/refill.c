@@ -29,7 +29,7 @@ enum {
 /* Moves alloc_cache to the current span's next word that has a free slot. */
 static bool scan_on(struct mcache *cache, unsigned span_class)
 {
-    struct bin *bin = &cache->bins[span_class];
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     struct bin_spans *spans = &cache->bin_spans[span_class];
     uint32_t nelems = span_class_info(span_class)->nelems;
     const struct mspan *span = &cache->spans[spans->current];
@@ -40,7 +40,7 @@ static bool scan_on(struct mcache *cache, unsigned span_class)
         spans->freeindex += SLOTS_PER_WORD;
         if (free) {
             bin->alloc_cache = free;
-            bin->first = (struct free_slot){span->start + first * bin->size, slots + first};
+            bin->first = (struct shm_inline_slot){span->start + first * bin->size, slots + first};
             spans->yield += count_bits(free);
             return true;
         }
@@ -65,7 +65,7 @@ static void begin_scan(struct mcache *cache, unsigned span_class, uint32_t id, b
 /* Ends the scan of the current span, and keeps it or gives it back. */
 static void end_scan(struct mcache *cache, unsigned span_class)
 {
-    struct bin *bin = &cache->bins[span_class];
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     struct bin_spans *spans = &cache->bin_spans[span_class];
     uint32_t id = spans->current;
     bool freeing = spans->freed || (bin->bottom && bin->bottom->ref);
@@ -136,7 +136,7 @@ static bool cache_span(struct mcache *cache, unsigned span_class, bool wants_fre
 /* Gives the bin one free slot of a span that the thread has borrowed. False if it has none. */
 static bool offer_one_slot(struct mcache *cache, unsigned span_class, uint32_t id)
 {
-    struct bin *bin = &cache->bins[span_class];
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     const struct mspan *span = &cache->spans[id];
     _Atomic uint8_t *slots = (void *)(cache->base + span->slots);
     uint32_t nelems = span_class_info(span_class)->nelems;
@@ -146,7 +146,7 @@ static bool offer_one_slot(struct mcache *cache, unsigned span_class, uint32_t i
         uint64_t free = slots_free_word(slots, *first, nelems);
         if (free) {
             bin->alloc_cache = free & -free;
-            bin->first = (struct free_slot){span->start + *first * bin->size, slots + *first};
+            bin->first = (struct shm_inline_slot){span->start + *first * bin->size, slots + *first};
             cache->bin_spans[span_class].needzero = true;
             cache->borrowed = cache->bin_spans[span_class].last_borrowed = id;
             return true;
@@ -207,7 +207,7 @@ static enum next_span next_span(struct mcache *cache, unsigned span_class)
 
 static void open_bin(struct mcache *cache, unsigned span_class)
 {
-    struct bin *bin = &cache->bins[span_class];
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     bin->size = span_class_info(span_class)->size;
     if (span_class_is_scan(span_class))
         return; /* Such classes hold only collected objects, so they need no stack of frees. */
@@ -229,15 +229,15 @@ bool mcache_refill(struct mcache *cache, unsigned span_class)
     return true;
 }
 
-struct free_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size)
+struct shm_inline_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size)
 {
-    struct bin *bin = &cache->bins[span_class];
-    if (bin_is_empty(bin) && !mcache_refill(cache, span_class))
-        return (struct free_slot){0};
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
+    if (shm_inline_is_empty(bin) && !mcache_refill(cache, span_class))
+        return (struct shm_inline_slot){0};
     /* Up to a few cache lines, zeroing is cheaper than finding out that there is no need. */
     bool needzero =
         size <= FINE_LIMIT || bin->top != bin->bottom || cache->bin_spans[span_class].needzero;
-    struct free_slot taken = bin_take(bin);
+    struct shm_inline_slot taken = shm_inline_take(bin);
     if (unlikely(cache->debug))
         debug_open_slot(cache, taken.ref, bin->size);
     if (needzero)

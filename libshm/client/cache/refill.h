@@ -8,7 +8,7 @@
 bool mcache_refill(struct mcache *cache, unsigned span_class);
 
 /* Takes a slot for an object of `size` bytes and zeroes them. A ref of 0 at the limit. */
-struct free_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size);
+struct shm_inline_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size);
 
 void mcache_return_borrowed(struct mcache *cache);
 

@@ -17,17 +17,17 @@ enum { HITS_THAT_KEEP_LARGE_SPANS = 64 };
 
 void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id)
 {
-    struct bin *bin = &cache->bins[span_class];
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     struct span_view view;
     cache->small_bytes -= span_class_bytes(span_class);
-    owned_forget_span(cache->owned, &cache->spans[id]);
+    mcache_unindex(cache, &cache->spans[id]);
     if (!mspan_snapshot(cache->heap, id, &view))
         return;
     if (unlikely(cache->debug))
         debug_release_span(cache, &view);
 
-    struct free_slot *kept = bin->bottom;
-    for (const struct free_slot *slot = bin->bottom; slot != bin->top; slot++)
+    struct shm_inline_slot *kept = bin->bottom;
+    for (const struct shm_inline_slot *slot = bin->bottom; slot != bin->top; slot++)
         if (slot->ref - view.start >= span_class_bytes(span_class))
             *kept++ = *slot;
     bin->top = kept;
@@ -43,7 +43,7 @@ static void release_current(struct mcache *cache, unsigned span_class)
 {
     uint32_t id = cache->bin_spans[span_class].current;
     cache->bin_spans[span_class].current = 0;
-    cache->bins[span_class].alloc_cache = 0;
+    cache->fast.bins[span_class].alloc_cache = 0;
     mcache_release_span(cache, span_class, id);
 }
 

@@ -16,6 +16,6 @@ struct mcache *thread_find_cache(shm_heap *handle)
         if (!state)
             return NULL;
     }
-    thread_cache = state->cache;
+    thread_set_cache(state->cache);
     return state->cache;
 }

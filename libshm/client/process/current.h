@@ -10,8 +10,8 @@ struct mcache *thread_find_cache(shm_heap *handle);
 /* This thread's mcache for a writable heap, or NULL with the error set. */
 static inline struct mcache *mcache_of(shm_heap *handle)
 {
-    struct mcache *cache = thread_cache;
-    return likely(handle && cache->fast_handle == handle) ? cache : thread_find_cache(handle);
+    struct mcache *cache = thread_cache();
+    return likely(handle && cache->fast.handle == handle) ? cache : thread_find_cache(handle);
 }
 
 #endif

@@ -19,7 +19,7 @@
  * its slow one. It is never written, so it takes no memory of its own. */
 static struct mcache no_cache;
 
-_Thread_local struct mcache *thread_cache FAST_TLS = &no_cache;
+_Thread_local struct shm_inline_cache *shm_inline_cache_1 SHM_INLINE_TLS = &no_cache.fast;
 
 static _Thread_local struct thread_state *own_states;
 
@@ -46,28 +46,28 @@ static void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_st
     cache->page_map = heap->page_map;
     cache->pages = pagealloc_opened(&heap->objects);
     for (size_t i = 0; i <= FINE_LIMIT / FINE_STEP; i++)
-        cache->fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
+        cache->fast.fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
     budget_set_ceiling(cache);
     profile_open(cache);
     cache->debug = handle->debug;
-    /* The fast paths run only if fast_handle equals the caller's handle. Debug mode needs the slow
+    /* The fast paths run only if fast.handle equals the caller's handle. Debug mode needs the slow
      * paths, so it stores the mcache's own address, which equals no handle. NULL would not do,
      * because a caller that passes NULL for the heap would match it. */
-    cache->fast_handle = cache->debug ? (shm_heap *)cache : handle;
+    cache->fast.handle = cache->debug ? (shm_heap *)cache : handle;
 }
 
 static void mcache_close(struct mcache *cache)
 {
     mcache_flush(cache); /* which also empties the bins and the index of owned pages */
-    cache->fast_handle = NULL;
+    cache->fast.handle = NULL;
     cache->pages = 0;
     cache->heap = NULL;
 }
 
 static void destroy(struct thread_state *state)
 {
-    if (thread_cache == state->cache)
-        thread_cache = &no_cache;
+    if (thread_cache() == state->cache)
+        thread_set_cache(&no_cache);
     mem_unmap(state->cache, sizeof *state->cache);
     free(state);
 }

@@ -16,17 +16,16 @@ struct thread_state {
     uint64_t depth; /* of nested sections */
 };
 
-/* The initial-exec model saves the fast paths a call. musl refuses to dlopen a library that uses
- * it.
- */
-#ifdef __GLIBC__
-#define FAST_TLS __attribute__((tls_model("initial-exec")))
-#else
-#define FAST_TLS
-#endif
-
 /* The mcache that this thread used last, or one that belongs to no heap. Never NULL. */
-extern _Thread_local struct mcache *thread_cache FAST_TLS __attribute__((visibility("hidden")));
+static inline struct mcache *thread_cache(void)
+{
+    return (struct mcache *)shm_inline_cache_1;
+}
+
+static inline void thread_set_cache(struct mcache *cache)
+{
+    shm_inline_cache_1 = &cache->fast;
+}
 
 static inline void section_enter(struct mcache *cache)
 {
