@@ -1,6 +1,7 @@
 # The library: shared, static, and an archive with the internals visible for commands and tests.
 
-LIB_OBJECTS := $(call objects,$(wildcard $(addprefix libshm/,os/*.c heap/*.c wire/*.c client/*/*.c)))
+LIB_FOLDERS := os heap wire client/* sync map
+LIB_OBJECTS := $(call objects,$(wildcard $(LIB_FOLDERS:%=libshm/%/*.c)))
 SONAME := libshm.so.1
 LIB_SHARED := $(BUILD)/lib/libshm.so
 LIB_STATIC := $(BUILD)/lib/libshm.a

@@ -1,7 +1,7 @@
 # Tests that kill and stop processes. `make check` runs a seeded sample of each, and `make soak` the whole.
 
-HARNESS_TESTS := kill_points planted_bugs
 CRASH_TESTS := $(patsubst tests/crash/test_%.c,%,$(wildcard tests/crash/test_*.c))
+HARNESS_TESTS := kill_points $(filter planted_%,$(CRASH_TESTS))
 
 UPKEEP_SOURCES := $(wildcard broker/upkeep/*.c broker/gc/*.c)
 HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \

@@ -81,3 +81,5 @@ $(BENCH_BIN)/insider: $(call objects,$(wildcard tools/bench/insider/*.c)) $(BENC
 $(BENCH_BIN)/recorder.so: $(call objects,tools/bench/recorder/recorder.c)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) -shared $^ -o $@
+
+include $(wildcard tools/bench/*/rules.mk)

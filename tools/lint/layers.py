@@ -31,6 +31,8 @@ LAYERS = (
     "libshm/command",
     "libshm/inspect",
     "libshm/migrate",
+    "libshm/map",
+    "libshm/sync",
     "libshm/client/api",
     "libshm/client/process",
     "libshm/client/cache",
