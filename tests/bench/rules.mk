@@ -1,11 +1,12 @@
 # Tests of the benchmark's harness. They need none of the peers, and assert nothing about time.
-# The recorder and the glibc worker replace or inspect malloc, so a sanitizer cannot run them.
+# The shim and the glibc worker replace or inspect malloc, so a sanitizer cannot run them.
 
 .PHONY: check-bench
 ifndef SANITIZE
 check: check-bench
 endif
 
-check-bench: all $(addprefix $(BUILD)/bench/bin/,worker-libshm worker-glibc probe insider recorder.so)
+check-bench: all $(addprefix $(BUILD)/bench/bin/,worker-libshm worker-glibc probe insider shim.so \
+		patterns)
 	@BENCH_BUILD=$(abspath $(BUILD)) PYTHONPATH=tools/bench PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
 		$(PYTHON) -B -m pytest -q -p no:cacheprovider tests/bench

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import os
 import re
-import struct
 import subprocess
 import sys
 import tempfile
@@ -13,16 +12,13 @@ from xml.etree import ElementTree
 
 import pytest
 
-from driver import chart, speed
-from driver.programs import ALLOCATORS, Bench, BenchError, default_environment, run
+from driver import chart, speed, whole
+from driver.programs import ALLOCATORS, Bench, BenchError, run
 from driver.results import MIB, Findings, number, with_spread
 from driver.sections import SECTIONS
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ["BENCH_BUILD"])
-ALLOC, CALLOC, REALLOC, FREE = range(4)
-EVENT = struct.Struct("=II")
-SLOT_BITS = 30
 
 
 @pytest.fixture
@@ -78,26 +74,51 @@ def test_workloads_free_all_that_they_allocate(bench, workload):
         assert heap.stat()["live_objects"] == 0
 
 
-def test_recorder_follows_an_object_from_calloc_to_free(bench):
-    program = ("from ctypes import *; c = CDLL(None); c.calloc.restype = c.realloc.restype = "
-               "c_void_p; c.free(c_void_p(c.realloc(c_void_p(c.calloc(7, 11111)), 99991)))")
-    run([sys.executable, "-c", program], default_environment() | {
-        "LD_PRELOAD": str(BUILD / "bench/bin/recorder.so"), "BENCH_TRACES": str(bench.scratch)})
-    (trace,) = bench.scratch.iterdir()
-    events = [(word >> SLOT_BITS, word % (1 << SLOT_BITS), size)
-              for word, size in EVENT.iter_unpack(trace.read_bytes()) if size in (77777, 99991)]
-    slot = events[0][1]
-    assert events == [(CALLOC, slot, 77777), (REALLOC, slot, 99991), (FREE, slot, 99991)]
+def run_on_shim(bench, heap, program):
+    return run([sys.executable, "-S", "-c", program],
+               heap.environment | {"LD_PRELOAD": str(bench.build / "bench/bin/shim.so")})
+
+
+def test_the_shim_puts_aligned_objects_in_the_heap(bench):
+    with bench.heap() as heap:
+        run_on_shim(bench, heap, """if True:
+            from ctypes import *
+            c = CDLL(None)
+            c.malloc.restype = c.calloc.restype = c.realloc.restype = c.memalign.restype = c_void_p
+            for size in list(range(16, 40)) * 2:
+                assert (c.malloc(size) | c.calloc(size, 1) | c.realloc(None, size)) % 16 == 0
+            assert c.memalign(4096, 10) % 4096 == 0
+            assert c.malloc_usable_size(c_void_p(c.realloc(c_void_p(c.malloc(1)), 50 << 20))) > 0
+            """)
+        summary = heap.stat()
+        assert summary["live_bytes"] > 50 * MIB and summary["bad_frees"] == 0
+
+
+def test_the_shim_refuses_a_fork(bench):
+    with bench.heap() as heap, pytest.raises(BenchError, match="would share its objects"):
+        run_on_shim(bench, heap, "import os; os.fork()")
+
+
+@pytest.mark.parametrize("pattern", ["relay generations=2 objects=100", "threads requests=20",
+                                     "forks requests=5 loaded=100", "sparse mib=1 objects=300"])
+def test_patterns_print_the_same_on_libshm(bench, pattern):
+    program = whole.prepare(bench, pattern.split()[0])
+    program.command = [*program.command, *pattern.split()[1:]]
+    ours, glibcs = (whole.measure(bench, program, name, "ns")[1] for name in bench.allocators)
+    assert ours == glibcs and json.loads(ours)["checksum"] > 0
+
+
+def test_a_program_whose_output_varies_is_refused(monkeypatch, bench):
+    monkeypatch.setattr(whole, "prepare", lambda *_: whole.Program(["printenv", "LD_PRELOAD"]))
+    with pytest.raises(BenchError, match="printed one thing on"):
+        whole.compare(bench, Findings(), "lua", bench.allocators)
 
 
 @pytest.mark.parametrize("allocator", ["libshm", "glibc"])
-def test_peak_memory_sees_a_brief_object_and_leaves_out_the_trace(bench, allocator):
-    def pair(size):
-        return EVENT.pack(ALLOC << SLOT_BITS, size) + EVENT.pack(FREE << SLOT_BITS, size)
-
-    trace = bench.scratch / "trace"
-    trace.write_bytes(pair(8) * (MIB // 2) + pair(16 * MIB) + pair(8))  # 8 MiB of events
-    assert 16 * MIB <= bench.worker(allocator, "replay-peak", trace)["peak_bytes"] < 22 * MIB
+def test_peak_memory_counts_what_was_written_and_then_freed(bench, allocator):
+    program = whole.Program([sys.executable, "-S", "-c",
+                             "import time; data = b'x' * (16 << 20); time.sleep(0.2); del data"])
+    assert 16 * MIB <= whole.measure(bench, program, allocator, "peak_bytes")[0] < 26 * MIB
 
 
 @pytest.mark.parametrize("section", ["growth", "takeover", "channels"])

@@ -6,7 +6,7 @@ BENCH_HARNESS := $(call objects,$(wildcard tools/bench/harness/*.c))
 BENCH_MALLOCS := mimalloc tcmalloc jemalloc glibc
 BENCH_LIBSHM := -L$(BUILD)/lib -lshm -Wl,-rpath,'$$ORIGIN/../../lib'
 BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm traced boost $(BENCH_MALLOCS)) \
-	$(addprefix $(BENCH_BIN)/,probe insider recorder.so)
+	$(addprefix $(BENCH_BIN)/,probe insider)
 
 .PHONY: bench bench-programs bench-docs
 bench: bench-programs
@@ -77,9 +77,5 @@ $(BENCH_BIN)/insider: $(call objects,$(wildcard tools/bench/insider/*.c)) $(BENC
 		$(LIB_INTERNAL)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ -lm -o $@
-
-$(BENCH_BIN)/recorder.so: $(call objects,tools/bench/recorder/recorder.c)
-	@mkdir -p $(@D)
-	$(CC) $(ALL_CFLAGS) $(LDFLAGS) -shared $^ -o $@
 
 include $(wildcard tools/bench/*/rules.mk)

@@ -13,8 +13,8 @@ LINT_CPPFLAGS += -isystem $(shell $(PYTHON) -c 'import sysconfig; print(sysconfi
 LINT_CPPFLAGS += $(call pkg_cflags,json-c)
 
 # `make lint-layers` checks the imports of the whole tree, and reads the calls from the objects. The
-# recorder defines malloc, so with its object every caller of malloc would seem to import tools/.
-LAYER_OBJECTS := $(call objects,$(filter-out tools/bench/recorder/%, \
+# shim defines malloc, so with its object every caller of malloc would seem to import tools/.
+LAYER_OBJECTS := $(call objects,$(filter-out tools/bench/programs/shim.c, \
 	$(shell find broker libshm tools -name '*.c')))
 
 .PHONY: lint-layers

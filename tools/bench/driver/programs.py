@@ -8,12 +8,13 @@ import shlex
 import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Iterator, Optional, Sequence, TypeVar, Union
+from typing import Any, Iterator, Sequence, TypeVar, Union
 
 from .machine import available_bytes
 from .results import GIB
 
 ALLOCATORS = ["libshm", "mimalloc", "tcmalloc", "jemalloc", "glibc", "boost"]
+SOURCES = Path(__file__).resolve().parent.parent
 TIMEOUT_SECONDS = 300
 
 Command = Sequence[Union[str, Path]]
@@ -32,13 +33,12 @@ def default_environment() -> Environment:
     return {name: value for name, value in os.environ.items() if not name.startswith(tuning)}
 
 
-def run(command: Command, environment: Environment, stdin: Optional[Path] = None) -> str:
+def run(command: Command, environment: Environment) -> str:
     """Runs a command to its end and returns what it printed."""
     shown = shlex.join(map(str, command))
     try:
-        with open(stdin or os.devnull, "rb") as source:
-            done = subprocess.run(command, env=environment, stdin=source, capture_output=True,
-                                  text=True, errors="replace", timeout=TIMEOUT_SECONDS)
+        done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, text=True,
+                              capture_output=True, errors="replace", timeout=TIMEOUT_SECONDS)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise BenchError(f"{shown}: {error}") from error
     if done.returncode != 0:
@@ -53,10 +53,9 @@ class Heap:
     build: Path
     environment: Environment
 
-    def measure(self, program: str, arguments: str, stdin: Optional[Path] = None,
-                **settings: str) -> Figures:
+    def measure(self, program: str, arguments: str, **settings: str) -> Figures:
         command = [str(self.build / "bench/bin" / program), *arguments.split()]
-        figures: Figures = json.loads(run(command, self.environment | settings, stdin))
+        figures: Figures = json.loads(run(command, self.environment | settings))
         return figures
 
     def probe(self, arguments: str) -> Figures:
@@ -137,10 +136,10 @@ class Bench:
                 raise BenchError(f"shmd did not start: {log.read_text().strip()}")
             yield Heap(self.build, environment | {"SHM_HEAP": name})
 
-    def worker(self, allocator: str, arguments: str, stdin: Optional[Path] = None) -> Figures:
+    def worker(self, allocator: str, arguments: str) -> Figures:
         """Runs a workload in a new process and, for libshm, on a new heap."""
         if allocator != "libshm":
             no_heap = Heap(self.build, default_environment())
-            return no_heap.measure(f"worker-{allocator}", arguments, stdin)
+            return no_heap.measure(f"worker-{allocator}", arguments)
         with self.heap() as heap:
-            return heap.measure("worker-libshm", arguments, stdin)
+            return heap.measure("worker-libshm", arguments)

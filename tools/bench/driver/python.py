@@ -3,8 +3,7 @@
 import json
 import sys
 
-from .programs import Bench, run
-from .replay import SOURCES
+from .programs import SOURCES, Bench, run
 from .results import NS_PER_US, Findings
 
 MEASUREMENTS = {"pass_array": "Passing a 100 MB array to a worker",

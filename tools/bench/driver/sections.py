@@ -3,7 +3,7 @@
 from typing import Callable
 
 from . import (big_heap, collector, full_heap, instructions, memory, pressure, python, recovery,
-               replay, scaling, speed)
+               scaling, speed, whole)
 from .programs import Bench
 from .results import Findings
 
@@ -11,7 +11,7 @@ SECTIONS: dict[str, Callable[[Bench, Findings], None]] = {
     "core": speed.core,
     "extra": speed.extra,
     "instructions": instructions.instructions,
-    "replay": replay.replay,
+    "programs": whole.programs,
     "pressure": pressure.pressure,
     "scaling": scaling.scaling,
     "full": full_heap.full,
@@ -24,4 +24,4 @@ SECTIONS: dict[str, Callable[[Bench, Findings], None]] = {
     "channels": collector.channels,
     "python": python.python,
 }
-WORKLOADS = [*speed.CORE, *speed.EXTRA, *replay.PROGRAMS]
+WORKLOADS = [*speed.CORE, *speed.EXTRA, *whole.PROGRAMS]

@@ -65,11 +65,6 @@ object_ref object_alloc(size_t size)
     return segment->allocate(size, std::nothrow);
 }
 
-object_ref object_calloc(size_t size)
-{
-    return memset(checked(object_alloc(size)), 0, size);
-}
-
 // Boost has no realloc. This is what its containers do: expand in place, or else move.
 object_ref object_realloc(object_ref object, size_t size)
 {

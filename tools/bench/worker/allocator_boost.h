@@ -7,7 +7,6 @@
 typedef void *object_ref;
 
 object_ref object_alloc(size_t size);
-object_ref object_calloc(size_t size);
 object_ref object_realloc(object_ref object, size_t size);
 void object_free(object_ref object);
 

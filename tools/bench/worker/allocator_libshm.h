@@ -13,11 +13,6 @@ static inline object_ref object_alloc(size_t size)
     return shm_alloc(bench_heap, size);
 }
 
-static inline object_ref object_calloc(size_t size)
-{
-    return shm_calloc(bench_heap, 1, size);
-}
-
 static inline object_ref object_realloc(object_ref object, size_t size)
 {
     return shm_realloc(bench_heap, object, size);

@@ -11,11 +11,6 @@ static inline object_ref object_alloc(size_t size)
     return malloc(size);
 }
 
-static inline object_ref object_calloc(size_t size)
-{
-    return calloc(1, size);
-}
-
 static inline object_ref object_realloc(object_ref object, size_t size)
 {
     return realloc(object, size);

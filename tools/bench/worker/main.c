@@ -16,8 +16,6 @@ static const struct command commands[] = {
     {"realloc", run_realloc, "most=1048576 workers=1 " CREW_OPTIONS},
     {"latency", run_latency, SMALL},
     {"fill", run_fill, "kib=1048576 least=64 most=64"},
-    {"replay", run_replay, ""},
-    {"replay-peak", run_replay_peak, ""},
 };
 
 int main(int argc, char **argv)

@@ -17,8 +17,4 @@ void run_handoff(void);
 /* fill.c */
 void run_fill(void);
 
-/* replay.c */
-void run_replay(void);
-void run_replay_peak(void);
-
 #endif

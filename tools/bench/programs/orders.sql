@@ -1,4 +1,4 @@
--- The SQLite session that is recorded: it loads, indexes, queries and edits a database in memory.
+-- The SQLite session: it loads, indexes, queries and edits a database in memory.
 CREATE TABLE customers (id INTEGER PRIMARY KEY, name TEXT, city TEXT);
 CREATE TABLE orders (id INTEGER PRIMARY KEY, customer INTEGER, cents INTEGER, note TEXT);
 

@@ -1,4 +1,4 @@
-"""The Python program that is recorded: it parses, keeps and compiles some standard modules."""
+"""The Python program: it parses, keeps and compiles some standard modules."""
 
 import ast
 import json
