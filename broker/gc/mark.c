@@ -137,7 +137,7 @@ static void mark_holds(uint32_t client, const _Atomic uint64_t *cells, uint32_t 
 {
     (void)client;
     for (uint32_t i = 0; i < count; i++)
-        mark(marker, atomic_load(&cells[i]));
+        mark(marker, hold_cell_ref(atomic_load(&cells[i])));
 }
 
 void mark_roots(struct marker *marker)

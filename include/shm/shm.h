@@ -227,6 +227,9 @@ int shm_root_list(shm_heap *heap, int (*visit)(const char *name, shm_ref ref, vo
  * not fit in `size`. ENOMEM at the heap's limit. */
 shm_ref shm_new(shm_heap *heap, size_t size, size_t nrefs);
 
+/* As shm_new with no references, but not zeroed: for a buffer that the caller will overwrite. */
+shm_ref shm_new_uninit(shm_heap *heap, size_t size);
+
 /* Takes and drops a hold. Holds are counted and belong to the handle, not to a thread. EINVAL for
  * a hold on anything but a live collected object, and for a release with no hold. */
 int shm_hold(shm_heap *heap, shm_ref ref);

@@ -3,6 +3,11 @@
 
 #include "heap/clients.h"
 #include "heap/fixalloc.h"
+#include "heap/lock.h"
+
+/* The pages that clients keep in reserve take this share of the limit at most, and so do those of
+ * threads. */
+enum { LIMIT_PER_SPARE_PAGE = 128 };
 
 void holds_each(const struct heap *heap, holds_visitor visit, void *context)
 {
@@ -30,4 +35,37 @@ bool holds_free_if_orphaned(struct heap *heap, uint32_t record)
 {
     return !is_orphaned(heap, record) ||
            fixalloc_free_pages(heap, record, RECORD_HOLDS, is_orphaned);
+}
+
+/* The page is labelled with its client in the same transaction, so the reaper can find it. */
+uint32_t holds_allocate_page(struct heap *heap, uint32_t client)
+{
+    uint32_t page = 0;
+    do {
+        struct transaction tx;
+        lock_forget_busy();
+        if (transaction_begin(heap, &tx)) {
+            page = fixalloc_alloc_holds(&tx, client);
+            transaction_end(&tx, page != 0);
+        }
+    } while (!page && lock_outwait(heap));
+    return page;
+}
+
+_Atomic uint64_t *holds_cells_of_page(const struct heap *heap, uint32_t record)
+{
+    return (_Atomic uint64_t *)(heap->base + record_offset(heap, record));
+}
+
+/* The page is first given to no client, which leaves it to the reaper if its chunk is busy. */
+void holds_free_page(struct heap *heap, uint32_t record)
+{
+    racy_store(&record_page_of(heap, record)->client, 0);
+    if (!holds_free_if_orphaned(heap, record))
+        atomic_store(&heap->header->orphans, 1);
+}
+
+bool holds_may_keep_page(const struct heap *heap, uint32_t slot)
+{
+    return slot * PAGE_BYTES <= heap_limit(heap) / LIMIT_PER_SPARE_PAGE;
 }

@@ -4,12 +4,40 @@
 
 #include "heap/heap.h"
 
+static inline uint64_t hold_cell(uint64_t ref, uint64_t cycle)
+{
+    return (cycle | HOLD_STAMPED) << HOLD_STAMP_SHIFT | ref;
+}
+
+static inline uint64_t hold_cell_ref(uint64_t cell)
+{
+    return cell & (((uint64_t)1 << HOLD_STAMP_SHIFT) - 1);
+}
+
+/* False if the hold may have been taken in a cycle after `then`, up to `now`. */
+static inline bool hold_cell_dates_from(uint64_t cell, uint64_t then, uint64_t now)
+{
+    uint64_t stamp = cell >> HOLD_STAMP_SHIFT;
+    return stamp & HOLD_STAMPED && (stamp - then - 1) % HOLD_STAMPED >= now - then;
+}
+
 typedef void (*holds_visitor)(uint32_t client, const _Atomic uint64_t *cells, uint32_t count,
                               void *context);
 
 /* Visits each block of cells of each attached client. It takes no lock and writes nothing. A page
  * that its client frees meanwhile may be read as whatever replaces it. */
 void holds_each(const struct heap *heap, holds_visitor visit, void *context);
+
+/* Gives a client a page of empty cells, even past the limit. Returns its record, or 0. */
+uint32_t holds_allocate_page(struct heap *heap, uint32_t client);
+_Atomic uint64_t *holds_cells_of_page(const struct heap *heap, uint32_t record);
+
+/* Drops the holds in a page of the caller's, and frees it. */
+void holds_free_page(struct heap *heap, uint32_t record);
+
+/* Whether the client or thread in this slot may keep a page that it does not need, though it may
+ * then stay idle for good. Those in the lowest slots may. */
+bool holds_may_keep_page(const struct heap *heap, uint32_t slot);
 
 /* Frees a page of holds, unless its client is attached. False if its chunk is busy. */
 bool holds_free_if_orphaned(struct heap *heap, uint32_t record);

@@ -99,6 +99,11 @@ struct client {
     char name[48];        /* for people only; any bytes */
 };
 
+/* A hold's cell is 0, or stamp << HOLD_STAMP_SHIFT | ref. The stamp is HOLD_STAMPED plus the
+ * collector's cycle when the hold was taken, modulo that. A fork child tells by it that the hold is
+ * not on a later object at the same place. */
+enum { HOLD_STAMP_SHIFT = 41, HOLD_STAMPED = 1 << 22 };
+
 /* The first cells in which a client records its holds. Further ones lie in RECORD_HOLDS pages. */
 enum { FIRST_HOLDS = 15 };
 
@@ -548,5 +553,6 @@ _Static_assert(THREADS_OFFSET + THREAD_SLOTS * sizeof(struct thread) <= FIRST_HO
 _Static_assert(FIRST_HOLDS_OFFSET + CLIENT_SLOTS * sizeof(struct first_holds) <= OBJECTS_OFFSET / 2,
                "gap");
 _Static_assert((OBJECTS_OFFSET + MAX_CAPACITY) / TINY_GRANULE <= CELL_REF_MASK, "refs fit a cell");
+_Static_assert((OBJECTS_OFFSET + MAX_CAPACITY) >> HOLD_STAMP_SHIFT == 0, "refs fit a hold");
 
 #endif

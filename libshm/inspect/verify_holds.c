@@ -1,5 +1,6 @@
 /* Checks of holds. The collector ignores those of a client that is no longer attached. */
 #include "heap/clients.h"
+#include "heap/holds.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
 
@@ -22,7 +23,7 @@ static bool check_cells(struct verifier *verifier, const char *place, uint32_t n
                         uint32_t client, const _Atomic uint64_t *cells, unsigned count)
 {
     for (unsigned index = 0; cells && index < count; index++) {
-        shm_ref ref = cells[index];
+        shm_ref ref = hold_cell_ref(cells[index]);
         const char *what = ref ? hold_fault(verifier, ref) : NULL;
         if (what)
             return fault(verifier, "%s %u: hold %u of client %#x is on %#" PRIx64 ", %s", place,

@@ -57,6 +57,15 @@ static inline void full_fence(void)
 #endif
 }
 
+/* Makes the sequentially consistent exchange before it a full fence, which on x86-64 it is anyway.
+ */
+static inline void fence_after_exchange(void)
+{
+#if !defined(__x86_64__)
+    full_fence();
+#endif
+}
+
 /* Prefetches a cache line that is about to be read and then written, so that it moves between cores
  * once instead of twice. On baseline x86-64 the builtin would fetch it for reading only. */
 static inline void prefetch_for_write(const void *place)

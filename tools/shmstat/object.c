@@ -83,15 +83,20 @@ struct holder_search {
     const struct heap *heap;
     shm_ref ref;
     json_object *holders;
+    bool listed[CLIENT_SLOTS]; /* Several threads of a client may have a cell for the object. */
 };
 
 static void match_holds(uint32_t client, const _Atomic uint64_t *cells, uint32_t count,
                         void *context)
 {
-    const struct holder_search *search = context;
-    for (uint32_t i = 0; i < count; i++)
-        if (load_relaxed(&cells[i]) == search->ref)
+    struct holder_search *search = context;
+    for (uint32_t i = 0; i < count; i++) {
+        if (hold_cell_ref(load_relaxed(&cells[i])) == search->ref &&
+            !search->listed[client % CLIENT_SLOTS]) {
+            search->listed[client % CLIENT_SLOTS] = true;
             add_holder(search->holders, search->heap, client);
+        }
+    }
 }
 
 /* The roots that name it, and the processes that hold it or own its region. */
@@ -103,7 +108,7 @@ static void put_keepers(json_object *document, const struct heap *heap, shm_ref 
     json_object *holders = put_array(document, "holders");
     if (view->kind == SPAN_REGION)
         add_holder(holders, heap, view->owner);
-    holds_each(heap, match_holds, &(struct holder_search){heap, start, holders});
+    holds_each(heap, match_holds, &(struct holder_search){heap, start, holders, {false}});
 }
 
 static void put_contents(json_object *document, struct mirror *mirror, shm_ref from, size_t count)

@@ -9,6 +9,7 @@
 #include "client/cache/debug.h"
 #include "client/cache/profile.h"
 #include "client/handle/fetch.h"
+#include "client/handle/quick_holds.h"
 #include "client/process/fork.h"
 #include "client/process/inherit.h"
 #include "client/process/thread.h"
@@ -158,6 +159,7 @@ int shm_detach(shm_heap *heap)
     /* Killed anywhere here, the client is found dead and the reaper finishes the job. */
     regions_discard(heap);
     threads_detach(heap);
+    quick_holds_discard(heap);
     holds_close(&heap->holds, &heap->heap);
     if (heap->lease.mapping) {
         client_leave(&heap->heap, heap->heap.client);

@@ -127,8 +127,8 @@ shm_ref shm_chan_new(shm_heap *heap, size_t capacity)
     }
     /* The count of 1 only serves to put the channel in a span that the collector scans. The
      * collector finds a channel's references by its own layout. */
-    struct new_request request = {channel_bytes(capacity), 1, capacity,
-                                  __builtin_return_address(0)};
+    struct new_request request = {channel_bytes(capacity), 1, capacity, __builtin_return_address(0),
+                                  false};
     return collected_new(cache, &request);
 }
 

@@ -8,51 +8,36 @@
 
 #include <errno.h>
 
+#include "client/cache/hold.h"
 #include "client/cache/large.h"
 #include "client/cache/limit.h"
 #include "client/cache/pace.h"
 #include "client/cache/profile.h"
 #include "client/cache/refill.h"
-#include "client/handle/handle.h"
 #include "client/process/current.h"
 #include "heap/barrier.h"
 #include "heap/mcentral.h"
 #include "os/error.h"
 
-enum { TINY_GRANULES = TINY_BLOCK / TINY_GRANULE };
+enum {
+    TINY_GRANULES = TINY_BLOCK / TINY_GRANULE,
+    LARGEST_TINY = TINY_BLOCK - TINY_GRANULE,
+    /* The fence in each call waits for the object's memory, so that is fetched in good time. */
+    PREFETCH_BYTES = 1024,
+};
 
-enum attempt { MADE, ABANDONED, NO_ROOM, FAILED };
-
-/* Takes the handle's mutex, and makes sure that there is room for one more hold. */
-static bool begin_holding(struct mcache *cache)
-{
-    shm_heap *handle = mcache_handle(cache);
-    pthread_mutex_lock(&handle->mutex);
-    if (holds_reserve(&handle->holds, cache->heap))
-        return true;
-    pthread_mutex_unlock(&handle->mutex);
-    return false;
-}
-
-static void end_holding(struct mcache *cache)
-{
-    pthread_mutex_unlock(&mcache_handle(cache)->mutex);
-}
+enum attempt { MADE, ABANDONED, NO_ROOM };
 
 int collected_hold(struct mcache *cache, shm_ref ref)
 {
     gc_write_barrier(cache->heap, 0, ref);
-    if (!begin_holding(cache))
-        return -1;
-    int result = holds_add(&mcache_handle(cache)->holds, cache->heap, ref);
-    end_holding(cache);
-    return result;
+    return mcache_hold(cache, ref);
 }
 
 /* How many granules of a tiny block the object takes, or 0 if it is not tiny. */
 static uint32_t tiny_granules(const struct new_request *request)
 {
-    if (request->nrefs > 0 || request->size > TINY_BLOCK - TINY_GRANULE)
+    if (request->nrefs > 0 || request->size > LARGEST_TINY)
         return 0;
     return max_u32((uint32_t)(request->size + TINY_GRANULE - 1) / TINY_GRANULE, 1);
 }
@@ -70,76 +55,86 @@ static shm_ref add_to_tiny_block(struct mcache *cache, size_t size, uint32_t gra
 {
     uint32_t used = TINY_GRANULES - cache->tiny_room;
     bool misaligned = size == sizeof(uint64_t) && used * TINY_GRANULE % sizeof(uint64_t) != 0;
-    if (granules > cache->tiny_room || misaligned || !begin_holding(cache))
+    if (granules > cache->tiny_room || misaligned)
         return 0;
     shm_ref ref = 0;
-    hazards_set(cache->slot, cache->tiny.ref, 0);
+    atomic_store(&cache->slot->hazards[0], cache->tiny.ref);
     if (gc_cycle(gc_state(cache->heap)) == cache->tiny_cycle) {
         ref = cache->tiny.ref + used * TINY_GRANULE;
         atomic_fetch_or(cache->tiny.slot, tiny_end_bit(used + granules));
-        holds_add(&mcache_handle(cache)->holds, cache->heap, ref);
     }
-    hazards_clear(cache->slot);
-    end_holding(cache);
     cache->tiny_room = ref ? cache->tiny_room - granules : 0;
     return ref;
 }
 
-/* Takes a zeroed slot and records how many reference words it has. The ref is 0 at the limit. */
-static struct shm_inline_slot take_slot(struct mcache *cache, size_t size, size_t nrefs)
+/* Takes a slot and records how many reference words it has. The ref is 0 at the limit. */
+static struct shm_inline_slot take_slot(struct mcache *cache, size_t size,
+                                        const struct new_request *request)
 {
-    enum scanning scanning = nrefs > 0 ? SCAN : NOSCAN;
+    enum scanning scanning = request->nrefs > 0 ? SCAN : NOSCAN;
     if (size > MAX_SMALL_SIZE) {
-        struct mspan *span = large_take(cache, size, 1, scanning, ZEROED);
+        struct mspan *span =
+            large_take(cache, size, 1, scanning, request->unzeroed ? ANY_CONTENTS : ZEROED);
         if (!span)
             return (struct shm_inline_slot){0};
-        store_release(&span->nrefs, nrefs);
+        if (request->unzeroed)
+            memset(cache->base + span->start, 0, request->nrefs * sizeof(shm_ref));
+        store_release(&span->nrefs, request->nrefs);
         return (struct shm_inline_slot){span->start, &span->large_slot};
     }
     unsigned span_class = span_class_of(size_class_of(size), scanning);
-    struct shm_inline_slot taken = mcache_take_zeroed(cache, span_class, size);
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
+    struct shm_inline_slot taken = {0};
+    if (!request->unzeroed || size <= TINY_BLOCK || unlikely(cache->debug)) {
+        taken = mcache_take_zeroed(cache, span_class, size);
+    } else if (!shm_inline_is_empty(bin) || mcache_refill(cache, span_class)) {
+        taken = shm_inline_take(bin);
+        memset(cache->base + taken.ref, 0, request->nrefs * sizeof(shm_ref));
+    }
     if (taken.ref && scanning == SCAN) {
         _Atomic uint8_t *slots = (void *)(cache->base + mcache_span_of(cache, taken.ref)->slots);
-        mspan_set_nrefs(slots, span_class, (size_t)(taken.slot - slots), nrefs);
+        mspan_set_nrefs(slots, span_class, (size_t)(taken.slot - slots), request->nrefs);
     }
     return taken;
 }
 
-static void note_collected_object(struct heap *heap, struct mspan *span)
+static inline void note_collected_object(struct heap *heap, struct mspan *span)
 {
+    if (likely(load_relaxed(&span->has_collected)))
+        return;
     if (!load_relaxed(&heap->header->gc.in_use))
         store_release(&heap->header->gc.in_use, 1);
-    if (!load_relaxed(&span->has_collected))
-        store_release(&span->has_collected, 1);
+    store_release(&span->has_collected, 1);
 }
 
-/* Makes a slot a live, held object, unless a cycle begins meanwhile. Gives the cycle. */
-static enum attempt make_held(struct mcache *cache, struct shm_inline_slot taken, uint8_t kind,
-                              uint64_t *cycle)
+/* Makes a slot a live object in the thread's first hazard. Returns the collector's state as it was
+ * before. The caller then makes a full fence, and calls colour_stands. */
+static inline uint64_t colour_slot(struct mcache *cache, struct shm_inline_slot taken, uint8_t kind)
 {
-    if (!begin_holding(cache))
-        return FAILED;
     store_release(&cache->slot->hazards[0], taken.ref);
     uint64_t state = gc_state(cache->heap);
-    /* Commit point. If the process is killed after this store, the object is garbage. If the cycle
-     * is still the same afterwards, the next one sees both the object and the hazard. Pairs with
+    /* Commit point. If the process is killed after this store, the object is garbage. Pairs with
      * the acquire in object_find. */
-    atomic_exchange(taken.slot, kind | gc_black(state));
-    *cycle = gc_cycle(gc_state(cache->heap));
-    if (*cycle == gc_cycle(state))
-        holds_add(&mcache_handle(cache)->holds, cache->heap, taken.ref);
-    else
-        gc_note_stale_garbage(cache->heap);
-    hazards_clear(cache->slot);
-    end_holding(cache);
-    return *cycle == gc_cycle(state) ? MADE : ABANDONED;
+    store_release(taken.slot, kind | gc_black(state));
+    return state;
+}
+
+/* If the cycle is still the same after the fence, the next one sees both the object and the hazard.
+ * Otherwise the object is abandoned. */
+static inline bool colour_stands(struct mcache *cache, uint64_t state)
+{
+    if (likely(gc_cycle(gc_state(cache->heap)) == gc_cycle(state)))
+        return true;
+    gc_note_stale_garbage(cache->heap);
+    store_release(&cache->slot->hazards[0], 0);
+    return false;
 }
 
 static enum attempt try_new(struct mcache *cache, const struct new_request *request, shm_ref *ref)
 {
     uint32_t granules = tiny_granules(request);
     size_t size = granules ? TINY_BLOCK : request->size;
-    struct shm_inline_slot taken = take_slot(cache, size, request->nrefs);
+    struct shm_inline_slot taken = take_slot(cache, size, request);
     if (!taken.ref)
         return NO_ROOM;
     struct mspan *span = mcache_span_of(cache, taken.ref);
@@ -153,8 +148,9 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
                    request->channel_capacity);
     }
 
-    uint64_t cycle = 0;
-    enum attempt attempt = make_held(cache, taken, kind, &cycle);
+    uint64_t state = colour_slot(cache, taken, kind);
+    full_fence();
+    enum attempt attempt = colour_stands(cache, state) ? MADE : ABANDONED;
     mcache_end_refill(cache);
     if (size > MAX_SMALL_SIZE)
         large_publish(span);
@@ -165,7 +161,7 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
     if (granules && TINY_GRANULES - granules > cache->tiny_room) {
         cache->tiny = taken;
         cache->tiny_room = TINY_GRANULES - granules;
-        cache->tiny_cycle = cycle;
+        cache->tiny_cycle = gc_cycle(state);
     }
     pace_count(cache, size);
     *ref = taken.ref;
@@ -187,7 +183,8 @@ static bool attempt_new(struct mcache *cache, void *context)
     return attempt != NO_ROOM;
 }
 
-shm_ref collected_new(struct mcache *cache, const struct new_request *request)
+static __attribute__((noinline)) shm_ref make_slowly(struct mcache *cache,
+                                                     const struct new_request *request)
 {
     uint32_t granules = tiny_granules(request);
     struct new_object object = {request, 0};
@@ -195,6 +192,10 @@ shm_ref collected_new(struct mcache *cache, const struct new_request *request)
         pace_before_bulky(cache, request->size);
     if (granules)
         object.ref = add_to_tiny_block(cache, request->size, granules);
+    if (object.ref)
+        store_release(&cache->slot->hazards[0], object.ref);
+    else if (granules)
+        store_release(&cache->slot->hazards[0], 0);
     if (!object.ref && !attempt_new(cache, &object))
         limit_retry(cache, request->size, attempt_new, &object);
     if (!object.ref || request->size > MAX_SMALL_SIZE)
@@ -202,15 +203,132 @@ shm_ref collected_new(struct mcache *cache, const struct new_request *request)
     return profile_count(cache, object.ref, request->size, request->caller);
 }
 
-shm_ref shm_new(shm_heap *heap, size_t size, size_t nrefs)
+/* ---- The fast path ---- */
+
+/* The bin of an ordinary small object, if it has a slot and no report or sample falls due. */
+static ALWAYS_INLINE struct shm_inline_bin *ready_bin(struct mcache *cache, size_t size,
+                                                      size_t nrefs)
 {
-    struct mcache *cache = mcache_of(heap);
+    _Static_assert(SCAN + 1 == NOSCAN, "a size's scan class comes just before its noscan class");
+    if (size - (LARGEST_TINY + 1) >= FINE_LIMIT - LARGEST_TINY ||
+        cache->fast.next_sample < (int64_t)size ||
+        cache->collected_bytes + size >= PACE_REPORT_BYTES)
+        return NULL;
+    struct shm_inline_bin *bin = shm_inline_bin_for(&cache->fast, size) - (nrefs > 0);
+    return shm_inline_is_empty(bin) ? NULL : bin;
+}
+
+/* Zeroes a multiple of 8 bytes, from 16 up. For so few, a call of memset costs more than they do.
+ */
+static ALWAYS_INLINE void zero_slot(char *slot, size_t bytes)
+{
+    enum { STEP = 16 };
+    for (size_t at = 0; at + STEP < bytes; at += STEP) {
+        __asm__("" : "+r"(at)); /* The compiler would make the loop a call again. */
+        memset(slot + at, 0, STEP);
+    }
+    memset(slot + bytes - STEP, 0, STEP);
+}
+
+/* Takes a slot from a ready bin, and does all that comes before colour_slot. */
+static ALWAYS_INLINE struct shm_inline_slot take_quickly(struct mcache *cache,
+                                                         struct shm_inline_bin *bin, size_t size,
+                                                         size_t nrefs, bool unzeroed)
+{
+    _Static_assert((int)FINE_LIMIT < WIDE_NREFS_SIZE, "the count of references is one byte");
+    struct shm_inline_slot taken = shm_inline_take(bin);
+    char *object = cache->base + taken.ref;
+    cache->fast.next_sample -= (int64_t)size;
+    cache->collected_bytes += size;
+    prefetch_for_write(object + PREFETCH_BYTES);
+    if (!unzeroed || nrefs > 0)
+        zero_slot(object, unzeroed ? max_u64(nrefs, 2) * sizeof(shm_ref) : bin->size);
+    if (nrefs > 0) {
+        unsigned span_class = (unsigned)(bin - cache->fast.bins);
+        store_relaxed(taken.slot + mspan_nrefs_offset(span_class_info(span_class)), (uint8_t)nrefs);
+    }
+    note_collected_object(cache->heap, mcache_span_of(cache, taken.ref));
+    return taken;
+}
+
+shm_ref collected_make(struct mcache *cache, const struct new_request *request)
+{
+    struct shm_inline_bin *bin = cache->debug || request->channel_capacity
+                                     ? NULL
+                                     : ready_bin(cache, request->size, request->nrefs);
+    if (likely(bin)) {
+        struct shm_inline_slot taken =
+            take_quickly(cache, bin, request->size, request->nrefs, request->unzeroed);
+        uint64_t state = colour_slot(cache, taken, 0);
+        full_fence();
+        if (likely(colour_stands(cache, state)))
+            return taken.ref;
+    }
+    return make_slowly(cache, request);
+}
+
+/* Holds the object, if not 0, that has just been made. */
+static __attribute__((noinline)) shm_ref hold_new(struct mcache *cache, shm_ref ref)
+{
+    bool failed = ref && mcache_hold(cache, ref) != 0;
+    store_release(&cache->slot->hazards[0], 0);
+    if (!failed)
+        return ref;
+    full_fence();
+    gc_note_drop(cache->heap);
+    return 0;
+}
+
+shm_ref collected_new(struct mcache *cache, const struct new_request *request)
+{
+    return hold_new(cache, collected_make(cache, request));
+}
+
+static __attribute__((noinline)) shm_ref new_slowly(shm_heap *handle, size_t size, size_t nrefs,
+                                                    bool unzeroed, const void *caller)
+{
+    struct mcache *cache = mcache_of(handle);
     if (!cache)
         return 0;
     if (nrefs > size / sizeof(shm_ref)) {
         error_set(EINVAL, "%zu references do not fit in %zu bytes; each takes 8", nrefs, size);
         return 0;
     }
-    struct new_request request = {size, nrefs, 0, __builtin_return_address(0)};
-    return collected_new(cache, &request);
+    return collected_new(cache, &(struct new_request){size, nrefs, 0, caller, unzeroed});
+}
+
+/* As collected_new, but locking the thread's holds also serves as the fence after colour_slot. */
+static ALWAYS_INLINE shm_ref new_object(shm_heap *handle, size_t size, size_t nrefs, bool unzeroed)
+{
+    struct mcache *cache = thread_cache();
+    struct quick_holds *quick = cache->quick_holds;
+    struct shm_inline_bin *bin;
+    if (likely(cache->fast.handle == handle && quick && nrefs <= size / sizeof(shm_ref) &&
+               (bin = ready_bin(cache, size, nrefs)))) {
+        struct shm_inline_slot taken = take_quickly(cache, bin, size, nrefs, unzeroed);
+        uint64_t state = colour_slot(cache, taken, 0);
+        bool locked = quick_holds_try_lock(quick);
+        if (likely(locked && gc_state(cache->heap) == state &&
+                   quick_holds_have_room(quick, taken.ref))) {
+            quick_holds_fill(quick, taken.ref, state);
+            quick_holds_unlock(quick);
+            store_release(&cache->slot->hazards[0], 0);
+            return taken.ref;
+        }
+        if (locked)
+            quick_holds_unlock(quick);
+        if (colour_stands(cache, state))
+            return hold_new(cache, taken.ref);
+    }
+    return new_slowly(handle, size, nrefs, unzeroed, __builtin_return_address(0));
+}
+
+shm_ref shm_new(shm_heap *heap, size_t size, size_t nrefs)
+{
+    return new_object(heap, size, nrefs, false);
+}
+
+shm_ref shm_new_uninit(shm_heap *heap, size_t size)
+{
+    return new_object(heap, size, 0, true);
 }

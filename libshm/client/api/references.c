@@ -4,6 +4,7 @@
 
 #include "client/api/collected.h"
 #include "client/api/lookup.h"
+#include "client/cache/hold.h"
 #include "client/cache/limit.h"
 #include "client/handle/handle.h"
 #include "client/process/current.h"
@@ -49,12 +50,7 @@ int shm_hold(shm_heap *heap, shm_ref ref)
 int shm_release(shm_heap *heap, shm_ref ref)
 {
     struct mcache *cache = mcache_of(heap);
-    if (!cache)
-        return -1;
-    pthread_mutex_lock(&heap->mutex);
-    int result = holds_drop(&heap->holds, cache->heap, ref);
-    pthread_mutex_unlock(&heap->mutex);
-    return result;
+    return cache ? mcache_drop_hold(cache, ref) : -1;
 }
 
 /* The address of a reference word, or NULL with the error set. */

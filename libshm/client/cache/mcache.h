@@ -119,7 +119,9 @@ struct mcache {
     uint32_t evict_class; /* the span class at which eviction resumes */
     uint32_t stacks_used;
 
-    uint64_t collected_bytes;    /* not yet added to gc.allocated */
+    struct quick_holds *quick_holds; /* or NULL */
+    uint32_t slow_holds;             /* those that it has taken without */
+    uint64_t collected_bytes;        /* not yet added to gc.allocated */
     struct shm_inline_slot tiny; /* the tiny block that is being filled, if tiny_cycle is current */
     uint64_t tiny_cycle;
     uint32_t tiny_room;                /* granules left in that block */

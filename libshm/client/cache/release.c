@@ -7,6 +7,7 @@
 #include "client/cache/budget.h"
 #include "client/cache/debug.h"
 #include "client/cache/large_bins.h"
+#include "client/handle/quick_holds.h"
 #include "heap/mcentral.h"
 
 enum { OVERFLOWS_KEPT = 2 };
@@ -129,6 +130,10 @@ void mcache_release_empty(struct mcache *cache)
 
 void mcache_flush(struct mcache *cache)
 {
+    if (cache->quick_holds)
+        quick_holds_close(mcache_handle(cache), cache->quick_holds);
+    cache->quick_holds = NULL;
+    cache->slow_holds = 0;
     if (unlikely(cache->debug))
         debug_flush(cache);
     while (large_bins_evict(cache)) {

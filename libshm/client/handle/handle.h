@@ -52,6 +52,7 @@ struct shm_heap {
 
     pthread_mutex_t mutex; /* guards the rest */
     struct holds holds;
+    struct quick_holds *quick_holds;
     struct shm_region *regions;
 };
 

@@ -4,31 +4,20 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 
 #include "heap/barrier.h"
 #include "heap/clients.h"
-#include "heap/fixalloc.h"
 #include "heap/holds.h"
-#include "heap/lock.h"
 #include "os/error.h"
 
-enum {
-    FIRST_INDEX_SIZE = 64,
-    DROP_LOG_ENTRIES = 4096,
-    FEW_HOLDS = FIRST_HOLDS / 2,
-    LIMIT_PER_SPARE_PAGE = 128, /* all the pages that are kept in reserve take this share at most */
-};
-
-#define DROP_LOG_BYTES (DROP_LOG_ENTRIES * sizeof(uint64_t))
+enum { FIRST_INDEX_SIZE = 64, FEW_HOLDS = FIRST_HOLDS / 2, SEARCH_PASSES = 3 };
 
 static _Atomic uint64_t *cell_at(const struct holds *holds, const struct heap *heap, uint32_t cell)
 {
     if (cell < FIRST_HOLDS)
         return &heap->first_holds[holds->client % CLIENT_SLOTS].cells[cell];
     uint32_t page = holds->pages[(cell - FIRST_HOLDS) / HOLDS_PER_PAGE];
-    return (_Atomic uint64_t *)(heap->base + record_offset(heap, page)) +
-           (cell - FIRST_HOLDS) % HOLDS_PER_PAGE;
+    return holds_cells_of_page(heap, page) + (cell - FIRST_HOLDS) % HOLDS_PER_PAGE;
 }
 
 static size_t cells_with(size_t pages)
@@ -101,55 +90,10 @@ static bool grow_array(uint32_t **array, size_t count)
     return grown != NULL;
 }
 
-static void open_drop_log(struct holds *holds)
-{
-    void *log =
-        mmap(NULL, DROP_LOG_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    holds->drop_log = log == MAP_FAILED ? NULL : log;
-}
-
-static void close_drop_log(struct holds *holds)
-{
-    if (holds->drop_log)
-        munmap((void *)holds->drop_log, DROP_LOG_BYTES);
-    holds->drop_log = NULL;
-}
-
-/* The drop log says when each cell was last emptied. It is shared with fork children, whereas they
- * have `drops` as it was at the fork, so they can see which cells were emptied afterwards. The cell
- * itself cannot tell them, because a new object at the same address may have filled it again. Cells
- * may share an entry, which errs on the safe side. */
-static void log_drop(struct holds *holds, uint32_t cell)
-{
-    /* The release store that then empties the cell orders this one. */
-    if (holds->drop_log)
-        store_relaxed(&holds->drop_log[cell % DROP_LOG_ENTRIES], ++holds->drops);
-}
-
-/* The page is labelled with its client in the same transaction, so the reaper can find it. */
-static uint32_t allocate_page(struct heap *heap, uint32_t client)
-{
-    uint32_t page = 0;
-    do {
-        struct transaction tx;
-        lock_forget_busy();
-        if (transaction_begin(heap, &tx)) {
-            page = fixalloc_alloc_holds(&tx, client);
-            transaction_end(&tx, page != 0);
-        }
-    } while (!page && lock_outwait(heap));
-    return page;
-}
-
-/* Each page is first given to no client, which leaves it to the reaper if its chunk is busy. */
 static void free_pages(struct holds *holds, struct heap *heap)
 {
-    for (; holds->page_count > 0; holds->page_count--) {
-        uint32_t page = holds->pages[holds->page_count - 1];
-        racy_store(&record_page_of(heap, page)->client, 0);
-        if (!holds_free_if_orphaned(heap, page))
-            atomic_store(&heap->header->orphans, 1);
-    }
+    while (holds->page_count > 0)
+        holds_free_page(heap, holds->pages[--holds->page_count]);
 }
 
 /* The cells may still have what the slot's previous client held. */
@@ -163,63 +107,69 @@ static void claim_first_cells(struct heap *heap, uint32_t client)
     store_release(&first->client, client); /* Pairs with the load in holds_each. */
 }
 
-/* Called when no cell is free. */
+/* Called when no cell is free. With no heap, it only makes up their numbers. */
 static bool add_cells(struct holds *holds, struct heap *heap)
 {
     if (!holds->free_cells) {
         if (!grow_array(&holds->free_cells, FIRST_HOLDS))
             return false;
-        claim_first_cells(heap, holds->client);
+        if (heap)
+            claim_first_cells(heap, holds->client);
     } else {
         size_t room = holds->page_count < holds->page_room ? 0 : max_u64(2 * holds->page_room, 1);
         if (room && (cells_with(room) > UINT32_MAX || !grow_array(&holds->pages, room) ||
                      !grow_array(&holds->free_cells, cells_with(room))))
             return false;
         holds->page_room = max_u64(holds->page_room, room);
-        if (!(holds->pages[holds->page_count] = allocate_page(heap, holds->client)))
+        if (heap && !(holds->pages[holds->page_count] = holds_allocate_page(heap, holds->client)))
             return false;
         holds->page_count++;
     }
-    if (!holds->drop_log)
-        open_drop_log(holds);
     stack_cells_above_count(holds);
     return true;
 }
 
-bool holds_reserve(struct holds *holds, struct heap *heap)
+/* Counts one more hold in the index, and returns its entry, or NULL with the error set. */
+static struct hold *count_hold(struct holds *holds, struct heap *heap, shm_ref ref)
 {
-    if ((2 * holds->count < holds->index_size || grow_index(holds)) &&
-        (free_count(holds) > 0 || add_cells(holds, heap)))
-        return true;
-    error_set(ENOMEM, "no memory is left to record a hold beyond the %zu taken; release some",
-              holds->count);
-    return false;
+    struct hold *entry = holds->count ? find(holds, ref) : NULL;
+    if (entry && entry->ref && entry->count == UINT32_MAX) {
+        error_set(EOVERFLOW, "ref %#" PRIx64 " is held 2^32 times; release it", ref);
+        return NULL;
+    }
+    if (!entry || !entry->ref) {
+        if ((2 * holds->count >= holds->index_size && !grow_index(holds)) ||
+            (free_count(holds) == 0 && !add_cells(holds, heap))) {
+            error_set(ENOMEM,
+                      "no memory is left to record a hold beyond the %zu taken; release some",
+                      holds->count);
+            return NULL;
+        }
+        entry = find(holds, ref);
+        *entry = (struct hold){ref, holds->free_cells[free_count(holds) - 1], 0};
+        holds->count++;
+    }
+    entry->count++;
+    return entry;
 }
 
-int holds_add(struct holds *holds, struct heap *heap, shm_ref ref)
+int holds_add(struct holds *holds, struct heap *heap, uint64_t cell)
 {
-    struct hold *entry = find(holds, ref);
-    if (entry->ref && entry->count == UINT32_MAX)
-        return error_set(EOVERFLOW, "ref %#" PRIx64 " is held 2^32 times; release it", ref);
-    if (entry->ref) {
-        entry->count++;
-        return 0;
-    }
-    *entry = (struct hold){ref, holds->free_cells[free_count(holds) - 1], 1};
-    holds->count++;
+    const struct hold *entry = count_hold(holds, heap, hold_cell_ref(cell));
+    if (!entry)
+        return -1;
     holds_note_gc_state(holds, heap);
-    /* Commit point. Pairs with the collector's acquire. */
-    store_release(cell_at(holds, heap, entry->cell), ref);
+    if (entry->count == 1) /* Commit point. Pairs with the collector's acquire. */
+        store_release(cell_at(holds, heap, entry->cell), cell);
     return 0;
 }
 
-/* A client that is down to a few holds needs no page, and may now stay idle for good. But freeing
- * and taking a page again and again is slow, so the clients in the lowest slots may keep one. */
+/* A client that is down to a few holds needs no page. But freeing and taking a page again and again
+ * is slow, so some may keep one. */
 static bool has_pages_to_spare(const struct holds *holds, const struct heap *heap)
 {
     return holds->count <= FEW_HOLDS && holds->page_count > 0 &&
-           (holds->page_count > 1 ||
-            holds->client % CLIENT_SLOTS * PAGE_BYTES > heap_limit(heap) / LIMIT_PER_SPARE_PAGE);
+           (holds->page_count > 1 || !holds_may_keep_page(heap, holds->client % CLIENT_SLOTS));
 }
 
 /* Moves the few holds that are left into the first cells, and frees the pages. */
@@ -235,10 +185,10 @@ static void shrink(struct holds *holds, struct heap *heap)
             holds->free_cells[free_cells++] = cell;
     for (struct hold *hold = holds->index; hold < holds->index + holds->index_size; hold++) {
         if (hold->ref && hold->cell >= FIRST_HOLDS) {
-            log_drop(holds, hold->cell);
+            uint64_t cell = load_relaxed(cell_at(holds, heap, hold->cell));
             hold->cell = holds->free_cells[--free_cells];
             /* The collector may have passed the new cell, and may not reach the old one in time. */
-            atomic_store(cell_at(holds, heap, hold->cell), hold->ref);
+            atomic_store(cell_at(holds, heap, hold->cell), cell);
             gc_write_barrier(heap, 0, hold->ref);
         }
         if (hold->ref)
@@ -250,18 +200,14 @@ static void shrink(struct holds *holds, struct heap *heap)
     holds->index_size = small.index_size;
 }
 
-int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref)
+bool holds_drop(struct holds *holds, struct heap *heap, shm_ref ref)
 {
     struct hold *entry = holds->count && ref ? find(holds, ref) : NULL;
     if (!entry || !entry->ref)
-        return error_set(EINVAL,
-                         "this process has no hold on ref %#" PRIx64
-                         "; release once for each shm_new, shm_hold and shm_chan_recv",
-                         ref);
+        return false;
     if (--entry->count > 0)
-        return 0;
+        return true;
     holds_note_gc_state(holds, heap);
-    log_drop(holds, entry->cell);
     /* Commit point. It needs no barrier, for the reason given in mark_snapshot. */
     atomic_store(cell_at(holds, heap, entry->cell), 0);
     gc_note_drop(heap);
@@ -270,17 +216,13 @@ int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref)
     erase(holds, entry);
     if (unlikely(has_pages_to_spare(holds, heap)))
         shrink(holds, heap);
-    return 0;
+    return true;
 }
 
 void holds_close(struct holds *holds, struct heap *heap)
 {
     /* In a fork child that has not joined, the cells are its parent's. */
     if (heap->client && holds->free_cells) {
-        /* The client stays attached for a while yet, which a child must not take as proof. */
-        for (size_t at = 0; at < holds->index_size; at++)
-            if (holds->index[at].ref)
-                log_drop(holds, holds->index[at].cell);
         atomic_store(&heap->first_holds[holds->client % CLIENT_SLOTS].client, 0);
         free_pages(holds, heap);
         full_fence();
@@ -290,11 +232,15 @@ void holds_close(struct holds *holds, struct heap *heap)
     free(holds->index);
     free(holds->pages);
     free(holds->free_cells);
-    close_drop_log(holds);
     *holds = (struct holds){0};
 }
 
 /* ---- Fork ---- */
+
+bool holds_inherit(struct holds *holds, shm_ref ref)
+{
+    return count_hold(holds, NULL, ref) != NULL;
+}
 
 static size_t pages_needed(const struct holds *holds)
 {
@@ -314,16 +260,18 @@ bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t clien
     struct holds copy = {.pages = *pages, .client = client};
     claim_first_cells(heap, client);
     for (size_t i = 0; i < pages_needed(holds); i++) {
-        if (!copy.pages || !(copy.pages[i] = allocate_page(heap, client))) {
+        if (!copy.pages || !(copy.pages[i] = holds_allocate_page(heap, client))) {
             error_set(ENOMEM, "no memory is left to copy %zu holds to a fork child", holds->count);
             return false;
         }
     }
     bool packed = copy_is_packed(holds);
+    uint64_t cycle = gc_cycle(gc_state(heap));
     uint32_t copied = 0;
     for (const struct hold *hold = holds->index; copied < holds->count; hold++) {
         if (hold->ref) {
-            store_release(cell_at(&copy, heap, packed ? copied : hold->cell), hold->ref);
+            store_release(cell_at(&copy, heap, packed ? copied : hold->cell),
+                          hold_cell(hold->ref, cycle));
             copied++;
         }
     }
@@ -353,11 +301,9 @@ void holds_adopt(struct holds *holds, const struct heap *heap, const uint32_t *p
 {
     if (copy_is_packed(holds))
         pack(holds);
-    close_drop_log(holds); /* which is the parent's */
     if (holds->count > 0) {
         for (size_t i = 0; i < holds->page_count; i++)
             holds->pages[i] = pages[i];
-        open_drop_log(holds);
     } else { /* the first cells have yet to be claimed */
         free(holds->free_cells);
         holds->free_cells = NULL;
@@ -379,13 +325,37 @@ bool holds_saw_no_collection(const struct holds *holds, const struct heap *heap)
     return !gc_is_marking(holds->gc_state) && gc_cycle(now) == gc_cycle(holds->gc_state);
 }
 
+struct search {
+    const struct holds *holds;
+    const struct heap *heap;
+    bool *found; /* one for each entry of the index */
+    size_t missing;
+};
+
+/* An object that was held in some cycle is not freed in it. So a hold that dates from no later
+ * cycle than the fork is on the very object that was there at the fork. */
+static void tick_off(uint32_t client, const _Atomic uint64_t *cells, uint32_t count, void *context)
+{
+    struct search *search = context;
+    const struct holds *holds = search->holds;
+    for (uint32_t i = 0; client == holds->client && i < count; i++) {
+        uint64_t cell = atomic_load(&cells[i]);
+        const struct hold *hold = find(holds, hold_cell_ref(cell));
+        if (hold->ref && !search->found[hold - holds->index] &&
+            hold_cell_dates_from(cell, gc_cycle(holds->gc_state),
+                                 gc_cycle(gc_state(search->heap)))) {
+            search->found[hold - holds->index] = true;
+            search->missing--;
+        }
+    }
+}
+
 bool holds_are_kept_by_parent(const struct holds *holds, const struct heap *heap)
 {
-    if (!holds->drop_log)
-        return false;
-    for (const struct hold *hold = holds->index; hold < holds->index + holds->index_size; hold++)
-        if (hold->ref &&
-            atomic_load(&holds->drop_log[hold->cell % DROP_LOG_ENTRIES]) > holds->drops)
-            return false;
-    return client_is_attached(heap, holds->client);
+    struct search search = {holds, heap, calloc(holds->index_size, sizeof(bool)), holds->count};
+    /* A pass misses a hold that the parent moves to another cell meanwhile. */
+    for (unsigned pass = 0; search.found && search.missing > 0 && pass < SEARCH_PASSES; pass++)
+        holds_each(heap, tick_off, &search);
+    free(search.found);
+    return search.missing == 0 && client_is_attached(heap, holds->client);
 }

@@ -1,4 +1,5 @@
-/* Holds: the collected objects that this process keeps alive.
+/* The table of holds: the collected objects that this process keeps alive. A busy thread keeps its
+ * latest holds elsewhere; see quick_holds.h.
  *
  * The collector needs to know only which objects are held, so shared memory has one cell for each,
  * written with one store. The first few cells lie beside the client's slot, so that a worker with
@@ -28,23 +29,23 @@ struct holds {
     size_t page_room;     /* pages that those two arrays have room for */
 
     /* What a fork child that must join by itself needs, to tell if these objects still exist. */
-    uint32_t client;            /* whose the cells are */
-    uint64_t gc_state;          /* as this process last saw it */
-    uint64_t drops;             /* how many holds this process has dropped */
-    _Atomic uint64_t *drop_log; /* or NULL; see log_drop */
+    uint32_t client;   /* whose the cells are */
+    uint64_t gc_state; /* as this process last saw it */
 };
 
-/* Makes sure that holds_add will find room for a new object. False with the error set. */
-bool holds_reserve(struct holds *holds, struct heap *heap);
+/* `cell` comes from hold_cell. The caller keeps the object alive, and has run the write barrier for
+ * it or does so next. 0, or -1 with the error set. */
+int holds_add(struct holds *holds, struct heap *heap, uint64_t cell);
 
-/* Before holds_add, the caller puts the object in a hazard and runs the write barrier. These two
- * fail, with the error set, only for a count that would overflow and for an object that is not
- * held. */
-int holds_add(struct holds *holds, struct heap *heap, shm_ref ref);
-int holds_drop(struct holds *holds, struct heap *heap, shm_ref ref);
+/* False if the table has no hold on the object. */
+bool holds_drop(struct holds *holds, struct heap *heap, shm_ref ref);
 
 /* Drops every hold, and frees all memory. */
 void holds_close(struct holds *holds, struct heap *heap);
+
+/* In a fork child that has not joined: counts a hold that its parent had outside the table. False
+ * with the error set. */
+bool holds_inherit(struct holds *holds, shm_ref ref);
 
 /* Copies the holds, of which there is at least one, to as few new pages as they fit, which belong
  * to `client`. It runs no barrier. *pages is for holds_adopt, and then for free, also on failure.
@@ -60,8 +61,8 @@ void holds_adopt(struct holds *holds, const struct heap *heap, const uint32_t *p
 
 /* In a fork child that has not joined, each of these proves that the held objects still exist. The
  * first is true if no collection has run since the parent's latest holds_note_gc_state. Adding or
- * dropping a hold notes the state too. The second is true if the parent is attached and has dropped
- * none of these holds since the fork. */
+ * dropping a hold notes the state too. The second is true if the parent is attached and has held
+ * each of these objects ever since the fork. */
 void holds_note_gc_state(struct holds *holds, const struct heap *heap);
 bool holds_saw_no_collection(const struct holds *holds, const struct heap *heap);
 bool holds_are_kept_by_parent(const struct holds *holds, const struct heap *heap);

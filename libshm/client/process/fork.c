@@ -10,6 +10,7 @@
 
 #include "client/cache/callers.h"
 #include "client/cache/debug.h"
+#include "client/handle/quick_holds.h"
 #include "client/process/inherit.h"
 #include "client/process/spares.h"
 #include "client/process/thread.h"
@@ -37,6 +38,8 @@ static void forget_parent(void)
         handle->heap.client = 0;
         pthread_mutex_init(&handle->mutex, NULL);
         threads_forget_parent(handle);
+        if (!quick_holds_forget_parent(handle))
+            handle->inherited = INHERITED_LOST;
         debug_lift_all(handle);
     }
     wiped->is_current = true;

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "client/handle/join.h"
+#include "client/handle/quick_holds.h"
 #include "client/process/thread.h"
 #include "heap/clients.h"
 #include "os/error.h"
@@ -112,7 +113,7 @@ static void discard_inheritance(shm_heap *handle)
 void inherit_prepare(shm_heap *handle)
 {
     struct inheritance *child = &handle->inheritance;
-    if (!handle->heap.writable || inherit_join(handle) != 0)
+    if (!handle->heap.writable || inherit_join(handle) != 0 || !quick_holds_gather(handle))
         return;
     holds_note_gc_state(&handle->holds, &handle->heap);
     child->client = join_claim(handle, &child->lease);
@@ -122,6 +123,7 @@ void inherit_prepare(shm_heap *handle)
 
 void inherit_finish_in_parent(shm_heap *handle)
 {
+    quick_holds_unlock_all(handle);
     discard_inheritance(handle);
 }
 
@@ -145,6 +147,7 @@ void inherit_finish_in_child(shm_heap *handle)
         adopt(handle, child);
     }
     discard_inheritance(handle);
-    if (has_references(handle) && inherit_join(handle) != 0)
+    if ((has_references(handle) || handle->inherited == INHERITED_LOST) &&
+        inherit_join(handle) != 0)
         hide_objects(handle);
 }
