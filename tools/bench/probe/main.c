@@ -33,6 +33,7 @@ static const struct command commands[] = {
     {"refuse", run_refuse, "size=4096 ms=200"},
     {"idle", run_idle, "workers=1000 at_once=0 size=1024 ms=200"},
     {"frames", run_frames, "size=8388608 ms=5000"},
+    {"stream", run_stream, "size=64 capacity=1024 manual=0 zeroed=1 warm_ms=100 ms=1000"},
     {"chan-block", run_chan_block, "size=1048576 ms=1000"},
     {"socket-block", run_socket_block, "size=1048576 ms=1000"},
     {"chan-echo", run_chan_echo, "size=64 poll=0 ms=1000"},

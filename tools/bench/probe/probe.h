@@ -61,6 +61,9 @@ void run_idle(void);
 /* frames.c */
 void run_frames(void);
 
+/* stream.c */
+void run_stream(void);
+
 /* channels.c */
 void run_chan_block(void);
 void run_socket_block(void);
