@@ -29,6 +29,10 @@
 #define LONGEST_RETRY (10 * MILLISECOND)
 #define REPORT_INTERVAL (60 * SECOND)
 
+/* The other jobs make system calls at each turn, which would take longer than a small heap's cycle.
+ */
+#define COLLECTOR_TURN MILLISECOND
+
 enum {
     LOCK_PATIENCE_MS = 250,         /* a holder that is only waiting for a processor needs less */
     PREDECESSOR_PATIENCE_MS = 1000, /* a killed broker's lease ends with its address space */
@@ -111,7 +115,11 @@ static enum step collect(struct upkeep *upkeep)
         collector_start(&upkeep->collector);
     bool in_cycle = upkeep->collector.stage != STAGE_IDLE;
     uint64_t began = clock_now();
-    enum step step = collector_step(&upkeep->collector);
+    enum step step;
+    do
+        step = collector_step(&upkeep->collector);
+    while (step == STEP_WORKED && upkeep->collector.stage != STAGE_IDLE &&
+           clock_now() - began < COLLECTOR_TURN);
     if (in_cycle && step == STEP_WORKED)
         upkeep->pacer.busy_ns += clock_now() - began;
     if (step == STEP_WORKED)
