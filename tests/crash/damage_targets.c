@@ -14,7 +14,7 @@ static void add_manual_objects(shm_heap *heap)
         require_ok(shm_free(heap, require_ref(shm_alloc(heap, size))));
     }
     require_ok(shm_flush(heap));
-    mcache_of(heap)->next_sample = 0;
+    mcache_of(heap)->fast.next_sample = 0;
     require_ok(shm_root_set_expiring(heap, "sampled", require_ref(shm_alloc(heap, 1)), AN_HOUR_MS));
     require_ok(shm_free(heap, require_ref(shm_alloc(heap, LARGE))));
     require_ref(shm_region_alloc(shm_region_new(heap), 1));

@@ -1,6 +1,7 @@
 /* Kills in the calls on collected objects. Most happen while a collection is marking, so the
  * barrier runs, and that same collection goes on afterwards. */
 #include "client/cache/limit.h"
+#include "client/handle/quick_holds.h"
 #include "client/process/current.h"
 #include "heap/barrier.h"
 #include "heap/mcentral.h"
@@ -133,6 +134,14 @@ static void abandon_a_new_object(void)
     trace_end();
 }
 
+static void abandon_a_new_object_quickly(void)
+{
+    struct mcache *cache = mcache_of(world.heap);
+    cache->quick_holds = quick_holds_open(world.heap, cache->thread);
+    require(cache->quick_holds);
+    abandon_a_new_object();
+}
+
 /* The victim's handle has no hold yet. */
 static void hold(void)
 {
@@ -227,5 +236,6 @@ const struct scenario collected_scenarios[] = {
     {"sweep a span as a client", sweep_one_span, .arrange = leave_a_span_unswept},
     {"sweep at the limit", help_to_sweep, .arrange = leave_a_span_unswept},
     {"abandon a new object", .victim = abandon_a_new_object},
+    {"quick holds: abandon a new object", .victim = abandon_a_new_object_quickly},
     {0},
 };

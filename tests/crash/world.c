@@ -66,12 +66,12 @@ void world_freeze(void)
 
 void warm_up(void)
 {
-    mcache_of(world.heap)->next_sample = INT64_MAX;
+    mcache_of(world.heap)->fast.next_sample = INT64_MAX;
 }
 
 void sample_next(void)
 {
-    mcache_of(world.heap)->next_sample = 0;
+    mcache_of(world.heap)->fast.next_sample = 0;
 }
 
 void world_pass_time(uint64_t milliseconds)
