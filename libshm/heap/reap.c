@@ -12,6 +12,14 @@
 #include "heap/spanset.h"
 #include "heap/transaction.h"
 
+enum {
+    /* With one client joining for each call, the dead then stay under about a third of the living.
+     */
+    CLIENTS_ASKED_AFTER = 4,
+    /* Reaping reads every span record. This many take less time than one fresh page does. */
+    SPANS_PER_CACHED_PAGE = 64,
+};
+
 struct thread_set {
     uint64_t words[THREAD_SLOTS / 64];
 };
@@ -59,7 +67,8 @@ static void reap_span(struct heap *heap, const struct span_view *view,
             load_acquire(&view->span->owner) == owner)
             mspan_discard(heap, view->id);
     } else if (has_thread(dead, owner & ~OWNER_IDLE) && view->kind == SPAN_SMALL) {
-        mcentral_uncache_span(heap, view);
+        /* If it is empty, a sweep frees it, unless the dead client's successor takes it first. */
+        mcentral_return_span(heap, view->id);
     } else if (has_thread(dead, owner & ~OWNER_IDLE)) {
         atomic_compare_exchange_strong(&view->span->owner, &owner, 0);
         if (!mcentral_tidy(heap, view))
@@ -128,4 +137,26 @@ bool reap_orphans(struct heap *heap)
         atomic_store(&header->orphans, 1);
     lock_release(&header->reaper);
     return done;
+}
+
+void reap_some_dead(struct heap *heap, uint32_t *cursor)
+{
+    uint32_t count = heap_thread_count(heap), first = *cursor, asked = 0;
+    uint64_t pages = 0;
+    for (uint32_t turn = 1; turn <= count; turn++) {
+        const struct thread *thread = &heap->threads[(first + turn) % count];
+        uint32_t client = load_acquire(&thread->client);
+        uint32_t budget = load_relaxed(&thread->budget);
+        if (!client || !budget || client == heap->client)
+            continue;
+        if (asked < CLIENTS_ASKED_AFTER && client_is_attached(heap, client)) {
+            asked++;
+            *cursor = (first + turn) % count;
+            if (!client_is_alive(heap, client))
+                client_retire(heap, client);
+        }
+        pages += client_is_attached(heap, client) ? 0 : budget;
+    }
+    if (pages * SPANS_PER_CACHED_PAGE > heap_span_count(heap))
+        reap_orphans(heap);
 }

@@ -9,4 +9,8 @@
  * by a lock and must be run again. */
 bool reap_orphans(struct heap *heap);
 
+/* Asks after a few of the clients that have a cache, from thread slot `*cursor` on, and moves the
+ * cursor past them. It then reaps, if the dead have enough cached to be worth the walk. */
+void reap_some_dead(struct heap *heap, uint32_t *cursor);
+
 #endif

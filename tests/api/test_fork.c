@@ -311,6 +311,25 @@ START_TEST(a_thread_is_not_cancelled_while_it_holds_the_librarys_locks)
 }
 END_TEST
 
+START_TEST(workers_that_exit_without_detaching_leave_their_memory_to_later_ones)
+{
+    enum { WORKERS = 40 };
+    shm_heap *heap = heap_start("256M");
+    for (int worker = 0; worker < WORKERS; worker++) {
+        pid_t child;
+        IN_CHILD (child) {
+            for (size_t size = 16; size <= 16 * KIB; size *= 2)
+                chain_free(heap, chain_alloc(heap, size, 2).head);
+            require(stats_of(heap).cached_bytes > 0);
+        }
+        child_join(child);
+        require(stats_of(heap).span_bytes < 2 * MIB); /* each worker's are about 400 KiB */
+    }
+    wait_for_clients(heap, 1);
+    require_heap_empty(heap);
+}
+END_TEST
+
 int main(int argc, char **argv)
 {
     if (argc > 1)
@@ -326,5 +345,6 @@ int main(int argc, char **argv)
         grandchildren_work_whether_or_not_their_parents_made_a_call,
         a_childs_detach_leaves_its_parent_untouched, every_attached_heap_works_in_the_child,
         exec_passes_on_no_descriptor_and_the_new_program_attaches_afresh,
-        a_thread_is_not_cancelled_while_it_holds_the_librarys_locks);
+        a_thread_is_not_cancelled_while_it_holds_the_librarys_locks,
+        workers_that_exit_without_detaching_leave_their_memory_to_later_ones);
 }

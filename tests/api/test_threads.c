@@ -3,7 +3,9 @@
 #include "tests/support/objects.h"
 #include "tests/support/threads.h"
 
+#include <shm/inline.h>
 #include <stdatomic.h>
+#include <sys/mman.h>
 
 enum { THREADS = 4, SLOTS = 256 };
 
@@ -122,6 +124,30 @@ START_TEST(threads_that_come_and_go_leave_no_cache_behind)
     require_eq(stats_of(heap).cached_bytes, 0);
     free_slots();
     require_heap_empty(heap);
+}
+END_TEST
+
+static void *note_cache(void *unused)
+{
+    (void)unused;
+    require_error(shm_leave(heap), -1, EINVAL);
+    require_ok(shm_enter(heap));
+    trade_objects(50);
+    return shm_inline_cache_1;
+}
+
+START_TEST(a_new_thread_reuses_the_mcache_of_an_exited_one_but_not_its_section)
+{
+    heap = start("32M");
+    pause_broker();
+    void *first = thread_join(thread_start(note_cache, NULL));
+    require_eq(msync(first, 1, MS_ASYNC), 0); /* so it is still mapped */
+    require(thread_join(thread_start(note_cache, NULL)) == first);
+    resume_broker();
+    free_slots();
+    require_heap_empty(heap);
+    require_ok(shm_detach(heap));
+    require_error(msync(first, 1, MS_ASYNC), -1, ENOMEM);
 }
 END_TEST
 
@@ -385,6 +411,7 @@ int main(void)
 {
     return RUN_TESTS("threads", threads_free_each_others_objects,
                      threads_that_come_and_go_leave_no_cache_behind,
+                     a_new_thread_reuses_the_mcache_of_an_exited_one_but_not_its_section,
                      a_thread_may_allocate_in_a_destructor_that_runs_after_the_librarys,
                      detach_takes_back_the_caches_of_threads_that_live_on,
                      detach_may_race_with_the_exit_of_threads_that_used_the_handle,

@@ -1,4 +1,6 @@
 /* Kills while a process or a thread comes or goes. */
+#include "client/cache/release.h"
+#include "heap/reap.h"
 #include "tests/crash/scenario.h"
 
 #include <pthread.h>
@@ -74,6 +76,36 @@ static void end_a_thread(void)
     pthread_t thread;
     require_ok(pthread_create(&thread, NULL, exit_with_a_cache, NULL));
     sleep_until_killed();
+}
+
+static void *cache_and_exit(void *unused)
+{
+    fill_a_cache();
+    return unused;
+}
+
+static void take_back_a_span(void)
+{
+    pthread_t thread;
+    require_ok(pthread_create(&thread, NULL, cache_and_exit, NULL));
+    require_ok(pthread_join(thread, NULL));
+    warm_up();
+    TRACE_MAKING(shm_alloc(world.heap, MEDIUM));
+}
+
+static void work_and_die(void)
+{
+    fill_a_cache();
+    TRACE(shm_flush(world.heap));
+}
+
+/* This is the part of a fork that looks after earlier workers. */
+static void reap_an_earlier_worker(void)
+{
+    uint32_t cursor = 0;
+    warm_up();
+    kill_on_entry(work_and_die, (uintptr_t)mcache_flush, 1);
+    TRACE(reap_some_dead((struct heap *)world.heap, &cursor));
 }
 
 static void adopt_orphans(void)
@@ -158,5 +190,7 @@ const struct scenario process_scenarios[] = {
     {"detach", .victim = detach},
     {"a thread's first call", make_a_first_call, .opens_section = true},
     {"a thread's exit", .victim = end_a_thread},
+    {"take back an exited thread's span", take_back_a_span, .in_flight = 1},
+    {"reap before a fork", .victim = reap_an_earlier_worker},
     {0},
 };

@@ -78,7 +78,7 @@ inline uncache_span()
     if
     :: atomic { LOCK_IS_FREE -> lock = me; life = incarnation }
         owner = 0; put_in_set(); lock_release()
-    :: return_span() /* the lock is busy, or the span was only borrowed */
+    :: return_span() /* the lock is busy, the span was only borrowed, or the thread exits */
     fi
 }
 
@@ -225,7 +225,7 @@ inline reap(thread)
         thread_slot[thread] = 0;
 #endif
         if
-        :: alive && owner == thread -> uncache_span()
+        :: alive && owner == thread -> return_span()
         :: else
         fi;
         thread_slot[thread] = 0

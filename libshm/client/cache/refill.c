@@ -121,15 +121,40 @@ static struct span_grant take_span(struct mcache *cache, unsigned span_class, bo
     return grant;
 }
 
+/* Comes to own the span that this mcache returned last, if no one has taken or freed it. That takes
+ * no search, and its memory is probably still in the processor's cache. It may be full. */
+static uint32_t take_back(struct mcache *cache, unsigned span_class)
+{
+    uint32_t id = cache->bin_spans[span_class].last_returned;
+    return id && !grow_must_wait(cache, span_class_info(span_class)->npages) &&
+                   mcentral_borrow_span(cache->heap, span_class, id, cache->thread)
+               ? id
+               : 0;
+}
+
+/* A span that was used before may be in memory and yet not be mapped by this process, as is usual
+ * in a fork child. A write then maps one page, whereas a read maps its neighbours too. So the slot
+ * that is about to be handed out is read first. */
+static void map_by_reading(const struct mcache *cache, const struct shm_inline_bin *bin)
+{
+    uint64_t index = (unsigned)__builtin_ctzll(bin->alloc_cache);
+    if (!cache->debug)
+        (void)*(const volatile char *)(cache->base + bin->first.ref + index * bin->size);
+}
+
 /* The budget must have room for the span. */
 static bool cache_span(struct mcache *cache, unsigned span_class, bool wants_fresh)
 {
-    struct span_grant grant = take_span(cache, span_class, wants_fresh);
+    struct span_grant grant = {.id = take_back(cache, span_class), .needzero = 1};
+    if (!grant.id)
+        grant = take_span(cache, span_class, wants_fresh);
     if (!grant.id)
         return false;
     cache->small_bytes += span_class_bytes(span_class);
-    cache->bin_spans[span_class].last_borrowed = 0;
+    cache->bin_spans[span_class].last_returned = 0;
     begin_scan(cache, span_class, grant.id, grant.needzero > 0);
+    if (scan_on(cache, span_class) && grant.needzero > 0)
+        map_by_reading(cache, &cache->fast.bins[span_class]);
     return true;
 }
 
@@ -148,7 +173,7 @@ static bool offer_one_slot(struct mcache *cache, unsigned span_class, uint32_t i
             bin->alloc_cache = free & -free;
             bin->first = (struct shm_inline_slot){span->start + *first * bin->size, slots + *first};
             cache->bin_spans[span_class].needzero = true;
-            cache->borrowed = cache->bin_spans[span_class].last_borrowed = id;
+            cache->borrowed = cache->bin_spans[span_class].last_returned = id;
             return true;
         }
         *first += SLOTS_PER_WORD;
@@ -158,10 +183,9 @@ static bool offer_one_slot(struct mcache *cache, unsigned span_class, uint32_t i
 
 static bool borrow_span(struct mcache *cache, unsigned span_class)
 {
-    uint32_t id = cache->bin_spans[span_class].last_borrowed;
+    uint32_t id = take_back(cache, span_class);
     struct span_view view;
-    if (id && !grow_must_wait(cache, span_class_info(span_class)->npages) &&
-        mcentral_borrow_span(cache->heap, span_class, id, cache->thread)) {
+    if (id) {
         if (offer_one_slot(cache, span_class, id))
             return true;
         if (mspan_snapshot(cache->heap, id, &view))
@@ -186,7 +210,7 @@ static enum next_span next_span(struct mcache *cache, unsigned span_class)
 {
     struct bin_spans *spans = &cache->bin_spans[span_class];
     uint64_t bytes = span_class_bytes(span_class);
-    if (spans->last_borrowed && cache->budget_wait > 0) {
+    if (spans->last_returned && cache->budget_wait > 0) {
         cache->budget_wait--;
         return NO_BUDGET;
     }
@@ -219,9 +243,9 @@ bool mcache_refill(struct mcache *cache, unsigned span_class)
 {
     if (unlikely(!bin_is_used(cache, span_class)))
         open_bin(cache, span_class);
-    /* This loop ends. Only a span from `kept` can turn out to have no free slot, and scanning it
-     * clears its announcement, so it is not picked again. */
-    while (!scan_on(cache, span_class)) {
+    /* This loop ends. Only a span that was kept or is taken back can turn out to have no free slot.
+     * Scanning it clears its announcement and last_returned, so it is not picked again. */
+    while (!cache->fast.bins[span_class].alloc_cache && !scan_on(cache, span_class)) {
         enum next_span next = next_span(cache, span_class);
         if (next != SCAN_BEGUN)
             return next == NO_BUDGET && borrow_span(cache, span_class);

@@ -16,23 +16,31 @@ enum { OVERFLOWS_KEPT = 2 };
  * worth their memory. Without them, the thread would soon take as many from the mheap again. */
 enum { HITS_THAT_KEEP_LARGE_SPANS = 64 };
 
-void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id)
+/* Takes a span that the thread is about to give up out of the mcache. False if it is damaged. */
+static bool forget_span(struct mcache *cache, unsigned span_class, uint32_t id,
+                        struct span_view *view)
 {
     struct shm_inline_bin *bin = &cache->fast.bins[span_class];
-    struct span_view view;
     cache->small_bytes -= span_class_bytes(span_class);
     mcache_unindex(cache, &cache->spans[id]);
-    if (!mspan_snapshot(cache->heap, id, &view))
-        return;
+    if (!mspan_snapshot(cache->heap, id, view))
+        return false;
     if (unlikely(cache->debug))
-        debug_release_span(cache, &view);
+        debug_release_span(cache, view);
 
     struct shm_inline_slot *kept = bin->bottom;
     for (const struct shm_inline_slot *slot = bin->bottom; slot != bin->top; slot++)
-        if (slot->ref - view.start >= span_class_bytes(span_class))
+        if (slot->ref - view->start >= span_class_bytes(span_class))
             *kept++ = *slot;
     bin->top = kept;
-    mcentral_uncache_span(cache->heap, &view);
+    return true;
+}
+
+void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id)
+{
+    struct span_view view;
+    if (forget_span(cache, span_class, id, &view))
+        mcentral_uncache_span(cache->heap, &view);
 }
 
 void mcache_release_kept(struct mcache *cache, unsigned span_class, uint32_t index)
@@ -151,6 +159,23 @@ void mcache_flush(struct mcache *cache)
     cache->budget = 0;
     cache->budget_wait = 0;
     budget_return(cache);
+}
+
+void mcache_flush_for_successor(struct mcache *cache)
+{
+    for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
+        struct bin_spans *spans = &cache->bin_spans[span_class];
+        struct span_view view;
+        uint32_t id = bin_is_used(cache, span_class) ? spans->current : 0;
+        if (!id)
+            continue;
+        spans->current = 0;
+        spans->last_returned = id;
+        cache->fast.bins[span_class].alloc_cache = 0;
+        if (forget_span(cache, span_class, id, &view))
+            mcentral_return_span(cache->heap, id);
+    }
+    mcache_flush(cache);
 }
 
 void mcache_announce(struct mcache *cache, struct mspan *span)

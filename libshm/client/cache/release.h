@@ -32,4 +32,8 @@ void mcache_release_empty(struct mcache *cache);
 /* Gives back everything. */
 void mcache_flush(struct mcache *cache);
 
+/* The same, for an mcache that a later thread will have. The current spans become anyone's to take,
+ * but the empty ones are left for a sweep to free, since that thread would make them again. */
+void mcache_flush_for_successor(struct mcache *cache);
+
 #endif

@@ -46,7 +46,10 @@ struct shm_heap {
     /* Under the process's lock. */
     struct shm_heap *next;
     struct thread_state *threads;
-    struct lease lease; /* absent until this process has joined; then heap.client is its id */
+    struct thread_state *spare_threads; /* those of exited threads, for new ones to reuse */
+    uint32_t spare_thread_count;
+    uint32_t reap_cursor; /* see reap_some_dead */
+    struct lease lease;   /* absent until this process has joined; then heap.client is its id */
     struct inheritance inheritance;
     _Atomic enum inherited inherited; /* read without the lock */
 

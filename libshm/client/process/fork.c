@@ -84,7 +84,7 @@ static void before_fork(void)
 {
     int saved = errno;
     lock();
-    spares_release();
+    spares_release_if_needed();
     for (shm_heap *handle = process_handles; handle; handle = handle->next) {
         pthread_mutex_lock(&handle->mutex);
         inherit_prepare(handle);

@@ -3,11 +3,13 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "client/handle/join.h"
 #include "client/handle/quick_holds.h"
 #include "client/process/thread.h"
 #include "heap/clients.h"
+#include "heap/reap.h"
 #include "os/error.h"
 #include "os/mem.h"
 
@@ -115,6 +117,9 @@ void inherit_prepare(shm_heap *handle)
     struct inheritance *child = &handle->inheritance;
     if (!handle->heap.writable || inherit_join(handle) != 0 || !quick_holds_gather(handle))
         return;
+    /* Workers seldom detach before they exit. Without this, each new one would need fresh memory
+     * until the broker's next round. */
+    reap_some_dead(&handle->heap, &handle->reap_cursor);
     holds_note_gc_state(&handle->holds, &handle->heap);
     child->client = join_claim(handle, &child->lease);
     if (!child->client || !copy_references(handle, child, thread_open_section(handle)))
@@ -143,7 +148,8 @@ void inherit_finish_in_child(shm_heap *handle)
     if (child->client && !handle->lease.mapping &&
         join_as(handle, child->client, &child->lease) == 0) {
         child->lease = (struct lease){0};
-        client_describe(&handle->heap, child->client);
+        /* The parent has filled in the rest of the slot. */
+        store_relaxed(&client_record(&handle->heap, child->client)->pid, getpid());
         adopt(handle, child);
     }
     discard_inheritance(handle);

@@ -2,6 +2,7 @@
 #include "client/process/spares.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -42,5 +43,20 @@ void spares_release(void)
             close(spare->fd);
         spare->mark = 0;
     }
+    errno = saved;
+}
+
+/* Copying a spare shows that a descriptor is to be had, and is far cheaper than making it again. */
+void spares_release_if_needed(void)
+{
+    int saved = errno;
+    int copies[SPARES], count = 0;
+    while (count < SPARES && is_held(&spares[count]) &&
+           (copies[count] = fcntl(spares[count].fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1)) >= 0)
+        count++;
+    if (count < SPARES)
+        spares_release();
+    while (count > 0)
+        close(copies[--count]);
     errno = saved;
 }

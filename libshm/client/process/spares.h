@@ -3,8 +3,11 @@
 #ifndef SHM_CLIENT_PROCESS_SPARES_H
 #define SHM_CLIENT_PROCESS_SPARES_H
 
-/* Takes the spares that are missing, as far as it can. Neither function changes errno. */
+/* Takes the spares that are missing, as far as it can. No function here changes errno. */
 void spares_take(void);
 void spares_release(void);
+
+/* Releases them unless the process can open as many files without that. */
+void spares_release_if_needed(void);
 
 #endif

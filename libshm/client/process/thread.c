@@ -1,4 +1,8 @@
-/* A thread's state in each heap that it uses. */
+/* A thread's state in each heap that it uses.
+ *
+ * Mapping an mcache and faulting its pages in takes longer than many threads live. So an exiting
+ * thread leaves its state with the handle, as a spare for the next new thread. A spare has nothing
+ * in the heap: neither a span, nor a budget, nor a slot. */
 #include "client/process/thread.h"
 
 #include <errno.h>
@@ -14,6 +18,9 @@
 #include "heap/reap.h"
 #include "os/error.h"
 #include "os/mem.h"
+
+/* A spare keeps the private pages that its threads have touched, usually under 100 KiB. */
+enum { MOST_SPARES = 32 };
 
 /* The mcache of a thread that has used no heap. It is all zero, so every fast path falls through to
  * its slow one. It is never written, so it takes no memory of its own. */
@@ -56,9 +63,10 @@ static void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_st
     cache->fast.handle = cache->debug ? (shm_heap *)cache : handle;
 }
 
-static void mcache_close(struct mcache *cache)
+/* `flush` also empties the bins and the index of owned pages. */
+static void mcache_close(struct mcache *cache, void (*flush)(struct mcache *cache))
 {
-    mcache_flush(cache); /* which also empties the bins and the index of owned pages */
+    flush(cache);
     cache->fast.handle = NULL;
     cache->pages = 0;
     cache->heap = NULL;
@@ -82,7 +90,7 @@ static void retire(struct thread_state *state)
     *link = state->next_in_heap;
 
     if (state->cache->heap)
-        mcache_close(state->cache);
+        mcache_close(state->cache, mcache_flush);
     if (state->slot)
         thread_leave(&handle->heap, state->slot);
     state->handle = NULL;
@@ -100,12 +108,47 @@ static void destroy_retired(void)
     }
 }
 
+static void retire_as_spare(struct thread_state *state)
+{
+    shm_heap *handle = state->handle;
+    if (state->cache->heap)
+        mcache_close(state->cache, mcache_flush_for_successor);
+    retire(state);
+    *state = (struct thread_state){.cache = state->cache, .next_in_heap = handle->spare_threads};
+    handle->spare_threads = state;
+    handle->spare_thread_count++;
+}
+
+/* Returns NULL if there is none. */
+static struct thread_state *take_spare(shm_heap *handle)
+{
+    struct thread_state *state = handle->spare_threads;
+    if (state) {
+        handle->spare_threads = state->next_in_heap;
+        handle->spare_thread_count--;
+    }
+    return state;
+}
+
+static void destroy_spares(shm_heap *handle)
+{
+    while (handle->spare_threads)
+        destroy(take_spare(handle));
+}
+
 void thread_retire_all(void)
 {
-    for (struct thread_state *state = own_states; state; state = state->next_in_thread)
+    thread_set_cache(&no_cache);
+    for (struct thread_state *state; (state = own_states);) {
+        own_states = state->next_in_thread;
+        if (state->handle && state->handle->spare_thread_count < MOST_SPARES) {
+            retire_as_spare(state);
+            continue;
+        }
         if (state->handle)
             retire(state);
-    destroy_retired();
+        destroy(state);
+    }
 }
 
 bool threads_set_up(void (*on_thread_exit)(void *unused))
@@ -118,6 +161,7 @@ void threads_detach(shm_heap *handle)
     while (handle->threads)
         retire(handle->threads);
     destroy_retired();
+    destroy_spares(handle);
 }
 
 void threads_forget_parent(shm_heap *handle)
@@ -136,6 +180,7 @@ void threads_forget_parent(shm_heap *handle)
             destroy(state);
         }
     }
+    destroy_spares(handle);
     handle->threads = own;
     if (own) {
         own->next_in_heap = NULL;
@@ -168,13 +213,23 @@ void threads_inherit_section(shm_heap *handle, uint32_t slot)
         handle->threads->slot = slot;
 }
 
-static struct thread_state *create(shm_heap *handle)
+static struct thread_state *allocate_state(void)
 {
     struct thread_state *state = calloc(1, sizeof *state);
-    if (state && pthread_setspecific(exit_key, &own_states) == 0)
+    if (state)
         state->cache = mem_private_wiped_on_fork(sizeof *state->cache);
-    if (!state || !state->cache) {
-        free(state);
+    if (state && state->cache)
+        return state;
+    free(state);
+    return NULL;
+}
+
+static struct thread_state *create(shm_heap *handle)
+{
+    struct thread_state *state = NULL;
+    if (pthread_setspecific(exit_key, &own_states) == 0)
+        state = handle->spare_threads ? take_spare(handle) : allocate_state();
+    if (!state) {
         error_set(ENOMEM, "this process has no private memory left for a thread's cache");
         return NULL;
     }
