@@ -132,6 +132,28 @@ static bool set_debug_register(pid_t thread, size_t number, uintptr_t value)
     return ptrace(PTRACE_POKEUSER, thread, offset, value) == 0;
 }
 
+static bool breakpoints_fire;
+
+/* Some hypervisors, such as PVM, accept a breakpoint and never raise it. */
+__attribute__((constructor)) static void try_a_breakpoint(void)
+{
+    int status;
+    pid_t child = _Fork();
+    if (child == 0) {
+        if (ptrace(PTRACE_TRACEME, 0, NULL, NULL) == 0 && kill(getpid(), BEGIN_SIGNAL) == 0)
+            trace_end();
+        _exit(0);
+    }
+    if (child < 0 || waitpid(child, &status, 0) != child || !WIFSTOPPED(status))
+        return;
+    breakpoints_fire = set_debug_register(child, 0, (uintptr_t)trace_end) &&
+                       set_debug_register(child, DEBUG_CONTROL, 1) &&
+                       ptrace(PTRACE_CONT, child, NULL, NULL) == 0 &&
+                       waitpid(child, &status, 0) == child && WSTOPSIG(status) == SIGTRAP;
+    kill(child, SIGKILL);
+    waitpid(child, NULL, 0);
+}
+
 /* The kernel counts the hits, which halves their cost. Not every user may ask for that. */
 static bool run_with_counter(pid_t thread, uintptr_t address, uint32_t hits)
 {
@@ -157,6 +179,8 @@ static bool run_with_counter(pid_t thread, uintptr_t address, uint32_t hits)
 
 static bool run_with_breakpoint(pid_t thread, uintptr_t address, uint32_t hits)
 {
+    if (!breakpoints_fire)
+        return false;
     if (hits >= HITS_WORTH_COUNTING && run_with_counter(thread, address, hits))
         return true;
     if (!set_debug_register(thread, 0, address) || !set_debug_register(thread, DEBUG_CONTROL, 1))
