@@ -191,6 +191,6 @@ const struct scenario process_scenarios[] = {
     {"a thread's first call", make_a_first_call, .opens_section = true},
     {"a thread's exit", .victim = end_a_thread},
     {"take back an exited thread's span", take_back_a_span, .in_flight = 1},
-    {"reap before a fork", .victim = reap_an_earlier_worker},
+    {"reap before a fork", reap_an_earlier_worker, .until = (void (*)(void))reap_orphans},
     {0},
 };
