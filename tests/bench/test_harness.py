@@ -28,11 +28,11 @@ def bench():
 
 
 def core_findings(monkeypatch, bench, libshm_ns):
-    """The core section's findings if mimalloc takes 10 ns, Boost 300 and the other peers 20."""
+    """The core section's findings if inline calls take 5 ns, mimalloc 10, Boost 300 and others 20."""
     def worker(allocator, arguments):
         if allocator == "libshm":
             return {"ns": libshm_ns.get(arguments.split()[0], 10)}
-        return {"ns": {"mimalloc": 10, "boost": 300}.get(allocator, 20)}
+        return {"ns": {"mimalloc": 10, "boost": 300, "inline": 5}.get(allocator, 20)}
 
     monkeypatch.setattr(bench, "worker", worker)
     bench.allocators = ALLOCATORS
@@ -53,8 +53,8 @@ def test_an_outlier_moves_neither_median_nor_spread():
 def test_core_targets_are_judged_on_ratios(monkeypatch, bench):
     found = core_findings(monkeypatch, bench, {"burst": 20, "handoff": 2.5})
     assert [target.measured for target in found.targets] == pytest.approx(
-        [0.5 ** (1 / 8), 2, 0.25, 30 / 0.5 ** (1 / 8)])
-    assert [target.met for target in found.targets] == [True, False, True, True]
+        [0.5 ** (1 / 8), 2, 0.5, 0.5, 0.25, 30 / 0.5 ** (1 / 8)])
+    assert [target.met for target in found.targets] == [False, False, True, True, True, True]
 
 
 def test_some_workloads_alone_are_not_judged(monkeypatch, bench):

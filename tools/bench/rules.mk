@@ -5,7 +5,7 @@ BENCH_DRIVER = $(PYTHON) -B tools/bench/run.py --build $(BUILD)
 BENCH_HARNESS := $(call objects,$(wildcard tools/bench/harness/*.c))
 BENCH_MALLOCS := mimalloc tcmalloc jemalloc glibc
 BENCH_LIBSHM := -L$(BUILD)/lib -lshm -Wl,-rpath,'$$ORIGIN/../../lib'
-BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm traced boost $(BENCH_MALLOCS)) \
+BENCH_PROGRAMS := $(addprefix $(BENCH_BIN)/worker-,libshm inline traced boost $(BENCH_MALLOCS)) \
 	$(addprefix $(BENCH_BIN)/,probe insider)
 
 .PHONY: bench bench-programs bench-docs
@@ -28,10 +28,13 @@ $$(BUILD)/obj/bench-$(1)/%.o: tools/bench/worker/%.c
 	$$(CC) $$(ALL_CPPFLAGS) $(2) $$(ALL_CFLAGS) -fno-builtin -MMD -MP -c $$< -o $$@
 endef
 $(eval $(call bench_interface,libshm,-DBENCH_LIBSHM))
+$(eval $(call bench_interface,inline,-DBENCH_LIBSHM -DBENCH_INLINE))
 $(eval $(call bench_interface,boost,-DBENCH_BOOST))
 $(eval $(call bench_interface,malloc,))
 
-$(BENCH_BIN)/worker-libshm: $(call bench_workloads,libshm) $(BENCH_HARNESS) \
+$(BENCH_BIN)/worker-libshm: $(call bench_workloads,libshm)
+$(BENCH_BIN)/worker-inline: $(call bench_workloads,inline)
+$(BENCH_BIN)/worker-libshm $(BENCH_BIN)/worker-inline: $(BENCH_HARNESS) \
 		$(call objects,tools/bench/worker/allocator_libshm.c) | $(LIB_SHARED)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(BENCH_LIBSHM) -lm -o $@

@@ -9,7 +9,7 @@ WIDTH = 820
 LEFT, RIGHT, TOP, BOTTOM = 146, 30, 104, 46
 ROW_HEIGHT = 44
 LANES = {"tcmalloc": -7, "jemalloc": 7}  # they often tie, so neither sits on the row's line
-LEGEND_Y, LEGEND_STEP = 62, 104
+LEGEND_Y, LEGEND_STEP = 62, 114
 INK, FAINT_INK, GRID, BAND = "#1f2328", "#59636e", "#d1d9e0", "#f6f8fa"
 TICKS = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000]
 
@@ -20,6 +20,7 @@ MARKS = {
     "glibc": ("glibc", "#cc79a7", "M-5.5,-4.5h11l-5.5,10z"),
     "jemalloc": ("jemalloc", "#009e73", "M-5.5,4.5h11l-5.5,-10z"),
     "tcmalloc": ("tcmalloc", "#e69f00", "M-4.5,-4.5h9v9h-9z"),
+    "inline": ("libshm, inline", "#56b4e9", "M-6,0l6,-6l6,6l-6,6z"),
     "libshm": ("libshm", "#0550ae", "M-6.5,0a6.5,6.5 0 1 0 13,0a6.5,6.5 0 1 0 -13,0z"),
 }
 

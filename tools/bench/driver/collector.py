@@ -1,8 +1,8 @@
-"""Sections on collected objects and on channels."""
+"""The section on the collector."""
 
 from .pressure import PERCENTILES
 from .programs import Bench
-from .results import GIB, MIB, MILLION, NS_PER_MS, NS_PER_US, Findings, number
+from .results import GIB, MIB, MILLION, NS_PER_MS, Findings, number
 
 SHAPES = {"list": 1, "tree": 16}  # children per node
 GRAPH_SIZES = [MILLION, 10 * MILLION, 100 * MILLION]
@@ -94,19 +94,3 @@ def collector(bench: Bench, found: Findings) -> None:
     with bench.heap() as heap:
         found.target("Spans for a million 4-byte objects",
                      heap.probe("tiny")["span_bytes"] / MIB, "under", 5, " MiB")
-
-
-def channels(bench: Bench, found: Findings) -> None:
-    """Channels against a socket and a pipe"""
-    trips = {"chan-block": "1 MiB by channel", "socket-block": "1 MiB by Unix socket",
-             "chan-echo poll=1": "64 B by channel, polling",
-             "chan-echo poll=0": "64 B by channel, waiting", "pipe-echo": "64 B by pipe"}
-    with bench.heap() as heap:
-        for command in bench.in_turn(list(trips)):
-            found.record(command, heap.probe(f"{command} ms={bench.ms}"))
-    found.tables.append([["Round trip", "µs"]] + [
-        [label, found.cell(f"{command}/ns", NS_PER_US)] for command, label in trips.items()])
-    found.target("1 MiB: a channel is faster than a socket",
-                 found.ratio("socket-block/ns", "chan-block/ns"), "at least", 20, "×")
-    found.target("64 B between busy processes, over a pipe's time",
-                 found.ratio("chan-echo poll=1/ns", "pipe-echo/ns"), "under", 0.2, "×")

@@ -15,6 +15,7 @@ from .results import GIB
 
 ALLOCATORS = ["libshm", "mimalloc", "tcmalloc", "jemalloc", "glibc", "boost"]
 SOURCES = Path(__file__).resolve().parent.parent
+INLINE = "inline"  # libshm again, with the fast paths compiled into the worker
 TIMEOUT_SECONDS = 300
 
 Command = Sequence[Union[str, Path]]
@@ -138,8 +139,8 @@ class Bench:
 
     def worker(self, allocator: str, arguments: str) -> Figures:
         """Runs a workload in a new process and, for libshm, on a new heap."""
-        if allocator != "libshm":
+        if allocator not in ("libshm", INLINE):
             no_heap = Heap(self.build, default_environment())
             return no_heap.measure(f"worker-{allocator}", arguments)
         with self.heap() as heap:
-            return heap.measure("worker-libshm", arguments)
+            return heap.measure(f"worker-{allocator}", arguments)

@@ -2,8 +2,8 @@
 
 from typing import Callable
 
-from . import (big_heap, collector, full_heap, instructions, memory, pressure, python, recovery,
-               scaling, speed, whole)
+from . import (big_heap, channels, churn, collector, full_heap, instructions, memory, pressure,
+               python, recovery, scaling, speed, whole)
 from .programs import Bench
 from .results import Findings
 
@@ -20,8 +20,9 @@ SECTIONS: dict[str, Callable[[Bench, Findings], None]] = {
     "growth": memory.growth,
     "big": big_heap.big,
     "takeover": recovery.takeover,
+    "churn": churn.churn,
     "collector": collector.collector,
-    "channels": collector.channels,
+    "channels": channels.channels,
     "python": python.python,
 }
 WORKLOADS = [*speed.CORE, *speed.EXTRA, *whole.PROGRAMS]

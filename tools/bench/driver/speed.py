@@ -3,7 +3,7 @@
 from statistics import geometric_mean
 from typing import Sequence
 
-from .programs import Bench
+from .programs import INLINE, Bench
 from .results import Findings, Table, number
 
 # The name of each workload, and the arguments that make a worker run it.
@@ -13,15 +13,20 @@ CORE = {"burst": "burst", "batch": "batch", "small": "small", "medium": "medium"
 EXTRA = {"larson": "larson", "realloc": "realloc"}
 
 
+def contenders(bench: Bench) -> list[str]:
+    return [each for name in bench.allocators
+            for each in ([name, INLINE] if name == "libshm" else [name])]
+
+
 def time_workloads(bench: Bench, found: Findings, workloads: dict[str, str]) -> list[str]:
     """Takes every workload through every allocator before it repeats any."""
     names = bench.chosen(list(workloads))
     for _ in range(bench.rounds):
         for name in names:
-            for allocator in bench.in_turn(bench.allocators, rounds=1):
+            for allocator in bench.in_turn(contenders(bench), rounds=1):
                 figures = bench.worker(allocator, f"{workloads[name]} {bench.timing}")
                 found.record(f"{name}/{allocator}", {"ns": figures["ns"]})
-    found.tables.append(comparison(found, "ns per step", names, bench.allocators, "ns"))
+    found.tables.append(comparison(found, "ns per step", names, contenders(bench), "ns"))
     return names
 
 
@@ -46,15 +51,18 @@ def add_ratios(bench: Bench, found: Findings, names: Sequence[str]) -> None:
     if "libshm" not in bench.allocators or not peers or not names:
         return
     bases = [peer for peer in ("mimalloc", "boost") if peer in peers]
-    table = [["libshm's time", *(f"over {base}" for base in bases), "over the best peer", "which"]]
+    columns = {f"over {base}": ("libshm", base) for base in bases}
+    if "mimalloc" in peers:
+        columns = {"inline, over mimalloc": (INLINE, "mimalloc")} | columns
+    table = [["libshm's time", *columns, "over the best peer", "which"]]
     over_best = []
     for name in names:
         best = min(peers, key=lambda peer: found.median(f"{name}/{peer}/ns"))
         over_best.append(over(found, name, "libshm", best))
-        table.append([name, *(number(over(found, name, "libshm", base)) for base in bases),
+        table.append([name, *(number(over(found, name, *pair)) for pair in columns.values()),
                       number(over_best[-1]), best])
     table.append(["geometric mean",
-                  *(number(mean_over(found, names, "libshm", base)) for base in bases),
+                  *(number(mean_over(found, names, *pair)) for pair in columns.values()),
                   number(geometric_mean(over_best)), ""])
     found.tables.append(table)
 
@@ -66,15 +74,16 @@ def core(bench: Bench, found: Findings) -> None:
     if names and "mimalloc" in bench.allocators:
         found.tables[0].append(["geometric mean over mimalloc"] + [
             number(mean_over(found, names, allocator, "mimalloc"))
-            for allocator in bench.allocators])
+            for allocator in contenders(bench)])
     if len(names) < len(CORE) or "libshm" not in bench.allocators:
         return
     if "mimalloc" in bench.allocators:
-        worst = max(names, key=lambda name: over(found, name, "libshm", "mimalloc"))
-        found.target("Geometric mean over mimalloc's",
-                     mean_over(found, names, "libshm", "mimalloc"), "at most", 1.0, "×")
-        found.target(f"Worst workload ({worst}) over mimalloc's",
-                     over(found, worst, "libshm", "mimalloc"), "at most", 1.6, "×")
+        for allocator, way, bound in ("libshm", "", 1.6), (INLINE, ", inline", 1.1):
+            worst = max(names, key=lambda name: over(found, name, allocator, "mimalloc"))
+            found.target(f"Geometric mean over mimalloc's{way}",
+                         mean_over(found, names, allocator, "mimalloc"), "at most", 0.7, "×")
+            found.target(f"Worst workload ({worst}) over mimalloc's{way}",
+                         over(found, worst, allocator, "mimalloc"), "at most", bound, "×")
         found.target("Handoff over mimalloc's",
                      over(found, "handoff", "libshm", "mimalloc"), "at most", 0.5, "×")
     if "boost" in bench.allocators:

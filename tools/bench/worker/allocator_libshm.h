@@ -1,8 +1,13 @@
-/* The workloads' calls, made to libshm. */
+/* The workloads' calls, made to libshm. Under BENCH_INLINE its fast paths are compiled in. */
 #ifndef BENCH_ALLOCATOR_LIBSHM_H
 #define BENCH_ALLOCATOR_LIBSHM_H
 
-#include <shm/shm.h>
+#include <shm/inline.h>
+
+#ifdef BENCH_INLINE
+#define shm_alloc shm_alloc_inline
+#define shm_free shm_free_inline
+#endif
 
 typedef shm_ref object_ref;
 
