@@ -38,9 +38,7 @@ static inline void step(size_t size, uint64_t mark)
     *object = mark;
 }
 
-static void finish_collecting(void)
-{
-}
+static void finish_collecting(void) {}
 
 static uint64_t broker_cpu_ns(void)
 {
