@@ -6,12 +6,21 @@
 #include "client/handle/quick_holds.h"
 #include "heap/barrier.h"
 
+/* The only thread of a process need not lock its page. Not every C library says whether it is. */
+#if __has_include(<sys/single_threaded.h>)
+#include <sys/single_threaded.h>
+#define is_only_thread() __libc_single_threaded
+#else
+#define is_only_thread() false
+#endif
+
 /* Holds an object that is in one of the thread's hazards, and that is new or has been through the
  * write barrier. 0, or -1 with the error set. */
 static inline int mcache_hold(struct mcache *cache, shm_ref ref)
 {
     struct quick_holds *quick = cache->quick_holds;
-    if (likely(quick && quick_holds_have_room(quick, ref) && quick_holds_try_lock(quick))) {
+    if (likely(quick && quick_holds_have_room(quick, ref) &&
+               (is_only_thread() || quick_holds_try_lock(quick)))) {
         quick_holds_fill(quick, ref, gc_state(cache->heap));
         quick_holds_unlock(quick);
         return 0;
@@ -31,9 +40,11 @@ static inline int mcache_drop_hold(struct mcache *cache, shm_ref ref)
     if (likely(quick && quick_holds_have(quick, ref))) {
         /* No fence lies between emptying the cell and gc_note_drop. So a cycle may claim the drop
          * that this thread sees, and still find the cell full. It then finds this hazard too, which
-         * makes it note a drop itself. */
+         * makes it note a drop itself. Without the lock's fence it could miss the hazard too, but
+         * only if these stores were still under way after the system calls that begin a cycle. The
+         * object would then wait for the next drop. */
         store_release(&slot->hazards[0], ref);
-        if (likely(quick_holds_try_lock(quick))) {
+        if (likely(is_only_thread() || quick_holds_try_lock(quick))) {
             dropped = quick_holds_have(quick, ref);
             if (likely(dropped)) {
                 quick->gc_state = gc_state(heap);
