@@ -37,10 +37,13 @@ _Static_assert((int)SHM_INLINE_BINS == SPAN_CLASSES && (int)SHM_INLINE_MAX_SIZE 
 
 /* The spans of one span class that the thread owns. */
 struct bin_spans {
-    uint32_t current;       /* the span that alloc_cache comes from, or 0 */
-    uint32_t freeindex;     /* the slot at which the scan of that span resumes */
-    uint32_t yield;         /* free slots that the scan has found so far */
-    uint8_t poor_scans;     /* scans in a row that found few */
+    uint32_t current;   /* the span that alloc_cache comes from, or 0 */
+    uint32_t freeindex; /* the slot at which the scan of that span resumes */
+    uint32_t yield;     /* free slots that the scan has found so far */
+    uint8_t poor_scans; /* scans in a row that found few */
+    uint8_t
+        hot_crowded_scans;  /* scans in a row of crowded spans, during which the stack was used */
+    bool is_first_scan;     /* the current span has just been taken, and was not kept */
     uint8_t overflows;      /* spans that the stack has overflowed into since the last refill */
     bool freed;             /* the thread has freed in this class since the last refill */
     bool needzero;          /* the scan may find slots that were used before */

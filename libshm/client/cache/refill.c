@@ -4,6 +4,10 @@
  * thread is freeing in that class, and goes back to the mcentral otherwise. A thread that only
  * allocates therefore owns one span per class.
  *
+ * A crowded span, which came with few free slots, is not kept either. The stack would use its slots
+ * again and again, and so leave a small working set scattered over many pages of a big heap. As it
+ * is, long-lived objects fill such holes, and short-lived ones gather in the roomy spans.
+ *
  * A thread with no budget for a span borrows one instead: it owns the span only from the refill to
  * the end of that one allocation. */
 #include "client/cache/refill.h"
@@ -24,6 +28,12 @@ enum {
      * a row the thread takes a new span, so that frees can accumulate in the old ones. */
     POOR_YIELD_DIVISOR = 16,
     POOR_SCANS = 16,
+    /* A span is crowded if it comes with under a quarter of its slots free. If the thread keeps
+     * freeing its latest objects while it is given only such spans, it takes a new one for them. It
+     * stops at MOST_KEPT_FOR_HOT spans, which limits the cost of mistaking chance for that. */
+    CROWDED_YIELD_DIVISOR = 4,
+    HOT_CROWDED_SCANS = 3,
+    MOST_KEPT_FOR_HOT = KEPT_SPANS / 2,
 };
 
 /* Moves alloc_cache to the current span's next word that has a free slot. */
@@ -55,6 +65,7 @@ static void begin_scan(struct mcache *cache, unsigned span_class, uint32_t id, b
     spans->freeindex = 0;
     spans->yield = 0;
     spans->needzero = needzero;
+    spans->is_first_scan = false;
     /* The flag is cleared before the scan, so that a free which the scan misses sets it again. */
     if (load_relaxed(&cache->spans[id].announced))
         atomic_exchange(&cache->spans[id].announced, 0);
@@ -68,8 +79,9 @@ static void end_scan(struct mcache *cache, unsigned span_class)
     struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     struct bin_spans *spans = &cache->bin_spans[span_class];
     uint32_t id = spans->current;
-    bool freeing = spans->freed || (bin->bottom && bin->bottom->ref);
-    if (bin->bottom)
+    bool used_stack = bin->bottom && bin->bottom->ref;
+    bool freeing = spans->freed || used_stack;
+    if (used_stack)
         /* The next free onto the stack overwrites this, which tells the next call that there was
          * one. */
         bin->bottom->ref = 0;
@@ -79,9 +91,14 @@ static void end_scan(struct mcache *cache, unsigned span_class)
     if (!id)
         return;
 
-    bool poor = spans->yield * POOR_YIELD_DIVISOR < span_class_info(span_class)->nelems;
+    uint32_t nelems = span_class_info(span_class)->nelems;
+    bool poor = spans->yield * POOR_YIELD_DIVISOR < nelems;
+    bool crowded = spans->is_first_scan && spans->yield * CROWDED_YIELD_DIVISOR < nelems;
     spans->poor_scans = poor ? (uint8_t)(spans->poor_scans + 1) : 0;
-    if (!freeing && !cache->debug && !load_relaxed(&cache->spans[id].announced)) {
+    if (spans->is_first_scan)
+        spans->hot_crowded_scans =
+            crowded && used_stack ? (uint8_t)(spans->hot_crowded_scans + 1) : 0;
+    if (!cache->debug && (crowded || (!freeing && !load_relaxed(&cache->spans[id].announced)))) {
         mcache_release_span(cache, span_class, id);
         return;
     }
@@ -153,6 +170,7 @@ static bool cache_span(struct mcache *cache, unsigned span_class, bool wants_fre
     cache->small_bytes += span_class_bytes(span_class);
     cache->bin_spans[span_class].last_returned = 0;
     begin_scan(cache, span_class, grant.id, grant.needzero > 0);
+    cache->bin_spans[span_class].is_first_scan = true;
     if (scan_on(cache, span_class) && grant.needzero > 0)
         map_by_reading(cache, &cache->fast.bins[span_class]);
     return true;
@@ -218,9 +236,11 @@ static enum next_span next_span(struct mcache *cache, unsigned span_class)
     if (++cache->refills % REFILLS_PER_BUDGET == 0 && cache->budget_wait == 0)
         mcache_review_budget(cache, bytes);
 
-    bool wants_fresh = spans->poor_scans >= POOR_SCANS;
+    bool wants_fresh =
+        spans->poor_scans >= POOR_SCANS ||
+        (spans->hot_crowded_scans >= HOT_CROWDED_SCANS && spans->count < MOST_KEPT_FOR_HOT);
     if (wants_fresh)
-        spans->poor_scans = 0;
+        spans->poor_scans = spans->hot_crowded_scans = 0;
     if ((wants_fresh && mcache_make_room(cache, bytes) && cache_span(cache, span_class, true)) ||
         rescan_kept(cache, span_class))
         return SCAN_BEGUN;
