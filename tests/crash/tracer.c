@@ -1,11 +1,12 @@
-/* The tracer. Without hardware breakpoints it single-steps, which is slow but reaches the same
- * instructions. */
+/* The tracer. On x86-64 it uses hardware breakpoints, or a trap instruction where those do not
+ * work. Elsewhere it single-steps, which is slow but reaches the same instructions. */
 #include "tests/crash/tracer.h"
 
 #include "tests/crash/instruction.h"
 #include "tests/support/support.h"
 
 #include <elf.h>
+#include <limits.h>
 #include <linux/hw_breakpoint.h>
 #include <linux/perf_event.h>
 #include <stddef.h>
@@ -177,10 +178,49 @@ static bool run_with_counter(pid_t thread, uintptr_t address, uint32_t hits)
     return true;
 }
 
+/* A child that the thread forks meanwhile gets the original word back. */
+static void continue_to_trap(pid_t thread, uintptr_t word_address, long original)
+{
+    for (;;) {
+        siginfo_t why;
+        unsigned long message;
+        resume(thread, PTRACE_CONT);
+        require_ok(ptrace(PTRACE_GETSIGINFO, thread, NULL, &why));
+        if (why.si_code != (SIGTRAP | PTRACE_EVENT_FORK << 8))
+            return;
+        require_ok(ptrace(PTRACE_GETEVENTMSG, thread, NULL, &message));
+        pid_t child = (pid_t)message;
+        await_stop(&child);
+        require_ok(ptrace(PTRACE_POKETEXT, child, word_address, original));
+        require_ok(ptrace(PTRACE_DETACH, child, NULL, NULL));
+    }
+}
+
+static void run_with_trap(pid_t thread, uintptr_t address, uint32_t hits)
+{
+    const unsigned long int3 = 0xcc;
+    uintptr_t word_address = address - address % sizeof(long);
+    unsigned shift = address % sizeof(long) * CHAR_BIT;
+    long original = ptrace(PTRACE_PEEKTEXT, thread, word_address, NULL);
+    unsigned long patched = ((unsigned long)original & ~(0xffUL << shift)) | int3 << shift;
+    require_ok(ptrace(PTRACE_SETOPTIONS, thread, NULL, PTRACE_O_EXITKILL | PTRACE_O_TRACEFORK));
+    for (bool is_there = next_address(thread) == address; hits > 0; hits--, is_there = true) {
+        if (is_there)
+            step_from(thread, address);
+        require_ok(ptrace(PTRACE_POKETEXT, thread, word_address, patched));
+        continue_to_trap(thread, word_address, original);
+        require_ok(ptrace(PTRACE_POKETEXT, thread, word_address, original));
+        require_ok(ptrace(PTRACE_POKEUSER, thread, offsetof(struct user, regs.rip), address));
+    }
+    require_ok(ptrace(PTRACE_SETOPTIONS, thread, NULL, PTRACE_O_EXITKILL));
+}
+
 static bool run_with_breakpoint(pid_t thread, uintptr_t address, uint32_t hits)
 {
-    if (!breakpoints_fire)
-        return false;
+    if (!breakpoints_fire) {
+        run_with_trap(thread, address, hits);
+        return true;
+    }
     if (hits >= HITS_WORTH_COUNTING && run_with_counter(thread, address, hits))
         return true;
     if (!set_debug_register(thread, 0, address) || !set_debug_register(thread, DEBUG_CONTROL, 1))

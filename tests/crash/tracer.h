@@ -1,8 +1,7 @@
 /* Stopping a child at any chosen instruction, with ptrace.
  *
  * One run is single-stepped and its addresses are recorded. Later runs reach the same instruction
- * through hardware breakpoints, at full speed, or by single steps where those do not work. So they
- * must take the same path. The code under test is never patched. */
+ * through breakpoints, at full speed, so they must take the same path. */
 #ifndef TESTS_CRASH_TRACER_H
 #define TESTS_CRASH_TRACER_H
 
