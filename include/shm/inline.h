@@ -62,6 +62,8 @@ struct shm_inline_page {
     uint32_t nelems; /* 0 in an empty entry */
     uint16_t bin;    /* its offset in the cache */
     uint8_t shift;   /* the slot size is its odd part << shift */
+    uint8_t
+        will_rescan; /* the thread will scan the span again, so a freed slot need not be listed */
 };
 
 /* The beginning of a thread's cache for one heap. */
@@ -163,15 +165,20 @@ shm_inline_find(struct shm_inline_cache *cache, shm_ref ref, struct shm_inline_s
     return __builtin_expect(*shm_inline_byte_of(*found) == SHM_INLINE_LIVE, 1) ? bin : NULL;
 }
 
+SHM_INLINE_FUNCTION int shm_inline_make_free(struct shm_inline_slot freed)
+{
+    /* Commit point. Pairs with the acquire of whoever scans the span next. */
+    __atomic_store_n(shm_inline_byte_of(freed), SHM_INLINE_FREE, __ATOMIC_RELEASE);
+    return 0;
+}
+
 /* Frees a live object onto its bin's stack, which has room. */
 SHM_INLINE_FUNCTION int shm_inline_push(struct shm_inline_bin *bin, struct shm_inline_slot freed)
 {
     struct shm_inline_slot *top = bin->top;
     *top = freed;
     bin->top = top + 1;
-    /* Commit point. Pairs with the acquire of whoever scans the span next. */
-    __atomic_store_n(shm_inline_byte_of(freed), SHM_INLINE_FREE, __ATOMIC_RELEASE);
-    return 0;
+    return shm_inline_make_free(freed);
 }
 
 /* As shm_alloc. */
@@ -201,6 +208,8 @@ SHM_INLINE_FUNCTION int shm_free_inline(shm_heap *heap, shm_ref ref)
         struct shm_inline_bin *bin = shm_inline_find(cache, ref, &freed);
         if (__builtin_expect(bin && bin->top != bin->end, 1))
             return shm_inline_push(bin, freed);
+        if (bin && shm_inline_page_of(cache, ref)->will_rescan)
+            return shm_inline_make_free(freed);
     }
     return shm_free(heap, ref);
 }

@@ -3,13 +3,13 @@
  *
  * The usual free of a small object takes no lock and no atomic read-modify-write, whoever owns the
  * span. The first free since a span was last scanned announces the span, which takes atomic
- * instructions and may give the span back. Freeing a sampled object removes its sample. Freeing a
- * large one takes a compare-and-swap, and a transaction if spans must leave the thread's cache. No
- * free waits for a lock.
+ * instructions and may adopt a span or give one back. Freeing a sampled object removes its sample.
+ * Freeing a large one takes a compare-and-swap, and a transaction if spans must leave the thread's
+ * cache. No free waits for a lock.
  *
  * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
- * large one, and free_slow whatever is unusual or wrong. Each is a tail call from the one before,
- * so none needs a stack frame for the next one's sake. */
+ * large one, and free_slow whatever is unusual or wrong. Each rarer case is a tail call, so the
+ * common ones need no stack frame. */
 #include "client/api/lookup.h"
 #include "client/cache/debug_free.h"
 #include "client/cache/large.h"
@@ -23,35 +23,37 @@ static __attribute__((noinline)) int announce(struct mspan *span)
     return 0;
 }
 
-static __attribute__((noinline)) int index_and_free(struct mspan *span, shm_ref ref,
-                                                    _Atomic uint8_t *slot)
+static inline int free_unlisted(struct mspan *span, struct shm_inline_slot freed)
+{
+    /* If the process is killed after this, only the announcement is lost. The span may now be
+     * empty, so another process may free it at any moment. */
+    shm_inline_make_free(freed);
+    return likely(load_relaxed(&span->announced)) ? 0 : announce(span);
+}
+
+static __attribute__((noinline)) int index_and_free(struct mspan *span,
+                                                    struct shm_inline_slot freed)
 {
     struct mcache *cache = thread_cache();
+    struct shm_inline_bin *bin = &cache->fast.bins[span->span_class];
     const struct size_class *info = span_class_info(span->span_class);
-    *shm_inline_page_of(&cache->fast, ref) = (struct shm_inline_page){
+    *shm_inline_page_of(&cache->fast, freed.ref) = (struct shm_inline_page){
         .start = span->start,
         .inverse = info->inverse,
         .slots = (_Atomic uint8_t *)(cache->base + span->slots),
         .nelems = info->nelems,
         .bin = bin_offset(span->span_class),
         .shift = (uint8_t)__builtin_ctz(info->size),
+        .will_rescan = bin->top == bin->end,
     };
-    return shm_inline_push(&cache->fast.bins[span->span_class],
-                           (struct shm_inline_slot){ref, slot});
+    return bin->top != bin->end ? shm_inline_push(bin, freed) : free_unlisted(span, freed);
 }
 
 static inline int free_small(struct mcache *cache, struct mspan *span, struct shm_inline_slot freed)
 {
-    if (load_once(uint32_t, &span->owner) == cache->thread) {
-        const struct shm_inline_bin *bin = &cache->fast.bins[span->span_class];
-        if (bin->top != bin->end)
-            return index_and_free(span, freed.ref, freed.slot);
-    }
-    /* Commit point. If the process is killed after this store, only the announcement is lost. The
-     * span may now be empty, so another process may free it at any moment. Pairs with the acquire
-     * in slots_free_word. */
-    store_release(freed.slot, SLOT_FREE);
-    return likely(load_relaxed(&span->announced)) ? 0 : announce(span);
+    return unlikely(load_once(uint32_t, &span->owner) == cache->thread)
+               ? index_and_free(span, freed)
+               : free_unlisted(span, freed);
 }
 
 static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
@@ -83,8 +85,7 @@ static __attribute__((noinline)) int free_not_small(shm_heap *handle, shm_ref re
     return large_free(thread_cache(), span, ref) ? 0 : free_slow(handle, ref);
 }
 
-static __attribute__((noinline)) int free_anywhere(shm_heap *handle, shm_ref ref,
-                                                   struct mcache *cache)
+static inline int free_anywhere(shm_heap *handle, shm_ref ref, struct mcache *cache)
 {
     if (unlikely(ref >> PAGE_SHIFT >= cache->pages))
         return free_slow(handle, ref);
@@ -113,6 +114,8 @@ int shm_free(shm_heap *heap, shm_ref ref)
     struct shm_inline_bin *bin = shm_inline_find(&cache->fast, ref, &freed);
     if (likely(bin && bin->top != bin->end))
         return shm_inline_push(bin, freed);
+    if (bin && shm_inline_page_of(&cache->fast, ref)->will_rescan)
+        return shm_inline_make_free(freed);
     return free_anywhere(heap, ref, cache);
 }
 

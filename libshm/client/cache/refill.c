@@ -107,11 +107,19 @@ static void end_scan(struct mcache *cache, unsigned span_class)
     spans->kept[spans->count++] = id;
 }
 
+/* The scan that is about to begin may miss later frees, so those must be announced again. */
+static void cancel_rescan(struct mcache *cache, const struct mspan *span)
+{
+    for (uint32_t i = 0; i < span->npages; i++)
+        shm_inline_page_of(&cache->fast, span->start + i * PAGE_BYTES)->will_rescan = 0;
+}
+
 static bool rescan_kept(struct mcache *cache, unsigned span_class)
 {
     struct bin_spans *spans = &cache->bin_spans[span_class];
     for (uint32_t index = 0; index < spans->count; index++) {
         if (load_relaxed(&cache->spans[spans->kept[index]].announced)) {
+            cancel_rescan(cache, &cache->spans[spans->kept[index]]);
             begin_scan(cache, span_class, bin_remove_kept(spans, index), true);
             return true;
         }
