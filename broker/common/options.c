@@ -21,6 +21,7 @@ enum {
     OPTION_LIMIT,
     OPTION_CAPACITY,
     OPTION_GC_PERCENT,
+    OPTION_HUGE_PAGES,
     OPTION_NO_HUGE_PAGES,
     OPTION_BACKING,
     OPTION_ACCEPT_UNCLEAN,
@@ -35,6 +36,7 @@ static const struct option table[] = {
     {"limit", required_argument, NULL, OPTION_LIMIT},
     {"capacity", required_argument, NULL, OPTION_CAPACITY},
     {"gc-percent", required_argument, NULL, OPTION_GC_PERCENT},
+    {"huge-pages", required_argument, NULL, OPTION_HUGE_PAGES},
     {"no-huge-pages", no_argument, NULL, OPTION_NO_HUGE_PAGES},
     {"backing", required_argument, NULL, OPTION_BACKING},
     {"accept-unclean", no_argument, NULL, OPTION_ACCEPT_UNCLEAN},
@@ -56,7 +58,9 @@ static const char help[] =
     "      --gc-percent N       collect after N% growth, or when half of the free room is used\n"
     "                           (default: 100; with -1, only the second)\n"
     "      --idle-exit SECONDS  stop once there has been no client for this long\n"
-    "      --no-huge-pages      never back the heap with huge pages\n"
+    "      --huge-pages WHEN    always, never, or auto: while they cost less than small ones\n"
+    "                           (default: auto)\n"
+    "      --no-huge-pages      the same as --huge-pages never\n"
     "      --backing FILE       keep the heap in FILE, which outlives every process\n"
     "      --accept-unclean     use FILE although the machine went down while it was in use\n"
     "      --new-heap           start a new heap although clients of the last one still run\n"
@@ -86,6 +90,16 @@ static uint64_t milliseconds(const char *option, const char *seconds)
     return (uint64_t)ms;
 }
 
+static enum huge_policy huge_policy(const char *text)
+{
+    static const char *const names[] = {
+        [HUGE_AUTO] = "auto", [HUGE_ALWAYS] = "always", [HUGE_NEVER] = "never"};
+    for (enum huge_policy policy = HUGE_AUTO; policy <= HUGE_NEVER; policy++)
+        if (strcmp(text, names[policy]) == 0)
+            return policy;
+    cli_wrong_usage("--huge-pages takes auto, always or never, not '%s'", text);
+}
+
 static void allow(struct options *options, enum access_subject subject, const char *text)
 {
     if (access_allow(&options->access, subject, text) < 0)
@@ -111,8 +125,11 @@ static void take_option(struct options *options, int option, const char *value)
         options->gc_percent = (int)cli_number("--gc-percent", value, -1, MAX_GC_PERCENT);
         options->has_gc_percent = true;
         break;
+    case OPTION_HUGE_PAGES:
+        options->huge_pages = huge_policy(value);
+        break;
     case OPTION_NO_HUGE_PAGES:
-        options->no_huge_pages = true;
+        options->huge_pages = HUGE_NEVER;
         break;
     case OPTION_BACKING:
         if (!*value || path_make_absolute(options->backing, value) < 0)

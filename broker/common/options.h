@@ -7,6 +7,8 @@
 #include "broker/common/access.h"
 #include "wire/address.h"
 
+enum huge_policy { HUGE_NOT_GIVEN, HUGE_AUTO, HUGE_ALWAYS, HUGE_NEVER };
+
 struct options {
     struct address address;
     bool name_is_generated; /* for a command's private heap */
@@ -18,7 +20,7 @@ struct options {
     uint64_t capacity; /* 0 if not given */
     int gc_percent;
     bool has_gc_percent;
-    bool no_huge_pages;
+    enum huge_policy huge_pages;
 
     char backing[PATH_MAX]; /* absolute; empty if not given */
     bool accept_unclean;

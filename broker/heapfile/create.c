@@ -10,7 +10,7 @@
 
 #include "broker/heapfile/backing.h"
 #include "command/cgroup.h"
-#include "heap/heap.h"
+#include "heap/prefault.h"
 #include "os/error.h"
 #include "os/procfd.h"
 #include "os/size.h"
@@ -46,13 +46,20 @@ static uint64_t fit_to_ulimits(uint64_t capacity)
     return max_u64(capacity, MIN_LIMIT);
 }
 
+uint64_t create_huge_page_limit(const struct options *options)
+{
+    if (options->huge_pages == HUGE_ALWAYS)
+        return ALWAYS_HUGE;
+    return options->huge_pages == HUGE_NEVER ? 0 : available_memory() / 2;
+}
+
 static struct heap_config choose_config(const struct options *options)
 {
     uint64_t half = available_memory() / 2 / PAGE_BYTES * PAGE_BYTES;
     struct heap_config config = {
         .limit = options->limit,
         .capacity = options->capacity,
-        .huge_page_limit = options->no_huge_pages ? 0 : half,
+        .huge_page_limit = create_huge_page_limit(options),
         .gc_percent = options->gc_percent,
         .file_backed = options->backing[0] != '\0',
     };

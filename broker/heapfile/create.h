@@ -7,4 +7,7 @@
 /* A descriptor of a formatted heap: a sealed memfd, or the backing file, which must not exist. */
 int create_heap(const struct options *options);
 
+/* The heap_config.huge_page_limit that suits the options and this machine. */
+uint64_t create_huge_page_limit(const struct options *options);
+
 #endif

@@ -9,12 +9,14 @@
 #include <unistd.h>
 
 #include "broker/heapfile/backing.h"
+#include "broker/heapfile/create.h"
 #include "broker/heapfile/old_format.h"
 #include "broker/heapfile/recovery.h"
 #include "command/cgroup.h"
 #include "command/cli.h"
 #include "heap/clients.h"
 #include "heap/mheap.h"
+#include "heap/prefault.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/size.h"
@@ -121,8 +123,8 @@ static void apply_settings(struct heap *heap, const struct options *options)
                 size_format(heap->capacity).text);
     if (options->has_gc_percent)
         atomic_store(&heap->header->gc.percent, options->gc_percent);
-    if (options->no_huge_pages)
-        atomic_store(&heap->header->huge_page_limit, 0);
+    if (options->huge_pages != HUGE_NOT_GIVEN && prefault_is_possible(heap))
+        atomic_store(&heap->header->huge_page_limit, create_huge_page_limit(options));
     if (!heap->file_backed)
         cgroup_warn_if_exceeded(atomic_load(&heap->header->mheap.limit));
 }

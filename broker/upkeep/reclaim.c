@@ -1,8 +1,6 @@
 /* Gives unused memory back, in rounds that reap, sweep and scavenge. */
 #include "broker/upkeep/reclaim.h"
 
-#include <sys/stat.h>
-
 #include "broker/upkeep/huge_records.h"
 #include "heap/clients.h"
 #include "heap/fixalloc.h"
@@ -27,16 +25,13 @@
 #define STRAY_WATCH SECOND
 #define STEP_TIME (2 * MILLISECOND)
 
-enum { REST_FACTOR = 100, SWEEP_STEP_SPANS = 4096, STAT_BLOCK = 512 };
+enum { REST_FACTOR = 100, SWEEP_STEP_SPANS = 4096 };
 
 /* Free pages that are still resident can take the heap's memory over its limit. They are then
  * released without waiting for them to be idle. */
-static bool is_over_limit(const struct heap *heap)
+static bool is_over_limit(struct heap *heap)
 {
-    struct stat file;
-    return !heap->file_backed && fstat(heap->fd, &file) == 0 &&
-           (uint64_t)file.st_blocks * STAT_BLOCK >
-               load_relaxed(&heap->header->mheap.limit) + 2 * CHUNK_BYTES;
+    return !heap->file_backed && heap_bytes_resident(heap) > heap_limit(heap) + 2 * CHUNK_BYTES;
 }
 
 static void begin_round_if_due(struct reclaimer *reclaimer)

@@ -9,50 +9,38 @@
 #include "heap/lock.h"
 #include "heap/pagealloc.h"
 #include "heap/pages.h"
+#include "heap/prefault.h"
 #include "heap/spanset.h"
 #include "os/error.h"
-#include "os/mem.h"
 
-/* A huge page can make up to 2 MiB resident that no one asked for. In a heap smaller than this,
- * that waste would be noticeable. */
-#define HUGE_PAGE_THRESHOLD ((uint64_t)32 << 20)
-
-/* Huge pages to make once the lock is released. */
-struct huge_range {
-    uint32_t page, end;
-};
-
-/* The huge pages that overlap a run and have no dirty page yet. */
-static struct huge_range plan_huge_pages(const struct heap *heap, uint32_t page, uint32_t count)
+/* The first run of clean pages among those that the plan names. Clean pages are free, and the run
+ * ends in the same chunk as the pages that are taken, so the transaction has all of it locked. */
+static struct page_run find_fresh(const struct pagealloc *space, uint32_t page, uint32_t count,
+                                  struct prefault_plan plan)
 {
-    const struct pagealloc *space = &heap->objects;
-    uint64_t bytes = heap_bytes_in_use(heap) + count * PAGE_BYTES;
-    if (bytes < HUGE_PAGE_THRESHOLD || bytes > load_relaxed(&heap->header->huge_page_limit))
-        return (struct huge_range){0};
-
-    struct huge_range range = {page - page % PAGES_PER_HUGE_PAGE,
-                               (uint32_t)round_up(page + count, PAGES_PER_HUGE_PAGE)};
-    while (range.page < range.end && pagealloc_any_dirty(space, range.page, PAGES_PER_HUGE_PAGE))
-        range.page += PAGES_PER_HUGE_PAGE;
-    while (range.page < range.end &&
-           pagealloc_any_dirty(space, range.end - PAGES_PER_HUGE_PAGE, PAGES_PER_HUGE_PAGE))
-        range.end -= PAGES_PER_HUGE_PAGE;
-    return range;
+    uint32_t first = pagealloc_first_clean(space, page, page + count);
+    uint32_t end = page + plan.pages;
+    if (first >= end)
+        return (struct page_run){first, first};
+    if (plan.step) {
+        uint32_t huge = (end - 1) - (end - 1) % PAGES_PER_HUGE_PAGE;
+        bool is_huge = plan.step == PAGES_PER_HUGE_PAGE && huge >= first &&
+                       !pagealloc_any_dirty(space, huge, PAGES_PER_HUGE_PAGE);
+        end = (uint32_t)round_up(end, is_huge ? PAGES_PER_HUGE_PAGE : PREFAULT_BATCH_PAGES);
+    }
+    return (struct page_run){first, pagealloc_first_dirty(space, first, end)};
 }
 
-/* The huge pages are marked dirty whole, so that the scavenger returns their unused parts. */
 static bool take_pages(struct transaction *tx, uint32_t page, uint32_t count,
-                       struct huge_range huge)
+                       struct prefault_plan plan, struct page_run *fresh)
 {
-    if (huge.page < huge.end)
-        pagealloc_set_dirty(&tx->heap->objects, huge.page, huge.end - huge.page);
-    return pages_take(tx, &tx->heap->objects, page, count, WITHIN_LIMIT);
-}
-
-static void make_huge_pages(struct heap *heap, struct huge_range range)
-{
-    while (range.page < range.end && mem_used_huge(heap->base + range.page * PAGE_BYTES))
-        range.page += PAGES_PER_HUGE_PAGE;
+    struct pagealloc *space = &tx->heap->objects;
+    *fresh = find_fresh(space, page, count, plan);
+    if (!pages_take(tx, space, page, count, WITHIN_LIMIT))
+        return false;
+    if (fresh->end > page + count)
+        pages_mark_ahead(space, page + count, fresh->end);
+    return true;
 }
 
 /* A span record can be reused only by its home shard. So that their number stays near that of the
@@ -187,7 +175,7 @@ static void publish_span(struct transaction *tx, const struct span_request *requ
 }
 
 static enum mheap_result alloc_locked(struct transaction *tx, const struct span_request *request,
-                                      struct span_grant *grant, struct huge_range *huge)
+                                      struct span_grant *grant)
 {
     struct pagealloc *space = &tx->heap->objects;
     uint32_t count = request->npages;
@@ -195,15 +183,11 @@ static enum mheap_result alloc_locked(struct transaction *tx, const struct span_
     if (!page)
         return MHEAP_FULL;
     bool grows = !pagealloc_all_dirty(space, page, count);
-    if (grows && request->prefault == PREFAULT)
-        *huge = plan_huge_pages(tx->heap, page, count);
-    if (grows && !request->may_grow) {
-        grant->growth = max_u32(count, huge->end - huge->page);
-        grant->huge = huge->page < huge->end;
+    if (grows && !request->may_grow)
         return MHEAP_WOULD_GROW;
-    }
     grant->needzero = grows ? pagealloc_dirty_extent(space, page, count) : count;
-    grant->id = take_pages(tx, page, count, *huge) ? take_span_record(tx) : 0;
+    grant->id =
+        take_pages(tx, page, count, request->plan, &grant->fresh) ? take_span_record(tx) : 0;
     uint64_t slots = grant->id ? take_slots(tx, request, grant->id) : 0;
     if (!slots)
         return MHEAP_FULL;
@@ -214,13 +198,11 @@ static enum mheap_result alloc_locked(struct transaction *tx, const struct span_
 enum mheap_result mheap_alloc_span(struct heap *heap, const struct span_request *request,
                                    struct span_grant *grant)
 {
-    struct huge_range huge = {0};
     struct transaction tx;
     if (!pages_within_limit(heap, request->npages) || !begin_with_span_record(heap, &tx))
         return MHEAP_FULL;
-    enum mheap_result result = alloc_locked(&tx, request, grant, &huge);
-    if (transaction_end(&tx, result == MHEAP_DONE))
-        make_huge_pages(heap, huge);
+    enum mheap_result result = alloc_locked(&tx, request, grant);
+    transaction_end(&tx, result == MHEAP_DONE);
     return result;
 }
 
@@ -294,41 +276,43 @@ bool mheap_finish_retired(struct heap *heap, uint32_t id)
     return locked;
 }
 
-static bool resize_locked(struct transaction *tx, const struct span_view *view, uint32_t npages,
-                          struct huge_range *huge)
+/* Freeing the span takes its first chunk, which therefore keeps `npages` as it is for the log. */
+static bool lock_for_resizing(struct transaction *tx, const struct span_view *view, uint32_t npages)
 {
     struct pagealloc *space = &tx->heap->objects;
     uint32_t first = (uint32_t)(view->start / PAGE_BYTES);
-    uint32_t old = view->span->npages;
-    /* Freeing the span takes its first chunk, which therefore keeps `npages` as it is for the log.
-     */
-    if (npages == old || (uint64_t)first + npages > space->end ||
-        !transaction_lock_pages(tx, space, first, max_u32(npages, old), NULL) ||
-        !mspan_unchanged(view))
-        return false;
-    if (npages < old && !pages_free(tx, space, first + npages, old - npages))
-        return false;
-    if (npages > old) {
-        uint32_t count = npages - old;
-        if (!pages_within_limit(tx->heap, count) || !pagealloc_all_free(space, first + old, count))
-            return false;
-        *huge = plan_huge_pages(tx->heap, first + old, count);
-        if (!take_pages(tx, first + old, count, *huge))
-            return false;
-    }
-    undo_commit_by_store32(tx, &view->span->npages, npages);
-    return true;
+    return (uint64_t)first + npages <= space->end &&
+           transaction_lock_pages(tx, space, first, npages, NULL) && mspan_unchanged(view);
 }
 
-bool mheap_resize_span(struct heap *heap, const struct span_view *view, uint32_t npages)
+bool mheap_shrink_span(struct heap *heap, const struct span_view *view, uint32_t npages)
 {
-    struct huge_range huge = {0};
+    uint32_t end = (uint32_t)(view->start / PAGE_BYTES) + npages;
+    uint32_t old = view->span->npages;
     struct transaction tx;
-    if (!transaction_begin(heap, &tx) ||
-        !transaction_end(&tx, resize_locked(&tx, view, npages, &huge)))
+    if (npages >= old || !transaction_begin(heap, &tx))
         return false;
-    make_huge_pages(heap, huge);
-    return true;
+    bool done =
+        lock_for_resizing(&tx, view, old) && pages_free(&tx, &heap->objects, end, old - npages);
+    if (done)
+        undo_commit_by_store32(&tx, &view->span->npages, npages);
+    return transaction_end(&tx, done);
+}
+
+bool mheap_extend_span(struct heap *heap, const struct span_view *view, uint32_t npages,
+                       struct prefault_plan plan, struct page_run *fresh)
+{
+    uint32_t old = view->span->npages;
+    uint32_t end = (uint32_t)(view->start / PAGE_BYTES) + old;
+    struct transaction tx;
+    if (npages <= old || !pages_within_limit(heap, npages - old) || !transaction_begin(heap, &tx))
+        return false;
+    bool done = lock_for_resizing(&tx, view, npages) &&
+                pagealloc_all_free(&heap->objects, end, npages - old) &&
+                take_pages(&tx, end, npages - old, plan, fresh);
+    if (done)
+        undo_commit_by_store32(&tx, &view->span->npages, npages);
+    return transaction_end(&tx, done);
 }
 
 int mheap_set_limit(struct heap *heap, uint64_t bytes)

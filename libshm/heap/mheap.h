@@ -3,11 +3,21 @@
 #define SHM_HEAP_MHEAP_H
 
 #include "heap/mspan.h"
+#include "heap/pagealloc.h"
 
+/* What the caller knows of a new span's use. */
 enum prefault {
-    FAULT_ON_TOUCH, /* the memory may stay mostly untouched */
-    /* It is about to be written, so huge pages are worth making at once. */
-    PREFAULT,
+    FAULT_ON_TOUCH, /* it must take no memory until it is touched */
+    PREFAULT,       /* it is likely to be written */
+    PREFAULT_HALF,  /* so it is, and its first half for certain */
+};
+
+/* Which pages the caller will prefault, of those that it takes. */
+struct prefault_plan {
+    uint32_t pages; /* this many leading ones */
+    /* If not 0, also the free pages after them, up to a multiple of this. It is
+     * PREFAULT_BATCH_PAGES or PAGES_PER_HUGE_PAGE. */
+    uint32_t step;
 };
 
 struct span_request {
@@ -18,13 +28,15 @@ struct span_request {
     uint32_t owner;
     enum prefault prefault;
     bool may_grow; /* may use pages that take no memory yet */
+    struct prefault_plan plan;
 };
 
 struct span_grant {
     uint32_t id;
     uint32_t needzero; /* how many leading pages may have been written before */
-    uint32_t growth;   /* with MHEAP_WOULD_GROW: about how many pages would become resident */
-    bool huge;         /* and whether they would as huge pages */
+    /* The pages to prefault. It begins at the first that was clean, even if it is empty, and at the
+     * span's end if none was. */
+    struct page_run fresh;
 };
 
 enum mheap_result { MHEAP_DONE, MHEAP_WOULD_GROW, MHEAP_FULL };
@@ -41,8 +53,11 @@ bool mheap_free_span(struct heap *heap, const struct span_view *view);
 /* If the span is retired, gives its records back to its shard. False if that is still busy. */
 bool mheap_finish_retired(struct heap *heap, uint32_t id);
 
-/* Changes the length of a live large span without moving it. False if there is no room. */
-bool mheap_resize_span(struct heap *heap, const struct span_view *view, uint32_t npages);
+/* These change the length of a live large span to `npages` without moving it. False if there is no
+ * room, or if its pages are locked. The plan and `fresh` are for the pages that are added. */
+bool mheap_shrink_span(struct heap *heap, const struct span_view *view, uint32_t npages);
+bool mheap_extend_span(struct heap *heap, const struct span_view *view, uint32_t npages,
+                       struct prefault_plan plan, struct page_run *fresh);
 
 /* As shm_set_limit. */
 int mheap_set_limit(struct heap *heap, uint64_t bytes);

@@ -1,15 +1,13 @@
 /* mstats. Reading a hole would make the heap grow, so only records that are in use are read. */
 #include "heap/mstats.h"
 
-#include <sys/stat.h>
-
 #include "heap/clients.h"
 #include "heap/gc.h"
 #include "heap/holds.h"
 #include "heap/pagealloc.h"
 #include "heap/roots.h"
 
-enum { STAT_BLOCK_BYTES = 512, ROOT_COUNT_ATTEMPTS = 4 };
+enum { ROOT_COUNT_ATTEMPTS = 4 };
 
 /* Eight slot bytes are counted at once, each in its own byte of a word. */
 #define LOW_BITS ((uint64_t)0x0101010101010101)
@@ -232,11 +230,8 @@ static uint64_t count_roots(const struct heap *heap)
 /* Without a descriptor to ask, every dirty page is taken to be resident. */
 static uint64_t resident_bytes(struct heap *heap, uint64_t idle_bytes)
 {
-    struct stat file;
-    int fd = heap_fd(heap);
-    if (fd < 0 || fstat(fd, &file) != 0)
-        return heap_bytes_in_use(heap) + idle_bytes;
-    return (uint64_t)file.st_blocks * STAT_BLOCK_BYTES;
+    uint64_t resident = heap_bytes_resident(heap);
+    return resident == UINT64_MAX ? heap_bytes_in_use(heap) + idle_bytes : resident;
 }
 
 static void count_events(const struct heap *heap, struct shm_stats *summary)

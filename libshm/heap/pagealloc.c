@@ -36,13 +36,22 @@ static void fill(struct pagealloc *space, enum bitmap bitmap, uint32_t page, uin
     }
 }
 
+/* The first page of [page, end) whose bit differs from the pattern; else `end`. */
+static uint32_t first_other(const struct pagealloc *space, enum bitmap bitmap, uint32_t page,
+                            uint32_t end, uint64_t pattern)
+{
+    for (; page < end; page = next_multiple(page, WORD_BITS)) {
+        uint64_t others = (racy_load(word_of(space, bitmap, page)) ^ pattern) & mask_of(page, end);
+        if (others)
+            return page - page % WORD_BITS + (uint32_t)__builtin_ctzll(others);
+    }
+    return end;
+}
+
 static bool matches(const struct pagealloc *space, enum bitmap bitmap, uint32_t page,
                     uint32_t count, uint64_t pattern)
 {
-    for (uint32_t end = page + count; page < end; page = next_multiple(page, WORD_BITS))
-        if ((racy_load(word_of(space, bitmap, page)) ^ pattern) & mask_of(page, end))
-            return false;
-    return true;
+    return first_other(space, bitmap, page, page + count, pattern) == page + count;
 }
 
 /* The first bit of a chunk, from `bit` on, that differs from the pattern; else CHUNK_PAGES. */
@@ -255,6 +264,16 @@ bool pagealloc_all_dirty(const struct pagealloc *space, uint32_t page, uint32_t 
 bool pagealloc_any_dirty(const struct pagealloc *space, uint32_t page, uint32_t count)
 {
     return !matches(space, DIRTY, page, count, ALL_CLEAR);
+}
+
+uint32_t pagealloc_first_clean(const struct pagealloc *space, uint32_t page, uint32_t end)
+{
+    return first_other(space, DIRTY, page, end, ALL_SET);
+}
+
+uint32_t pagealloc_first_dirty(const struct pagealloc *space, uint32_t page, uint32_t end)
+{
+    return first_other(space, DIRTY, page, end, ALL_CLEAR);
 }
 
 uint32_t pagealloc_dirty_extent(const struct pagealloc *space, uint32_t page, uint32_t count)

@@ -16,6 +16,11 @@ enum {
     PAGES_PER_HUGE_PAGE = HUGE_PAGE_BYTES >> PAGE_SHIFT,
 };
 
+/* The pages from `page` up to, and without, `end`. */
+struct page_run {
+    uint32_t page, end;
+};
+
 /* The lengths of the free runs at the start of a range, anywhere in it, and at its end. */
 struct summary {
     uint32_t start, max, end;
@@ -63,6 +68,10 @@ void pagealloc_set_dirty(struct pagealloc *space, uint32_t page, uint32_t count)
 void pagealloc_set_clean(struct pagealloc *space, uint32_t page, uint32_t count);
 bool pagealloc_all_dirty(const struct pagealloc *space, uint32_t page, uint32_t count);
 bool pagealloc_any_dirty(const struct pagealloc *space, uint32_t page, uint32_t count);
+
+/* The first clean page of [page, end), and the first dirty one; `end` if there is none. */
+uint32_t pagealloc_first_clean(const struct pagealloc *space, uint32_t page, uint32_t end);
+uint32_t pagealloc_first_dirty(const struct pagealloc *space, uint32_t page, uint32_t end);
 
 /* How many of the pages there are up to and including the last dirty one. Without the lock the
  * answer is a hint. */

@@ -67,6 +67,12 @@ static void note_freed(const struct pagealloc *space, uint32_t page, uint32_t en
     }
 }
 
+void pages_mark_ahead(struct pagealloc *space, uint32_t page, uint32_t end)
+{
+    note_freed(space, page, end);
+    pagealloc_set_dirty(space, page, end - page);
+}
+
 bool pages_free(struct transaction *tx, struct pagealloc *space, uint32_t page, uint32_t count)
 {
     if (pagealloc_any_free(space, page, count))

@@ -20,6 +20,10 @@ uint32_t pages_find(struct transaction *tx, struct pagealloc *space, uint32_t co
 bool pages_take(struct transaction *tx, struct pagealloc *space, uint32_t page, uint32_t count,
                 enum limiting limiting);
 
+/* Marks free pages that the transaction has locked as about to be prefaulted. The scavenger returns
+ * them like pages that have just been freed, if no one takes them. */
+void pages_mark_ahead(struct pagealloc *space, uint32_t page, uint32_t end);
+
 /* Frees pages that the transaction has locked. False, with the damage reported, unless all of them
  * are in use. */
 bool pages_free(struct transaction *tx, struct pagealloc *space, uint32_t page, uint32_t count);

@@ -93,10 +93,29 @@ void mem_dump(void *address, size_t bytes)
     madvise(address, bytes, MADV_DODUMP);
 }
 
+/* Other threads may be writing the byte, whose value is not used. */
+__attribute__((no_sanitize("thread"))) static void touch(const char *address)
+{
+    (void)*(const volatile char *)address;
+}
+
+bool mem_used(char *address, size_t bytes)
+{
+    size_t page = (size_t)getpagesize(), before = (uintptr_t)address % page;
+    int saved = errno;
+    bool populated = madvise(address - before, bytes + before, MADV_POPULATE_WRITE) == 0;
+    errno = saved;
+    /* A hypervisor with shadow page tables maps each page only at its first touch. That is most of
+     * the cost there, and a caller that times this call must see it. */
+    for (size_t done = 0; populated && done < bytes; done += page)
+        touch(address + done);
+    return populated;
+}
+
 bool mem_used_huge(char *address)
 {
     /* The kernel collapses only a range that has a page, and reading a hole makes one. */
-    (void)*(volatile char *)address;
+    touch(address);
     int saved = errno;
     bool collapsed = madvise(address, HUGE_PAGE_BYTES, MADV_COLLAPSE) == 0;
     errno = saved;
@@ -111,11 +130,13 @@ static bool seems_resident(char *address)
 }
 
 /* Reading a hole through a descriptor does not fill it. libc's pread is a cancellation point. */
-static bool has_nonzero_bytes(int fd, uint64_t offset)
+bool mem_has_nonzero(int fd, uint64_t offset)
 {
     uint64_t words[512], any = 0;
-    if (syscall(SYS_pread64, fd, words, sizeof words, offset - offset % sizeof words) !=
-        sizeof words)
+    int saved = errno;
+    long got = syscall(SYS_pread64, fd, words, sizeof words, offset - offset % sizeof words);
+    errno = saved;
+    if (got != sizeof words)
         return false;
     for (size_t i = 0; i < sizeof words / sizeof *words; i++)
         any |= words[i];
@@ -127,7 +148,7 @@ bool mem_was_written(int fd, char *base, uint64_t offset, uint64_t hole)
     /* To a user who may not open the file for writing, mincore calls every page resident. */
     int saved = errno;
     bool written = seems_resident(base + offset) &&
-                   (!seems_resident(base + hole) || has_nonzero_bytes(fd, offset));
+                   (!seems_resident(base + hole) || mem_has_nonzero(fd, offset));
     errno = saved;
     return written;
 }

@@ -27,9 +27,15 @@ void mem_unmap(void *address, size_t bytes);
 /* Puts a range back into core dumps. Dumping it fills its holes. */
 void mem_dump(void *address, size_t bytes);
 
-/* Makes one aligned huge page Ready at once, which is several times cheaper than its faults.
- * Contents are kept. False if the kernel would not. */
+/* Makes a range Ready, and maps it in this process, for less than its faults would cost. Contents
+ * are kept. False if the kernel would not, as before Linux 5.14. */
+bool mem_used(char *address, size_t bytes);
+
+/* The same for one aligned huge page, from Linux 6.1 on. */
 bool mem_used_huge(char *address);
+
+/* True if the 4 KiB of a file around `offset` are not all zero. Asking makes no page Ready. */
+bool mem_has_nonzero(int fd, uint64_t offset);
 
 /* True if the page at `offset` of a file that is mapped at `base` has been written. Asking does not
  * make it Ready. `hole` is the offset of a page that no one touches. For a user who may not open

@@ -204,6 +204,25 @@ START_TEST(realloc_stays_in_place_where_it_can)
 }
 END_TEST
 
+START_TEST(buffers_that_grow_in_small_steps_are_copied_little)
+{
+    enum { BUFFERS = 4 };
+    const size_t most = 2 * MIB;
+    shm_ref buffers[BUFFERS] = {0};
+    size_t copied = 0;
+    shm_heap *heap = heap_start("256M");
+    for (size_t size = 64 * KIB; size <= most; size += size / 50) {
+        for (size_t i = 0; i < BUFFERS; i++) {
+            shm_ref moved = require_ref(shm_realloc(heap, buffers[i], size));
+            copied += moved == buffers[i] ? 0 : size;
+            require_le(shm_usable_size(heap, moved), size / 5 * 8);
+            buffers[i] = moved;
+        }
+    }
+    require_le(copied, 3 * most * BUFFERS);
+}
+END_TEST
+
 START_TEST(a_failed_realloc_leaves_the_object_untouched)
 {
     static const size_t sizes[] = {50, MIB};
@@ -300,6 +319,7 @@ int main(void)
         every_alignment_holds_in_every_mapping, calloc_zeroes_memory_that_was_used_before,
         calloc_zeroes_a_run_of_returned_dirty_and_fresh_pages, calloc_does_not_touch_fresh_memory,
         realloc_keeps_the_contents_between_any_two_sizes, realloc_stays_in_place_where_it_can,
+        buffers_that_grow_in_small_steps_are_copied_little,
         a_failed_realloc_leaves_the_object_untouched, pointers_and_refs_convert_both_ways,
         flush_empties_the_cache, statistics_add_up_and_agree_with_shmstat,
         statistics_suit_older_and_newer_callers);

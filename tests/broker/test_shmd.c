@@ -132,6 +132,7 @@ START_TEST(wrong_usage_is_named_and_exits_with_2)
         {"--limit", "--limit needs a value"},
         {"--limit 2G --capacity 1G", "raise --capacity"},
         {"--gc-percent lots", "takes a number"},
+        {"--huge-pages sometimes", "takes auto, always or never"},
         {"--allow-user no-such-user", "there is no user 'no-such-user'"},
         {"--allow-group 0:rx", "write ':ro' or ':rw'"},
         {"--idle-exit 0", "seconds from 0.001"},

@@ -277,15 +277,37 @@ START_TEST(roots_can_be_replaced_and_exchanged_in_a_full_heap)
 }
 END_TEST
 
-/* Puts a waiter in the queue that wants the whole heap, and that never runs again. */
-static void add_stopped_waiter(void)
+/* Puts a waiter in the queue that never runs again, and returns its slot. */
+static const struct thread *add_stopped_waiter(uint64_t wanted_bytes)
 {
     struct heap *shared = &heap->heap;
     struct waiting stopped;
     queue_join(&stopped, shared, thread_claim(shared, shared->client),
-               (uint32_t)(heap_limit(shared) / PAGE_BYTES));
+               (uint32_t)(wanted_bytes / PAGE_BYTES));
     queue_stay(&stopped);
+    return &shared->threads[stopped.thread];
 }
+
+/* The object takes half of the heap, so it can grow only in place. */
+START_TEST(growing_in_place_leaves_a_waiter_its_memory)
+{
+    start(8 * MIB);
+    shm_ref ref = stamped_alloc(heap, 4 * MIB, 1);
+    const struct thread *waiter = add_stopped_waiter(3 * MIB);
+    const struct queue *queue = &heap->heap.header->queue;
+    require_eq(shm_realloc(heap, ref, 4 * MIB + MIB / 2), ref);
+    require_eq(shm_realloc(heap, ref, 2 * MIB), ref);
+    require_eq(shm_realloc(heap, ref, 4 * MIB), ref);
+    require_eq(queue->tickets, 1);
+    require(waiter->ticket != 0);
+
+    /* This leaves too little, so it waits in the queue until it has found the waiter stopped. */
+    require_eq(shm_realloc(heap, ref, 6 * MIB), ref);
+    require_eq(queue->tickets, 2);
+    require_eq(waiter->ticket, 0);
+    require(has_stamp(heap, ref, 2 * MIB, 1));
+}
+END_TEST
 
 START_TEST(a_call_that_succeeds_without_the_collector_leaves_the_last_error_alone)
 {
@@ -294,7 +316,7 @@ START_TEST(a_call_that_succeeds_without_the_collector_leaves_the_last_error_alon
     drop(shm_new(heap, KIB, 0));
     mailbox_request_cycle(&heap->heap);
     WAIT_UNTIL(heap->heap.header->mailbox.holdup == HOLDUP_SECTION);
-    add_stopped_waiter();
+    add_stopped_waiter(8 * MIB);
     require_error(shm_root_get(heap, "absent"), 0, ENOENT);
     require_ref(shm_alloc(heap, MIB));
     require_contains(shm_last_error(), "absent");
@@ -308,7 +330,7 @@ START_TEST(a_stopped_waiter_is_passed_although_others_keep_waking_it)
     uint32_t blocked = thread_claim(shared, shared->client);
     uint32_t passing = thread_claim(shared, shared->client);
     struct waiting waiting, brief;
-    add_stopped_waiter();
+    add_stopped_waiter(8 * MIB);
     queue_join(&waiting, shared, blocked, 1);
     queue_stay(&waiting);
     require(queue_blocks(shared, blocked, 1));
@@ -336,6 +358,7 @@ int main(void)
     tcase_add_test(tests, the_reachable_bytes_are_those_of_the_last_cycle);
     tcase_add_test(tests, a_refusal_with_nothing_to_free_neither_collects_nor_sweeps);
     tcase_add_test(tests, roots_can_be_replaced_and_exchanged_in_a_full_heap);
+    tcase_add_test(tests, growing_in_place_leaves_a_waiter_its_memory);
     tcase_add_test(tests, a_call_that_succeeds_without_the_collector_leaves_the_last_error_alone);
     tcase_add_test(tests, a_stopped_waiter_is_passed_although_others_keep_waking_it);
     return run_suite(suite);

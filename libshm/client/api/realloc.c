@@ -9,7 +9,11 @@
 #include "client/cache/profile.h"
 #include "client/process/current.h"
 
-enum { MALLOC_ALIGN = 16 };
+enum {
+    MALLOC_ALIGN = 16,
+    /* Copying a smaller object costs less than the memory that room to grow would take. */
+    LEAST_ROOMY_SIZE = 4096,
+};
 
 static bool resize_large(struct mcache *cache, struct object *object, size_t size,
                          const void *caller)
@@ -17,11 +21,12 @@ static bool resize_large(struct mcache *cache, struct object *object, size_t siz
     struct mspan *span = object->view.span;
     if (!large_own(cache, span, object->view.start))
         return false;
-    bool resized = size <= object->size && size > object->size / 4 * 3;
+    /* An object keeps the room that with_room_to_grow gave it, which is a third of its span. */
+    bool resized = size <= object->size && size > object->size / 8 * 5;
     if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size)) {
         uint32_t npages = (uint32_t)(round_up(size, PAGE_BYTES) / PAGE_BYTES);
-        resized = (npages <= span->npages || !grow_must_wait(cache, npages - span->npages)) &&
-                  mheap_resize_span(cache->heap, &object->view, npages);
+        resized = npages <= span->npages ? mheap_shrink_span(cache->heap, &object->view, npages)
+                                         : grow_in_place(cache, &object->view, npages);
     }
     if (resized)
         profile_label(cache, span, caller);
@@ -38,15 +43,20 @@ static inline bool fits_its_slot(size_t size, size_t slot_size)
                                  size_classes[size_class_of(size)].size == slot_size);
 }
 
-/* The size to allocate when an object must move. A large object that has grown by a little will
- * probably grow again, so it gets a quarter more than it asked for, unless the heap is nearly full.
- * That keeps the total cost of repeated growth linear. */
-static size_t with_room_to_grow(const struct heap *heap, const struct object *object, size_t size)
+/* The size to allocate when an object must move. One that has grown by a little will probably grow
+ * again, so it gets half as much again as it asked for, or a quarter once the heap is half full.
+ * However small its steps, its moves then copy only about three times its final size. In debug mode
+ * the room would hide an overrun. */
+static size_t with_room_to_grow(const struct mcache *cache, const struct object *object,
+                                size_t size)
 {
-    uint64_t limit = load_relaxed(&heap->header->mheap.limit);
-    size_t roomy = size + size / 4;
-    bool worthwhile = size > MAX_SMALL_SIZE && size - object->size < object->size / 4;
-    return worthwhile && heap_bytes_in_use(heap) + 2 * roomy < limit ? roomy : size;
+    if (size < LEAST_ROOMY_SIZE || size - object->size >= object->size / 4 || cache->debug)
+        return size;
+    uint64_t in_use = heap_bytes_in_use(cache->heap), limit = heap_limit(cache->heap);
+    size_t roomy = size + (in_use < limit / 2 ? size / 2 : size / 4);
+    if (size <= MAX_SMALL_SIZE)
+        roomy = min_u64(roomy, MAX_SMALL_SIZE);
+    return in_use + 2 * roomy < limit ? roomy : size;
 }
 
 /* If the process is killed in here, the new object leaks and the caller's data is whole in the old
@@ -55,6 +65,17 @@ static inline shm_ref move(struct mcache *cache, shm_ref from, shm_ref to, size_
 {
     memcpy(cache->base + to, cache->base + from, bytes);
     shm_free(mcache_handle(cache), from);
+    return to;
+}
+
+/* The same for a large object that has outgrown its span. That span is not cached, since the next
+ * request will be longer. Its neighbours can grow into its pages instead. */
+static shm_ref move_outgrown(struct mcache *cache, const struct object *object, shm_ref to)
+{
+    shm_ref from = object->view.start;
+    memcpy(cache->base + to, cache->base + from, object->size);
+    if (!large_free_uncached(cache, object->view.span, from))
+        shm_free(mcache_handle(cache), from); /* which reports the misuse */
     return to;
 }
 
@@ -91,8 +112,9 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref 
             : fits_its_slot(size, object.size) && !debug_has_red_zones(object.view.span))
         return ref;
 
-    struct regrowth regrowth = {
-        &object, {with_room_to_grow(cache->heap, &object, size), 1, ANY_CONTENTS, caller, 0}};
+    size_t roomy = with_room_to_grow(cache, &object, size);
+    enum contents contents = object.size >= roomy / 2 ? HALF_COPIED : ANY_CONTENTS;
+    struct regrowth regrowth = {&object, {roomy, 1, contents, caller, 0}};
     /* An object that shrinks can stay where it is, so it never waits for room. */
     if (!alloc_attempt(cache, &regrowth.request) && size > object.size) {
         regrowth.request.size = size;
@@ -102,7 +124,11 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref 
     if (unlikely(cache->debug))
         debug_allow_object(handle, ref, object.size);
     shm_ref moved = regrowth.request.ref;
-    return moved ? move(cache, ref, moved, min_u64(size, object.size)) : ref;
+    if (!moved)
+        return ref;
+    if (object.view.kind == SPAN_LARGE && size > object.size && !cache->debug)
+        return move_outgrown(cache, &object, moved);
+    return move(cache, ref, moved, min_u64(size, object.size));
 }
 
 shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
@@ -113,7 +139,8 @@ shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
         cache->fast.handle == heap ? shm_inline_find(&cache->fast, ref, &found) : NULL;
     if (old && fits_its_slot(size, old->size))
         return ref;
-    struct shm_inline_bin *bin = old ? ready_bin(cache, heap, size) : NULL;
+    struct shm_inline_bin *bin =
+        old && size < LEAST_ROOMY_SIZE ? ready_bin(cache, heap, size) : NULL;
     if (!bin)
         return realloc_slow(heap, ref, size, CALLER);
     shm_ref moved = profile_count(cache, shm_inline_make_live(shm_inline_take(bin)), size, CALLER);

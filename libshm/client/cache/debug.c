@@ -168,7 +168,7 @@ void debug_quarantine(struct mcache *cache, struct span_view *view)
     struct debugger *debugger = &cache->debugger;
     uint64_t most_bytes = max_u64(cache->budget_ceiling, LEAST_QUARANTINE);
     uint32_t most_pages = (uint32_t)(most_bytes / 2 / PAGE_BYTES);
-    if (view->npages > most_pages && mheap_resize_span(cache->heap, view, most_pages)) {
+    if (view->npages > most_pages && mheap_shrink_span(cache->heap, view, most_pages)) {
         view->npages = most_pages;
         view->elemsize = most_pages * PAGE_BYTES;
     }

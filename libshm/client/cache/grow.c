@@ -1,11 +1,12 @@
 /* Getting pages from the mheap. */
 #include "client/cache/grow.h"
 
+#include "client/cache/credit.h"
 #include "client/cache/profile.h"
 #include "client/cache/release.h"
 #include "client/handle/reconnect.h"
+#include "heap/prefault.h"
 #include "heap/sweep.h"
-#include "os/mem.h"
 
 /* A thread releases its empty spans each time that it has grown the heap by this much. It does not
  * do so at every growth, because the search costs about as much as a page fault. */
@@ -15,8 +16,6 @@
  * the heap becomes empty, even a short sweep meets an empty span, and the next one has its full
  * length again. */
 enum { MAX_SWEEP_HALVINGS = 4 };
-
-enum { CREDIT_PER_PROBED_PAGE = 32 };
 
 static void reuse_before_growth(struct mcache *cache, uint32_t npages)
 {
@@ -29,23 +28,29 @@ static void reuse_before_growth(struct mcache *cache, uint32_t npages)
     cache->sweep_halvings = found ? 0 : min_u32(cache->sweep_halvings + 1, MAX_SWEEP_HALVINGS);
 }
 
-/* Prefaulting a large object with huge pages is faster if the program writes it, and wastes memory
- * if it is a reservation that stays untouched. So each thread has a credit of pages that it may
- * prefault. Once that is spent, one object is left alone as a probe. If its middle page is resident
- * at the next large growth, the program does write its objects, and the credit is renewed in
- * proportion to the probe's size. */
-static bool prefault_pays(struct mcache *cache, uint32_t npages)
+static void prefault(struct mcache *cache, struct growth growth, uint32_t page,
+                     struct page_run fresh)
 {
-    struct prefault_credit *credit = &cache->prefault;
-    uint64_t gap = OBJECTS_OFFSET / 4 * 3; /* between the header and the objects */
-    if (credit->probe && mem_was_written(heap_fd(cache->heap), cache->base, credit->probe, gap))
-        credit->pages = (int64_t)credit->probe_pages * CREDIT_PER_PROBED_PAGE;
-    credit->probe = 0;
-    credit->probe_pages = npages;
-    if (credit->pages < 0)
-        return false;
-    credit->pages -= npages;
-    return true;
+    if (fresh.page == page + growth.npages)
+        return; /* Every page was dirty after all. */
+    credit_spend(cache, growth, page, fresh);
+    prefault_run(cache->heap, fresh);
+}
+
+static enum mheap_result take_fresh_span(struct mcache *cache, struct span_request *request,
+                                         struct span_grant *grant)
+{
+    struct growth growth = {request->npages, request->npages};
+    if (span_class_is_large(request->span_class))
+        growth.certain = request->prefault == PREFAULT_HALF ? request->npages / 2 : 0;
+    if (request->prefault != FAULT_ON_TOUCH)
+        request->plan = credit_plan(cache, growth);
+    request->may_grow = true;
+    enum mheap_result result = mheap_alloc_span(cache->heap, request, grant);
+    if (result == MHEAP_DONE && request->prefault != FAULT_ON_TOUCH)
+        prefault(cache, growth, (uint32_t)(cache->spans[grant->id].start / PAGE_BYTES),
+                 grant->fresh);
+    return result;
 }
 
 bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant)
@@ -55,21 +60,39 @@ bool grow(struct mcache *cache, struct span_request *request, struct span_grant 
     if (grow_must_wait(cache, request->npages))
         return false;
     request->may_grow = false;
+    request->plan = (struct prefault_plan){0};
     enum mheap_result result = mheap_alloc_span(heap, request, grant);
     if (result == MHEAP_WOULD_GROW) {
-        reuse_before_growth(cache, grant->growth);
-        bool is_probe = grant->huge && span_class_is_large(request->span_class) &&
-                        !prefault_pays(cache, grant->growth);
-        request->prefault = is_probe ? FAULT_ON_TOUCH : request->prefault;
-        request->may_grow = true;
+        /* The pages that were last prefaulted ahead have been used up since, so they count too. */
+        const struct page_run *ahead = &cache->credit.ahead;
+        reuse_before_growth(cache, request->npages + (ahead->end - ahead->page));
         result = mheap_alloc_span(heap, request, grant);
-        if (is_probe && result == MHEAP_DONE)
-            cache->prefault.probe =
-                cache->spans[grant->id].start + request->npages * PAGE_BYTES / 2;
     }
+    if (result == MHEAP_WOULD_GROW)
+        result = take_fresh_span(cache, request, grant);
     cache->pages = pagealloc_opened(&heap->objects);
     profile_note_growth(cache);
     return result == MHEAP_DONE;
+}
+
+bool grow_in_place(struct mcache *cache, const struct span_view *view, uint32_t npages)
+{
+    const struct pagealloc *space = &cache->heap->objects;
+    uint32_t page = (uint32_t)(view->start / PAGE_BYTES) + view->span->npages;
+    struct growth growth = {npages - view->span->npages, 0};
+    /* These looks take no lock, so they are hints. Pages of arenas that are not open are free. */
+    uint32_t opened = pagealloc_opened(space);
+    uint32_t known = page < opened ? min_u32(growth.npages, opened - page) : 0;
+    if (!pagealloc_all_free(space, page, known) || grow_must_wait(cache, growth.npages))
+        return false;
+    struct prefault_plan plan = {0};
+    if (known < growth.npages || !pagealloc_all_dirty(space, page, known))
+        plan = credit_plan(cache, growth);
+    struct page_run fresh;
+    if (!mheap_extend_span(cache->heap, view, npages, plan, &fresh))
+        return false;
+    prefault(cache, growth, page, fresh);
+    return true;
 }
 
 bool grow_is_hopeless(const struct heap *heap, size_t size)

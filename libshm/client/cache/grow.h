@@ -10,6 +10,9 @@
  * the limit, with no error set. The caller then turns to limit_retry. */
 bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant);
 
+/* Lengthens a large span that the thread owns to `npages`, in place. False if it cannot. */
+bool grow_in_place(struct mcache *cache, const struct span_view *view, uint32_t npages);
+
 /* True if other threads wait for the memory that this one would take. */
 static inline bool grow_must_wait(const struct mcache *cache, uint32_t npages)
 {

@@ -10,6 +10,9 @@
 #include "heap/lock.h"
 #include "heap/reap.h"
 
+static const enum prefault prefault_for[] = {
+    [ANY_CONTENTS] = PREFAULT, [ZEROED] = FAULT_ON_TOUCH, [HALF_COPIED] = PREFAULT_HALF};
+
 struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum scanning scanning,
                          enum contents contents)
 {
@@ -27,7 +30,7 @@ struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum s
             .npages = npages,
             .align = max_u32((uint32_t)(align / PAGE_BYTES), 1),
             .owner = cache->thread,
-            .prefault = contents == ZEROED ? FAULT_ON_TOUCH : PREFAULT,
+            .prefault = prefault_for[contents],
         };
         struct span_grant grant;
         if (!grow(cache, &request, &grant))
@@ -75,13 +78,28 @@ bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref)
     return false;
 }
 
-bool large_free(struct mcache *cache, struct mspan *span, shm_ref ref)
+static inline bool free_slot(struct mcache *cache, struct mspan *span, shm_ref ref)
 {
     if (!large_own(cache, span, ref))
         return false;
     /* Commit point. If the thread is killed before this store, the reaper clears the owner and the
      * object lives on. If it is killed afterwards, the reaper frees the span. */
     store_release(&span->large_slot, SLOT_FREE);
+    return true;
+}
+
+bool large_free(struct mcache *cache, struct mspan *span, shm_ref ref)
+{
+    if (!free_slot(cache, span, ref))
+        return false;
     keep_or_give_back(cache, span);
+    return true;
+}
+
+bool large_free_uncached(struct mcache *cache, struct mspan *span, shm_ref ref)
+{
+    if (!free_slot(cache, span, ref))
+        return false;
+    mspan_discard(cache->heap, (uint32_t)(span - cache->spans));
     return true;
 }

@@ -8,7 +8,11 @@
 
 #include "client/cache/mcache.h"
 
-enum contents { ANY_CONTENTS, ZEROED };
+enum contents {
+    ANY_CONTENTS,
+    ZEROED,
+    HALF_COPIED, /* as ANY_CONTENTS, and the caller is about to write at least the first half */
+};
 
 /* An owned span for `size` bytes whose slot is still free, or NULL at the limit with no error set.
  * The caller makes the slot live and then calls large_publish. */
@@ -28,5 +32,8 @@ bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref);
 
 /* Frees that object. Fails as large_own does. */
 bool large_free(struct mcache *cache, struct mspan *span, shm_ref ref);
+
+/* As large_free, but the pages go straight back to the mheap, and not to the thread's cache. */
+bool large_free_uncached(struct mcache *cache, struct mspan *span, shm_ref ref);
 
 #endif

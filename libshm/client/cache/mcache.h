@@ -17,6 +17,7 @@
 #include <string.h>
 
 #include "heap/mspan.h"
+#include "heap/pagealloc.h"
 
 enum {
     STACK_SLOTS = 68, /* not a power of two, so that the stacks use different cache sets */
@@ -84,12 +85,13 @@ struct debugger {
     } frees[DESCRIBED_FREES]; /* the latest that memcheck has been told of */
 };
 
-/* Tracks whether the thread writes the large objects that it allocates, in which case it pays to
- * prefault them. prefault_pays describes the method. */
+/* See credit.h. */
 struct prefault_credit {
-    int64_t pages;        /* pages that may still be prefaulted; one object may overdraw it */
-    shm_ref probe;        /* the middle of an object that was left to its first touch, or 0 */
-    uint32_t probe_pages; /* the pages that the probe left unfaulted */
+    int64_t bytes;         /* that may be prefaulted on a guess; negative in debt */
+    struct page_run probe; /* the fresh part of the latest large object; its end is 0 if none */
+    uint32_t paid_end;     /* the probe was prefaulted up to this page, which may lie beyond it */
+    uint32_t phase;        /* where the latest sample lay in its probe, as a fraction of 2^32 */
+    struct page_run ahead; /* the free pages that it prefaulted beyond its latest growth */
 };
 
 struct mcache {
@@ -133,7 +135,7 @@ struct mcache {
     uint32_t region_chunk_count;
     uint32_t region_chunks[CACHED_REGION_CHUNKS];
 
-    struct prefault_credit prefault;
+    struct prefault_credit credit;
     struct sampler sampler;
     struct recent_site recent_sites[RECENT_SITES];
 

@@ -8,7 +8,11 @@ from .speed import comparison
 
 FILLS = {"64 B objects": 64, "4 KiB objects": 4 * KIB, "1 MiB objects": MIB}
 SMALL_HEAPS = {"64 KiB": 64, "1 MiB": 1024, "16 MiB": 16 * 1024}  # in KiB
-FILL_ROUNDS = 5
+FILL_ROUNDS = 3
+POLICIES = ["always", "never", "auto"]
+POLICY_FILL = "4 KiB objects"
+# Linux tells a hypervisor of free memory two seconds after it was freed.
+COOLING_SECONDS = 3
 ATTACHES_PER_ROUND = 15
 ATTACH_FIGURES = {"attach_ns": "to a handle", "ns": "to a written object",
                   "again_ns": "the same, a second time"}
@@ -17,20 +21,37 @@ POLL_SECONDS = 0.5
 RETURNED_PERCENT = 3
 
 
+def fill_arguments(bench: Bench, row: str) -> str:
+    return f"fill kib={GIB // KIB // bench.shrink} least={FILLS[row]} most={FILLS[row]}"
+
+
 def fill(bench: Bench, found: Findings) -> None:
     allocators = [name for name in ("libshm", "mimalloc", "glibc") if name in bench.allocators]
-    kib = GIB // KIB // bench.shrink
-    for row, size in FILLS.items():
+    for row in FILLS:
         for allocator in bench.in_turn(allocators, min(bench.rounds, FILL_ROUNDS)):
-            for key in (f"{row}/{allocator}", f"{row}, at once again/{allocator}"):
-                found.record(key, bench.worker(allocator,
-                                               f"fill kib={kib} least={size} most={size}"))
+            found.record(f"{row}/{allocator}", bench.worker(allocator, fill_arguments(bench, row)))
         if bench.shrink == 1 and {"libshm", "glibc"} <= set(allocators):
             found.target(f"Filling 1 GiB with {row}, over glibc's time",
                          found.ratio(f"{row}/libshm/ns", f"{row}/glibc/ns"), "at most", 1, "×")
-    title = f"ms to fill {number(kib / KIB)} MiB"
-    rows = [*FILLS, *(f"{row}, at once again" for row in FILLS)]
-    found.tables.append(comparison(found, title, rows, allocators, "ns", NS_PER_MS))
+    title = f"ms to fill {number(GIB / MIB / bench.shrink)} MiB"
+    found.tables.append(comparison(found, title, list(FILLS), allocators, "ns", NS_PER_MS))
+
+
+def huge_page_policies(bench: Bench, found: Findings) -> None:
+    """A first fill follows a pause, so that it gets no memory that the last contender has freed."""
+    rows = ["First fill", "At once again"]
+    for policy in bench.in_turn(POLICIES, min(bench.rounds, FILL_ROUNDS)):
+        time.sleep(COOLING_SECONDS / bench.shrink)
+        for row in rows:
+            with bench.heap(options=["--huge-pages", policy]) as heap:
+                found.record(f"{row}/{policy}",
+                             heap.measure("worker-libshm", fill_arguments(bench, POLICY_FILL)))
+    found.tables.append(comparison(found, f"ms with {POLICY_FILL}, by --huge-pages", rows, POLICIES,
+                                   "ns", NS_PER_MS))
+    if bench.shrink == 1:
+        best = min(found.median(f"{rows[0]}/{policy}/ns") for policy in ("always", "never"))
+        found.target("First fill of 1 GiB, over the better fixed policy for huge pages",
+                     found.median(f"{rows[0]}/auto/ns") / best, "at most", 1.15, "×")
 
 
 def small_heaps(bench: Bench, found: Findings) -> None:
@@ -63,6 +84,8 @@ def attach(bench: Bench, found: Findings) -> None:
 def cold(bench: Bench, found: Findings) -> None:
     """Fresh memory, small heaps and attaching"""
     fill(bench, found)
+    if "libshm" in bench.allocators:
+        huge_page_policies(bench, found)
     small_heaps(bench, found)
     attach(bench, found)
 

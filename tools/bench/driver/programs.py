@@ -122,10 +122,10 @@ class Bench:
             yield from self.order.sample(items, len(items))
 
     @contextlib.contextmanager
-    def heap(self, limit: str = "16G") -> Iterator[Heap]:
+    def heap(self, limit: str = "16G", options: Sequence[str] = ()) -> Iterator[Heap]:
         """A fresh heap. Its daemon's command is a `cat`, so it ends when this process does."""
         environment = default_environment() | {"SHM_RUNTIME_DIR": str(self.scratch)}
-        command = [str(self.build / "bin/shmd"), "--limit", limit, "--",
+        command = [str(self.build / "bin/shmd"), "--limit", limit, *options, "--",
                    "sh", "-c", 'echo "$SHM_HEAP"; exec cat']
         log = self.scratch / "shmd.log"
         with log.open("w") as errors, subprocess.Popen(

@@ -93,4 +93,8 @@ def core(bench: Bench, found: Findings) -> None:
 
 def extra(bench: Bench, found: Findings) -> None:
     """Larson-style server and growing realloc"""
-    add_ratios(bench, found, time_workloads(bench, found, EXTRA))
+    names = time_workloads(bench, found, EXTRA)
+    add_ratios(bench, found, names)
+    if "realloc" in names and {"libshm", "mimalloc"} <= set(bench.allocators):
+        found.target("Growing buffers over mimalloc's",
+                     over(found, "realloc", "libshm", "mimalloc"), "at most", 1.0, "×")

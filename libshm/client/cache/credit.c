@@ -1,0 +1,111 @@
+/* The prefault credit. */
+#include "client/cache/credit.h"
+
+#include "heap/prefault.h"
+
+enum {
+    /* What is prefaulted in vain may be an eighth of what is used. */
+    USED_PER_WASTED = 8,
+    MOST_SAMPLES = 8,
+    PAGES_PER_SAMPLE = 16,
+};
+
+/* Multiples of 2^32 over the golden ratio spread evenly, and fall in step with no stride. */
+#define SAMPLE_STEP 0x9e3779b9U
+
+/* A place between the header and the objects, which nothing touches. */
+#define HOLE_OFFSET (OBJECTS_OFFSET / 4 * 3)
+
+static int64_t bytes_of(uint32_t pages)
+{
+    return (int64_t)(pages * PAGE_BYTES);
+}
+
+/* A thread that has long filled its objects may stop doing so, so it cannot save without end. */
+static void add_credit(struct mcache *cache, int64_t bytes)
+{
+    int64_t most = bytes_of(pagealloc_high_water(&cache->heap->objects)) / USED_PER_WASTED +
+                   (int64_t)HUGE_PAGE_BYTES;
+    cache->credit.bytes = cache->credit.bytes + bytes < most ? cache->credit.bytes + bytes : most;
+}
+
+/* A prefaulted page is resident whether or not it was touched, so only its contents can tell. The
+ * probe's last page is left out, since the object may end anywhere in it. */
+static void sample_probe(struct mcache *cache, int fd)
+{
+    struct prefault_credit *credit = &cache->credit;
+    uint32_t first = min_u32(credit->probe.page, credit->probe.end - 2);
+    uint32_t pages = credit->probe.end - 1 - first;
+    uint32_t samples = min_u32(1 + pages / PAGES_PER_SAMPLE, MOST_SAMPLES);
+    int64_t share =
+        bytes_of(max_u32(credit->probe.end, credit->paid_end) - credit->probe.page) / samples;
+    int64_t earned = 0;
+    for (uint32_t i = 0; i < samples; i++) {
+        credit->phase += SAMPLE_STEP;
+        uint64_t offset =
+            first * PAGE_BYTES + ((uint64_t)credit->phase * pages >> (32 - PAGE_SHIFT));
+        if (offset < credit->paid_end * PAGE_BYTES)
+            earned += mem_has_nonzero(fd, offset) ? share + share / USED_PER_WASTED : 0;
+        else if (mem_was_written(fd, cache->base, offset, HOLE_OFFSET))
+            earned += share / USED_PER_WASTED;
+    }
+    add_credit(cache, earned);
+    credit->probe.end = 0;
+}
+
+/* The step in which the heap is large enough to grow. Pages in use that were never touched do not
+ * make it larger. */
+static uint32_t step_for_size(struct heap *heap, uint64_t in_use)
+{
+    uint64_t most = min_u64(in_use, heap_bytes_resident(heap)) / USED_PER_WASTED;
+    if (most >= HUGE_PAGE_BYTES && prefault_wants_huge(heap))
+        return PAGES_PER_HUGE_PAGE;
+    return most >= PREFAULT_BATCH_PAGES * PAGE_BYTES ? PREFAULT_BATCH_PAGES : 0;
+}
+
+struct prefault_plan credit_plan(struct mcache *cache, struct growth growth)
+{
+    struct heap *heap = cache->heap;
+    struct prefault_credit *credit = &cache->credit;
+    uint64_t in_use = heap_bytes_in_use(heap);
+    /* Prefaulting reads the pages, which in debug mode may be protected. */
+    if (!prefault_is_possible(heap) || cache->debug ||
+        in_use + growth.npages * PAGE_BYTES < PREFAULT_BATCH_PAGES * PAGE_BYTES * USED_PER_WASTED)
+        return (struct prefault_plan){0};
+
+    uint32_t guessed = growth.npages - growth.certain;
+    if (guessed > 0 && credit->probe.end)
+        sample_probe(cache, heap_fd(heap));
+    int64_t spare = credit->bytes - bytes_of(guessed);
+    if (guessed > 0 && spare < 0)
+        return (struct prefault_plan){
+            growth.certain + (credit->bytes > 0 ? (uint32_t)(credit->bytes >> PAGE_SHIFT) : 0), 0};
+
+    /* The pages beyond a guess are a guess too. Those beyond a small span are not, unless the
+     * thread is in debt because large objects have been taking them. */
+    uint32_t step = step_for_size(heap, in_use);
+    if (step == PAGES_PER_HUGE_PAGE && spare < (guessed > 0 ? bytes_of(step) : 0))
+        step = PREFAULT_BATCH_PAGES;
+    if (spare < (guessed > 0 ? bytes_of(step) : -bytes_of(step)))
+        step = 0;
+    return (struct prefault_plan){guessed > 0 || step > 0 ? growth.npages : 0, step};
+}
+
+void credit_spend(struct mcache *cache, struct growth growth, uint32_t page, struct page_run fresh)
+{
+    struct prefault_credit *credit = &cache->credit;
+    uint32_t end = page + growth.npages;
+    uint32_t guess = page + growth.certain;
+    /* An object that begins in the pages which were prefaulted ahead has to pay for those too. */
+    uint32_t first = fresh.page == credit->ahead.end ? credit->ahead.page : fresh.page;
+    credit->ahead = (struct page_run){end, max_u32(end, fresh.end)};
+    if (guess == end) {
+        add_credit(cache, bytes_of(credit->ahead.end - fresh.page) / USED_PER_WASTED);
+        return;
+    }
+    if (fresh.page < guess)
+        add_credit(cache, bytes_of(guess - fresh.page) / USED_PER_WASTED);
+    credit->probe = (struct page_run){max_u32(first, guess), end};
+    credit->paid_end = max_u32(fresh.end, credit->probe.page);
+    credit->bytes -= bytes_of(credit->paid_end - credit->probe.page);
+}
