@@ -71,7 +71,9 @@ static void begin(struct collector *collector)
     struct heap *heap = collector->heap;
     struct gc *gc = &heap->header->gc;
     /* Expired roots go first. If one were removed with the barrier on, the barrier would keep its
-     * object alive for this cycle. */
+     * object alive for this cycle. Some roots expire because their owner has died. */
+    if (atomic_load(&heap->header->roots.next_expiry))
+        clients_retire_dead(heap);
     if (heap_clock_passed(heap, atomic_load(&heap->header->roots.next_expiry)))
         roots_expire(heap);
     /* What is dropped once the barrier is on may outlive this cycle, so only the earlier drops are

@@ -57,7 +57,8 @@ static ALWAYS_INLINE struct mark_job job_for(const struct heap *heap, const stru
         return (struct mark_job){(void *)(heap->base + ref), mspan_nrefs(view, index) & INT64_MAX,
                                  0};
     if (channel_open(heap, ref, view->elemsize, &channel))
-        return (struct mark_job){channel.shared->cells, channel.capacity & INT64_MAX, 1};
+        return (struct mark_job){(void *)(heap->base + ref + offsetof(struct channel, returned)),
+                                 (RETURNED_CELLS + channel.capacity) & INT64_MAX, 1};
     heap_damaged(heap, "a channel has been overwritten");
     return (struct mark_job){0};
 }

@@ -191,6 +191,13 @@ int shm_root_set(shm_heap *heap, const char *name, shm_ref ref);
  * setting the wall clock does not change. The root may last up to 40 ms longer. */
 int shm_root_set_expiring(shm_heap *heap, const char *name, shm_ref ref, uint64_t lifetime_ms);
 
+/* A number by which any process can name this handle. A fork child's handle has another. */
+uint64_t shm_handle_id(shm_heap *heap);
+
+/* As shm_root_set, but the root vanishes when the handle that `owner` names is detached or its
+ * process dies. ESRCH if that has happened already. */
+int shm_root_set_owned(shm_heap *heap, const char *name, shm_ref ref, uint64_t owner);
+
 /* Reads a root. A collected object is only borrowed: see "Collected objects" below. ENOENT if
  * absent. */
 shm_ref shm_root_get(shm_heap *heap, const char *name);
@@ -212,6 +219,12 @@ int shm_root_remove(shm_heap *heap, const char *name);
  * is then the result. Roots that change meanwhile may be missed. `visit` may call the library. */
 int shm_root_list(shm_heap *heap, int (*visit)(const char *name, shm_ref ref, void *context),
                   void *context);
+
+/* As shm_root_list, but in no order and with no copy, so stopping early is cheap. It goes once
+ * round the table from `*cursor`, which may have any value, and leaves that where it stopped.
+ * EAGAIN if the table was rebuilt meanwhile: some roots have then been missed. */
+int shm_root_scan(shm_heap *heap, uint64_t *cursor,
+                  int (*visit)(const char *name, shm_ref ref, void *context), void *context);
 
 /* ---- Collected objects: they live while they can be reached ----
  *
@@ -283,6 +296,19 @@ int shm_chan_send(shm_heap *heap, shm_ref chan, shm_ref ref, int timeout);
 /* Receives the oldest message. A collected object arrives held. ETIMEDOUT; EPIPE once the channel
  * is closed and empty. */
 shm_ref shm_chan_recv(shm_heap *heap, shm_ref chan, int timeout);
+
+/* Undoes a receive: `ref` is the next message again, even if the channel is full or closed. The
+ * caller keeps its hold. EAGAIN if seven such messages are waiting already. */
+int shm_chan_put_back(shm_heap *heap, shm_ref chan, shm_ref ref);
+
+enum shm_chan_event { SHM_CHAN_MESSAGE, SHM_CHAN_ROOM };
+
+/* Waits until the channel has a message, or room for one, or is closed. It takes nothing, so a
+ * thread can wait on behalf of an event loop. Another process may be quicker. ETIMEDOUT. */
+int shm_chan_wait(shm_heap *heap, shm_ref chan, enum shm_chan_event event, int timeout);
+
+/* How many messages are waiting. */
+int64_t shm_chan_length(shm_heap *heap, shm_ref chan);
 
 /* Closes a channel and wakes every waiter. Closing it again does nothing. */
 int shm_chan_close(shm_heap *heap, shm_ref chan);

@@ -83,9 +83,42 @@ enum channel_result channel_send(const struct channel_view *view, shm_ref ref, u
     return CHANNEL_CLOSED;
 }
 
+bool channel_put_back(const struct channel_view *view, shm_ref ref)
+{
+    struct channel *channel = view->shared;
+    atomic_store(&channel->has_returned, 1);
+    for (unsigned i = 0; i < RETURNED_CELLS; i++) {
+        uint64_t cell = atomic_load(&channel->returned[i]);
+        /* Commit point. Killed before it, the message is lost with its receiver. */
+        if (!channel_cell_ref(cell) && atomic_compare_exchange_strong(&channel->returned[i], &cell,
+                                                                      cell | ref / TINY_GRANULE)) {
+            wake(&channel->receivers);
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool peek_returned(struct channel *channel, struct message *message)
+{
+    if (likely(!atomic_load(&channel->has_returned)))
+        return false;
+    for (unsigned i = 0; i < RETURNED_CELLS; i++) {
+        uint64_t cell = atomic_load(&channel->returned[i]);
+        if (channel_cell_ref(cell)) {
+            *message = (struct message){
+                .ref = channel_cell_ref(cell), .cell = cell, .returned = &channel->returned[i]};
+            return true;
+        }
+    }
+    return false;
+}
+
 enum channel_result channel_peek(const struct channel_view *view, struct message *message)
 {
     struct channel *channel = view->shared;
+    if (peek_returned(channel, message))
+        return CHANNEL_DONE;
     for (;;) {
         uint64_t position = atomic_load(&channel->head);
         uint64_t cell = atomic_load(cell_at(view, position));
@@ -96,8 +129,8 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
             if (atomic_load(&channel->head) == position)
                 return CHANNEL_DAMAGED;
         } else if (channel_cell_ref(cell)) {
-            *message =
-                (struct message){channel_cell_ref(cell), cell & CELL_FINALIZER, position, cell};
+            *message = (struct message){channel_cell_ref(cell), cell & CELL_FINALIZER, position,
+                                        cell, NULL};
             return CHANNEL_DONE;
         } else if (!atomic_load(&channel->closed)) {
             return CHANNEL_WOULD_WAIT;
@@ -112,12 +145,16 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
 
 bool channel_still_has(const struct channel_view *view, const struct message *message)
 {
-    return atomic_load(cell_at(view, message->position)) == message->cell;
+    return atomic_load(message->returned ? message->returned : cell_at(view, message->position)) ==
+           message->cell;
 }
 
 bool channel_take(const struct channel_view *view, const struct message *message)
 {
     uint64_t cell = message->cell;
+    if (unlikely(message->returned))
+        return atomic_compare_exchange_strong(message->returned, &cell,
+                                              ((cell >> CELL_LAP_SHIFT) + 1) << CELL_LAP_SHIFT);
     /* Commit point. Killed after it, the message is lost with its receiver, and the next one
      * advances the head. */
     if (!atomic_compare_exchange_strong(cell_at(view, message->position), &cell,
@@ -126,6 +163,22 @@ bool channel_take(const struct channel_view *view, const struct message *message
     advance(&view->shared->head, message->position);
     wake(&view->shared->senders);
     return true;
+}
+
+uint64_t channel_length(const struct channel_view *view)
+{
+    struct channel *channel = view->shared;
+    uint64_t head = atomic_load(&channel->head);
+    uint64_t tail = atomic_load(&channel->tail);
+    /* Either counter may be one behind its cell. */
+    head += laps_ahead(view, atomic_load(cell_at(view, head)), head) == 1;
+    uint64_t last = atomic_load(cell_at(view, tail));
+    uint64_t ahead = laps_ahead(view, last, tail);
+    tail += ahead == 1 || (ahead == 0 && channel_cell_ref(last));
+    uint64_t length = tail > head ? min_u64(tail - head, view->capacity) : 0;
+    for (unsigned i = 0; i < RETURNED_CELLS; i++)
+        length += channel_cell_ref(atomic_load(&channel->returned[i])) != 0;
+    return length;
 }
 
 bool channel_may_send(const struct channel_view *view)
@@ -138,8 +191,9 @@ bool channel_may_send(const struct channel_view *view)
 bool channel_may_receive(const struct channel_view *view)
 {
     uint64_t position = atomic_load(&view->shared->head);
+    struct message returned;
     return atomic_load(cell_at(view, position)) != empty_cell(view, position) ||
-           atomic_load(&view->shared->closed);
+           atomic_load(&view->shared->closed) || peek_returned(view->shared, &returned);
 }
 
 void channel_close(const struct channel_view *view)

@@ -23,6 +23,7 @@ struct message {
     shm_ref ref;
     bool from_finalizer;
     uint64_t position, cell;
+    _Atomic uint64_t *returned; /* its cell if it was put back, else NULL */
 };
 
 static inline shm_ref channel_cell_ref(uint64_t cell)
@@ -47,6 +48,13 @@ bool channel_still_has(const struct channel_view *view, const struct message *me
 
 /* False if another receiver was quicker. Wakes sleeping senders. */
 bool channel_take(const struct channel_view *view, const struct message *message);
+
+/* Makes `ref` the next message to be received, in a full or closed channel too, and wakes sleeping
+ * receivers. False if every cell for such messages is in use. */
+bool channel_put_back(const struct channel_view *view, shm_ref ref);
+
+/* How many messages wait. It is exact while no one sends or receives. */
+uint64_t channel_length(const struct channel_view *view);
 
 /* These return false only if the send or receive would have to wait. They write nothing. */
 bool channel_may_send(const struct channel_view *view);

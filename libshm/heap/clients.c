@@ -94,10 +94,18 @@ void client_describe(struct heap *heap, uint32_t id)
     (void)snprintf(client->name, sizeof client->name, "%s", program_invocation_short_name);
 }
 
+/* The client may have owned roots, if there are any that expire. This has the broker look. */
+static void expire_its_roots(struct heap *heap)
+{
+    if (atomic_load(&heap->header->roots.next_expiry))
+        atomic_store(&heap->header->roots.next_expiry, 1);
+}
+
 void client_leave(struct heap *heap, uint32_t id)
 {
     uint32_t word = id | CLIENT_ATTACHED;
     atomic_compare_exchange_strong(&client_record(heap, id)->id, &word, id);
+    expire_its_roots(heap);
 }
 
 /* Another thread may close the descriptor and reuse its number at any moment, and no other file has
@@ -127,6 +135,7 @@ void client_retire(struct heap *heap, uint32_t id)
         id % CLIENT_SLOTS == BROKER_SLOT)
         return;
     atomic_store(&heap->header->orphans, 1);
+    expire_its_roots(heap);
     atomic_store(&heap->header->gc.dropped, DROPS_NEW);
     atomic_fetch_add(&heap->header->counters.clients_reaped, 1);
 }

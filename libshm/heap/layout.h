@@ -12,6 +12,7 @@
 #define SHM_HEAP_LAYOUT_H
 
 #include <stdatomic.h>
+#include <stddef.h>
 #include <stdint.h>
 
 #define FORMAT_MAGIC "libshm\n" /* eight bytes with its NUL */
@@ -312,7 +313,8 @@ struct site {
 /* ---- Tables ---- */
 
 enum table_id {
-    /* From a name to an object, and to the time at which the root expires, or 0 for never. */
+    /* From a name to an object, and to the time at which the root expires, or 0 for never. A number
+     * below FIRST_EXPIRY_TIME is not a time, but the id of the client that the root ends with. */
     TABLE_ROOTS,
     /* From an object's ref to the channel of its armed finalizer, and to the channel of one that
      * has fallen due. Either may be 0. The second has FINALIZER_SENT set once it has been sent. */
@@ -323,6 +325,7 @@ enum table_id {
 };
 
 enum { FINALIZER_SENT = 1 };
+#define FIRST_EXPIRY_TIME ((uint64_t)1 << 32)
 
 /* An entry never changes. A new value gets a new entry. */
 struct table_entry {
@@ -362,7 +365,7 @@ struct roots {
 #define CELL_REF_MASK (((uint64_t)1 << 39) - 1)
 #define CELL_FINALIZER ((uint64_t)1 << 39) /* sent by the broker, perhaps twice */
 #define CELL_SEALED ((uint64_t)1 << 40)    /* empty for good: a receiver has seen the close */
-enum { CELL_LAP_SHIFT = 41 };
+enum { CELL_LAP_SHIFT = 41, RETURNED_CELLS = 7 };
 #define CELL_LAP_MASK (UINT64_MAX >> CELL_LAP_SHIFT)
 
 struct channel {
@@ -370,8 +373,12 @@ struct channel {
     _Atomic uint32_t closed;
     _Atomic uint32_t receivers; /* futexes: a count of wake-ups << 1 | someone may be asleep */
     _Atomic uint32_t senders;
+    _Atomic uint32_t has_returned; /* set for good before the first message is put back */
     _Alignas(CACHE_LINE) _Atomic uint64_t tail;
     _Alignas(CACHE_LINE) _Atomic uint64_t head;
+    /* Messages that were put back, and are received first. A cell's lap counts its uses. These
+     * cells adjoin the others, so that the collector scans both as one run. */
+    _Atomic uint64_t returned[RETURNED_CELLS];
     _Alignas(CACHE_LINE) _Atomic uint64_t cells[];
 };
 
@@ -543,6 +550,7 @@ _Static_assert(sizeof(struct shard) == 768, "format");
 _Static_assert(sizeof(struct site) == 80, "format");
 _Static_assert(sizeof(struct table_entry) == 24, "format");
 _Static_assert(sizeof(struct channel) == 192, "format");
+_Static_assert(offsetof(struct channel, returned[RETURNED_CELLS]) == 192, "the cells adjoin");
 _Static_assert(sizeof(struct identity) == 48, "format");
 _Static_assert(sizeof(struct heap_header) == 47296, "format");
 _Static_assert(sizeof(struct heap_header) <= CLIENTS_OFFSET, "overlap");

@@ -8,7 +8,12 @@
 #include "heap/heap_clock.h"
 #include "heap/object.h"
 #include "heap/table.h"
+#include "os/clock.h"
 #include "os/futex.h"
+
+/* A client that leaves asks for a pass over the roots. It may be killed before it can, so owned
+ * roots are also checked this often. */
+#define OWNER_CHECK_INTERVAL (10 * SECOND)
 
 _Static_assert(SHM_ROOT_NAME_MAX == TABLE_MAX_KEY, "a name is a key");
 
@@ -17,10 +22,16 @@ static struct table_key key_of(const char *name)
     return (struct table_key){TABLE_ROOTS, name, (uint32_t)strlen(name)};
 }
 
+bool root_has_expired(const struct heap *heap, uint64_t expiry)
+{
+    return root_owner(expiry) ? !client_is_attached(heap, root_owner(expiry))
+                              : heap_clock_passed(heap, expiry);
+}
+
 shm_ref roots_get(const struct heap *heap, const char *name)
 {
     struct table_item item = table_get(heap, key_of(name));
-    return heap_clock_passed(heap, item.detail) ? 0 : item.value;
+    return root_has_expired(heap, item.detail) ? 0 : item.value;
 }
 
 struct root_walk {
@@ -33,7 +44,7 @@ static void visit_root(struct table_key key, const struct table_item *item, void
 {
     const struct root_walk *walk = context;
     walk->visit(&(struct root_copy){key.bytes, item->value, item->detail,
-                                    heap_clock_passed(walk->heap, item->detail)},
+                                    root_has_expired(walk->heap, item->detail)},
                 walk->context);
 }
 
@@ -43,13 +54,28 @@ bool roots_each(const struct heap *heap, void (*visit)(const struct root_copy *r
     return table_each(heap, TABLE_ROOTS, visit_root, &(struct root_walk){heap, visit, context});
 }
 
-static void note_expiry(struct heap *heap, uint64_t expires_at)
+bool roots_scan(const struct heap *heap, struct table_cursor *cursor,
+                void (*visit)(const struct root_copy *root, void *context), void *context)
+{
+    return table_scan(heap, TABLE_ROOTS, cursor, visit_root,
+                      &(struct root_walk){heap, visit, context});
+}
+
+static void ask_for_pass(struct heap *heap, uint64_t expires_at)
 {
     _Atomic uint64_t *next = &heap->header->roots.next_expiry;
     uint64_t seen = expires_at ? atomic_load(next) : 0;
     while (expires_at && (seen == 0 || expires_at < seen) &&
            !atomic_compare_exchange_weak(next, &seen, expires_at)) {
     }
+}
+
+static void note_expiry(struct heap *heap, uint64_t expiry)
+{
+    ask_for_pass(heap, root_owner(expiry) ? heap_clock_now(heap) + OWNER_CHECK_INTERVAL : expiry);
+    /* An owner that left before that request found no reason to ask for a pass. */
+    if (root_owner(expiry) && root_has_expired(heap, expiry))
+        roots_recheck_expiry(heap);
 }
 
 /* Protects the root's present value and the desired one, and returns the former. */
@@ -76,12 +102,12 @@ static enum root_result change_root(struct heap *heap, uint32_t thread, struct r
         if (change->desired &&
             object_find_live(heap, change->desired, &object) == SHM_LIFETIME_NONE)
             return ROOT_NOT_LIVE;
-        change->previous = heap_clock_passed(heap, old.detail) ? 0 : old.value;
+        change->previous = root_has_expired(heap, old.detail) ? 0 : old.value;
         if (change->conditional && change->previous != change->expected)
             return ROOT_MISMATCH;
 
         gc_write_barrier(heap, old.value, change->desired);
-        struct table_item item = {old.version, change->desired, change->expires_at};
+        struct table_item item = {old.version, change->desired, change->expiry};
         result = change->desired ? table_put(heap, thread, key, &item)
                                  : table_remove(heap, thread, key, old.version);
         if (result == TABLE_DONE && lifetime_is_collected(object_find(heap, old.value, &object)))
@@ -97,7 +123,7 @@ enum root_result roots_change(struct heap *heap, uint32_t thread, struct root_ch
     /* This comes after the change, so that a pass of roots_expire cannot miss both. If the process
      * is killed in between, the reaper finds its hazards set and asks for another pass. */
     if (result == ROOT_CHANGED)
-        note_expiry(heap, change->expires_at);
+        note_expiry(heap, change->expiry);
     hazards_clear(&heap->threads[thread]);
     /* A read-only waiter cannot say that it sleeps, so every addition wakes. */
     if (result == ROOT_CHANGED && change->desired && !change->previous) {
@@ -111,7 +137,7 @@ static void expire_root(const struct root_copy *root, void *heap)
 {
     struct root_change removal = {.name = root->name, .conditional = true};
     if (!root->expired || roots_change(heap, BROKER_THREAD, &removal) == ROOT_NO_MEMORY)
-        note_expiry(heap, root->expires_at);
+        note_expiry(heap, root->expiry);
 }
 
 bool roots_expire(struct heap *heap)
@@ -125,5 +151,5 @@ bool roots_expire(struct heap *heap)
 
 void roots_recheck_expiry(struct heap *heap)
 {
-    note_expiry(heap, 1);
+    ask_for_pass(heap, 1);
 }

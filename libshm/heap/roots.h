@@ -1,18 +1,27 @@
-/* Roots: a table from names to references, some of which expire. */
+/* Roots: a table from names to references, some of which expire: at a time, or when the client that
+ * owns them leaves. */
 #ifndef SHM_HEAP_ROOTS_H
 #define SHM_HEAP_ROOTS_H
 
 #include <shm/shm.h>
 
-#include "heap/heap.h"
+#include "heap/table.h"
 
 /* A private copy of a root. */
 struct root_copy {
     const char *name;
     uint64_t value;
-    uint64_t expires_at;
+    uint64_t expiry; /* a time, an owner or 0: see TABLE_ROOTS */
     bool expired;
 };
+
+/* The client that a root with this expiry ends with, or 0. */
+static inline uint32_t root_owner(uint64_t expiry)
+{
+    return expiry < FIRST_EXPIRY_TIME ? (uint32_t)expiry : 0;
+}
+
+bool root_has_expired(const struct heap *heap, uint64_t expiry);
 
 /* The value of a root, or 0 if it is absent or has expired. Names have 1 to 255 bytes. */
 shm_ref roots_get(const struct heap *heap, const char *name);
@@ -22,12 +31,16 @@ shm_ref roots_get(const struct heap *heap, const char *name);
 bool roots_each(const struct heap *heap, void (*visit)(const struct root_copy *root, void *context),
                 void *context);
 
+/* The same from a cursor. */
+bool roots_scan(const struct heap *heap, struct table_cursor *cursor,
+                void (*visit)(const struct root_copy *root, void *context), void *context);
+
 struct root_change {
     const char *name;
     bool conditional; /* only if the value is `expected` */
     shm_ref expected;
     shm_ref desired; /* 0 removes */
-    uint64_t expires_at;
+    uint64_t expiry;
     shm_ref previous; /* out */
 };
 

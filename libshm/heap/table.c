@@ -128,11 +128,15 @@ static void copy_entry(const struct heap *heap, uint64_t cell, struct entry_copy
     copy->key[copy->length] = '\0';
 }
 
-bool table_each(const struct heap *heap, enum table_id table, table_visitor visit, void *context)
+bool table_scan(const struct heap *heap, enum table_id table, struct table_cursor *cursor,
+                table_visitor visit, void *context)
 {
     struct table_view view = table_view(heap, table);
-    for (uint64_t i = 0; i < view.size;) {
-        uint64_t cell = load_acquire(&view.cells[i]);
+    uint64_t first = cursor->cell;
+    uint64_t i = 0;
+    while (i < view.size && !cursor->stop) {
+        _Atomic uint64_t *place = &view.cells[(first + i) & (view.size - 1)];
+        uint64_t cell = load_acquire(place);
         if (table_cell_record(cell) == 0) {
             i++;
             continue;
@@ -141,7 +145,7 @@ bool table_each(const struct heap *heap, enum table_id table, table_visitor visi
             return false;
         struct entry_copy copy;
         copy_entry(heap, cell, &copy);
-        bool stable = load_acquire(&view.cells[i]) == cell;
+        bool stable = load_acquire(place) == cell;
         if (!is_current(heap, table, &view))
             return false;
         if (stable && copy.item.version &&
@@ -151,7 +155,13 @@ bool table_each(const struct heap *heap, enum table_id table, table_visitor visi
             heap_damaged(heap, "an entry of a table is impossible");
         i += stable;
     }
+    cursor->cell = first + i;
     return is_current(heap, table, &view);
+}
+
+bool table_each(const struct heap *heap, enum table_id table, table_visitor visit, void *context)
+{
+    return table_scan(heap, table, &(struct table_cursor){0}, visit, context);
 }
 
 /* ---- Freeing garbage ---- */
@@ -394,7 +404,7 @@ static enum table_result swap_cell(struct writer *writer, uint64_t version, uint
         }
         if (place.word == 0)
             atomic_fetch_add(&writer->table->cells_used, 1);
-        /* Commit point. Pairs with the loads in search and table_each. */
+        /* Commit point. Pairs with the loads in search and table_scan. */
         if (atomic_compare_exchange_strong(place.cell, &place.word, word))
             return TABLE_DONE;
     }

@@ -44,6 +44,15 @@ typedef void (*table_visitor)(struct table_key key, const struct table_item *ite
  * was replaced meanwhile: some entries may then have been missed, and the caller starts again. */
 bool table_each(const struct heap *heap, enum table_id table, table_visitor visit, void *context);
 
+struct table_cursor {
+    uint64_t cell; /* the next to look at, modulo the table's size */
+    bool stop;     /* the visitor sets it to end the walk */
+};
+
+/* As table_each, once round the table from a cursor. */
+bool table_scan(const struct heap *heap, enum table_id table, struct table_cursor *cursor,
+                table_visitor visit, void *context);
+
 enum table_result { TABLE_DONE, TABLE_STALE, TABLE_NO_MEMORY };
 
 /* Gives a key the value and detail of `item`, if its version is still item->version. Only a key

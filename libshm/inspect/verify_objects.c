@@ -145,6 +145,14 @@ static bool check_channel(struct verifier *verifier, shm_ref channel, uint8_t sl
     if (capacity == 0 || capacity > (size - sizeof(struct channel)) / sizeof(uint64_t))
         return fault(verifier, "channel %#" PRIx64 ": its capacity, %" PRIu64 ", does not fit it",
                      channel, capacity);
+    for (uint64_t index = 0; index < RETURNED_CELLS; index++) {
+        uint64_t place = channel + offsetof(struct channel, returned) + index * sizeof place;
+        shm_ref ref = channel_cell_ref(word_at(verifier, place));
+        const char *what = field_fault(verifier, slot, ref);
+        if (what)
+            return fault(verifier, "channel %#" PRIx64 ": a message put back is %#" PRIx64 ", %s",
+                         channel, ref, what);
+    }
     return check_cells(verifier, channel, slot, capacity);
 }
 

@@ -4,7 +4,7 @@
 
 #include "heap/clients.h"
 #include "heap/hash.h"
-#include "heap/heap_clock.h"
+#include "heap/roots.h"
 #include "heap/table.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
@@ -69,7 +69,7 @@ static bool check_special(struct verifier *verifier, uint64_t index,
 
 static bool check_root(struct verifier *verifier, uint64_t index, const struct table_entry *entry)
 {
-    const char *what = heap_clock_passed(verifier->live, entry->detail)
+    const char *what = root_has_expired(verifier->live, entry->detail)
                            ? NULL
                            : reference_fault(verifier, entry->value);
     return !what || fault(verifier, "root cell %" PRIu64 ": its value is %#" PRIx64 ", %s", index,

@@ -262,6 +262,54 @@ START_TEST(channel_calls_refuse_what_is_not_a_channel_or_not_an_object)
 }
 END_TEST
 
+START_TEST(a_message_that_is_put_back_comes_first_from_a_full_and_closed_channel)
+{
+    enum { MOST_PUT_BACK = 7 };
+    shm_heap *heap = heap_start("16M");
+    shm_ref chan = require_ref(shm_chan_new(heap, 1));
+    send_number(heap, chan, MOST_PUT_BACK);
+    require_ok(shm_chan_close(heap, chan));
+    require_error(shm_chan_put_back(heap, chan, chan + 8), -1, EINVAL);
+    for (uint64_t i = 0; i < MOST_PUT_BACK; i++) {
+        shm_ref ref = numbered(heap, i);
+        require_ok(shm_chan_put_back(heap, chan, ref));
+        require_ok(shm_release(heap, ref));
+    }
+    require_error(shm_chan_put_back(heap, chan, chan), -1, EAGAIN);
+    require_eq(live_after_collection(heap), MOST_PUT_BACK + 2);
+    require_heap_sound();
+    for (uint64_t i = 0; i <= MOST_PUT_BACK; i++) {
+        require_eq(shm_chan_length(heap, chan), MOST_PUT_BACK + 1 - i);
+        require_eq(take_number(heap, shm_chan_recv(heap, chan, 0)), i);
+    }
+    require_error(shm_chan_recv(heap, chan, 0), 0, EPIPE);
+    require_eq(shm_chan_length(heap, chan), 0);
+    require_eq(live_after_collection(heap), 1);
+}
+END_TEST
+
+START_TEST(waiting_for_a_message_or_for_room_takes_nothing)
+{
+    shm_heap *heap = heap_start("16M");
+    shm_ref chan = require_ref(shm_chan_new(heap, 1));
+    require_error(shm_chan_wait(heap, chan, SHM_CHAN_MESSAGE, 1), -1, ETIMEDOUT);
+    require_error(shm_chan_wait(heap, chan, (enum shm_chan_event)2, 0), -1, EINVAL);
+    require_ok(shm_chan_wait(heap, chan, SHM_CHAN_ROOM, 0));
+    pid_t child;
+    IN_CHILD (child) {
+        require_ok(shm_chan_wait(heap, chan, SHM_CHAN_MESSAGE, -1));
+    }
+    wait_until_asleep(child);
+    send_number(heap, chan, 1);
+    child_join(child);
+    require_eq(shm_chan_length(heap, chan), 1);
+    require_error(shm_chan_wait(heap, chan, SHM_CHAN_ROOM, 0), -1, ETIMEDOUT);
+
+    require_ok(shm_chan_put_back(heap, chan, require_ref(shm_chan_recv(heap, chan, 0))));
+    require_ok(shm_chan_wait(heap, chan, SHM_CHAN_MESSAGE, 0));
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("channels", a_channel_holds_exactly_its_capacity_in_order,
@@ -274,5 +322,7 @@ int main(void)
                      many_to_many_through_one_slot_delivers_each_message_once_in_order,
                      many_to_many_through_a_wide_channel_delivers_each_message_once_in_order,
                      messages_can_be_received_in_a_full_heap,
+                     a_message_that_is_put_back_comes_first_from_a_full_and_closed_channel,
+                     waiting_for_a_message_or_for_room_takes_nothing,
                      channel_calls_refuse_what_is_not_a_channel_or_not_an_object);
 }

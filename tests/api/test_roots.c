@@ -322,6 +322,62 @@ START_TEST(roots_are_listed_in_order_to_a_visitor_that_may_change_them_or_stop)
 }
 END_TEST
 
+static int count_to_the_stop(const char *name, shm_ref ref, void *context)
+{
+    struct listing *listing = context;
+    require_eq(shm_root_get(listing->heap, name), ref);
+    require_ok(shm_root_remove(listing->heap, name));
+    return ++listing->visited == listing->stop_at ? STOPPED : 0;
+}
+
+START_TEST(a_scan_goes_once_round_from_any_cursor_and_can_be_resumed)
+{
+    enum { ROOTS = 300 };
+    shm_heap *heap = heap_start("16M");
+    for (size_t i = 0; i < ROOTS; i++)
+        require_ok(shm_root_set(heap, numbered(i), stamped_alloc(heap, 8, i)));
+    uint64_t cursor = UINT64_MAX - 100;
+    struct listing listing = {heap, 0, 10};
+    require_eq(shm_root_scan(heap, &cursor, count_to_the_stop, &listing), STOPPED);
+    require(cursor != UINT64_MAX - 100);
+    require_eq(stats_of(heap).roots, ROOTS - 10);
+    require_ok(shm_root_scan(heap, &cursor, count_to_the_stop, &listing));
+    require_eq(listing.visited, ROOTS);
+    require_error(shm_root_scan(heap, NULL, count_to_the_stop, &listing), -1, EINVAL);
+}
+END_TEST
+
+START_TEST(an_owned_root_vanishes_when_its_owner_detaches_or_is_killed)
+{
+    shm_heap *heap = heap_start("16M");
+    shm_heap *other = heap_attach(NULL, 0);
+    struct pipe_box ids = mailbox_new();
+    pid_t child;
+    IN_CHILD (child) {
+        mailbox_send(ids, shm_handle_id(heap));
+        sleep_until_killed();
+    }
+    uint64_t owners[] = {mailbox_receive(ids), shm_handle_id(other), shm_handle_id(heap)};
+    for (size_t i = 0; i < COUNT_OF(owners); i++) {
+        shm_ref object = require_ref(shm_new(heap, 100, 0));
+        require_ok(shm_root_set_owned(heap, numbered(i), object, owners[i]));
+        require_ok(shm_release(heap, object));
+    }
+    require_eq(live_after_collection(heap), 3);
+
+    require_ok(shm_detach(other));
+    require_error(shm_root_get(heap, numbered(1)), 0, ENOENT);
+    require_eq(live_after_collection(heap), 2);
+    child_kill(child);
+    WAIT_UNTIL(live_after_collection(heap) == 1);
+    shm_ref kept = require_ref(shm_root_get(heap, numbered(2)));
+    require_error(shm_root_set_owned(heap, "late", kept, owners[0]), -1, ESRCH);
+    require_error(shm_root_set_owned(heap, "late", kept, 0), -1, EINVAL);
+    require_error(shm_root_set_owned(heap, "late", kept, UINT64_MAX), -1, EINVAL);
+    require_heap_sound();
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS(
@@ -335,5 +391,7 @@ int main(void)
         a_wait_lasts_its_whole_timeout_in_spite_of_signals,
         a_collection_frees_what_only_a_root_that_has_just_expired_kept,
         an_expiring_root_vanishes_and_lets_its_object_go, setting_a_root_again_replaces_its_expiry,
+        a_scan_goes_once_round_from_any_cursor_and_can_be_resumed,
+        an_owned_root_vanishes_when_its_owner_detaches_or_is_killed,
         roots_are_listed_in_order_to_a_visitor_that_may_change_them_or_stop);
 }

@@ -15,7 +15,8 @@ int main(void)
     shm_ref large = shm_alloc(heap, SURELY_SAMPLED_BYTES);
     shm_ref held = shm_new(heap, SMALL_BYTES, 1);
     if (!large || !held || shm_root_set(heap, "large", large) != 0 ||
-        shm_root_set_expiring(heap, "held", held, AN_HOUR_MS) != 0)
+        shm_root_set_expiring(heap, "held", held, AN_HOUR_MS) != 0 ||
+        shm_root_set_owned(heap, "owned", held, shm_handle_id(heap)) != 0)
         errx(1, "%s", shm_last_error());
 
     printf("%" PRIu64 "\n", held);

@@ -23,6 +23,8 @@ static const struct metric heap_metrics[] = {
     {"idle_bytes", "idle_bytes", "Free pages not yet given back to the kernel."},
     {"returned_bytes", "returned_bytes", "Free pages that have been given back to the kernel."},
     {"roots", "roots", "Named roots."},
+    {"transit_references", "transit_references", "Pickled references that no one has loaded."},
+    {"transit_bytes", "transit_bytes", "Usable bytes of the objects that those refer to."},
     {"clients", "client_count", "Writable attachments."},
     {"waiting_threads", "waiting_threads", "Threads that wait for memory at the limit."},
     {"broker_up", "broker_up", "1 if a broker runs and takes its turns."},

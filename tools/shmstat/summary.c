@@ -102,6 +102,7 @@ static int gather(const struct query *query, json_object *document)
     put_number(document, "capacity_bytes", heap->capacity);
     put_memory(document, &stats);
     put_number(document, "roots", stats.summary.roots);
+    put_transit(document, heap);
     put_events(document, heap, &stats.summary);
     put_collector(document, heap);
     put_holdups(document, heap);
@@ -178,6 +179,10 @@ static void say_memory(struct screen *screen, json_object *document)
     say_share(screen, document, &live);
     say(screen, "%s\n", format_counted(get_number(document, "live_objects"), "object").text);
     say_lifetimes(screen, document);
+    if (get_number(document, "transit_references") > 0)
+        say(screen, "  %-10s%10s         of that is kept by %s\n", "in transit",
+            size_at(document, "transit_bytes").text,
+            format_counted(get_number(document, "transit_references"), "unloaded pickle").text);
     say_share(screen, document, &cached);
     say(screen, "kept by threads for their next allocations\n");
     say_share(screen, document, &overhead);

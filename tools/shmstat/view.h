@@ -45,6 +45,9 @@ void put_classes(json_object *parent, const struct mstats *stats);
 /* "clients": those that keep the most first. */
 void put_clients(json_object *parent, struct heap *heap);
 
+/* "transit_references" and "transit_bytes": pickled references that no one has loaded yet. */
+void put_transit(json_object *parent, struct heap *heap);
+
 /* "pid" and "name" of whoever has, or last had, a client slot. */
 void put_process(json_object *parent, const struct heap *heap, uint32_t slot);
 

@@ -4,6 +4,7 @@
 
 #include "client/api/collected.h"
 #include "client/api/lookup.h"
+#include "client/handle/handle.h"
 #include "client/process/current.h"
 #include "heap/barrier.h"
 #include "heap/channel.h"
@@ -216,6 +217,53 @@ shm_ref shm_chan_recv(shm_heap *heap, shm_ref chan, int timeout)
             break;
     }
     return result == TRY_DONE ? message.ref : 0;
+}
+
+int shm_chan_put_back(shm_heap *heap, shm_ref chan, shm_ref ref)
+{
+    struct mcache *cache = mcache_of(heap);
+    struct channel_view view;
+    struct object object;
+    if (!cache || !open_channel(cache->heap, chan, &view))
+        return -1;
+    int status = 0;
+    hazards_set(cache->slot, ref, 0);
+    if (object_find_live(cache->heap, ref, &object) == SHM_LIFETIME_NONE) {
+        status = lookup_refuse(cache->heap, ref, "only a live object can be put back");
+    } else {
+        gc_write_barrier(cache->heap, 0, ref);
+        if (!channel_put_back(&view, ref))
+            status = error_set(EAGAIN,
+                               "%d messages that were put back are waiting in this channel; try "
+                               "again once one has been received",
+                               RETURNED_CELLS);
+    }
+    hazards_clear(cache->slot);
+    return status;
+}
+
+int shm_chan_wait(shm_heap *heap, shm_ref chan, enum shm_chan_event event, int timeout)
+{
+    struct waiter waiter = {.cache = mcache_of(heap),
+                            .direction = event == SHM_CHAN_ROOM ? SENDING : RECEIVING,
+                            .timeout = timeout};
+    if (!waiter.cache || !open_channel(waiter.cache->heap, chan, &waiter.view))
+        return -1;
+    if (event != SHM_CHAN_ROOM && event != SHM_CHAN_MESSAGE)
+        return error_set(EINVAL, "%d is not an event; pass SHM_CHAN_MESSAGE or SHM_CHAN_ROOM",
+                         (int)event);
+    while (!is_ready(&waiter))
+        if (!wait_for_turn(&waiter))
+            return -1;
+    return 0;
+}
+
+int64_t shm_chan_length(shm_heap *heap, shm_ref chan)
+{
+    struct channel_view view;
+    if (!handle_can_read(heap) || !open_channel(&heap->heap, chan, &view))
+        return -1;
+    return (int64_t)channel_length(&view);
 }
 
 int shm_chan_close(shm_heap *heap, shm_ref chan)

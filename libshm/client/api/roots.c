@@ -1,5 +1,6 @@
 /* The root calls. */
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -9,6 +10,7 @@
 #include "client/handle/handle.h"
 #include "client/process/current.h"
 #include "heap/barrier.h"
+#include "heap/clients.h"
 #include "heap/heap_clock.h"
 #include "heap/object.h"
 #include "heap/roots.h"
@@ -77,9 +79,28 @@ int shm_root_set_expiring(shm_heap *heap, const char *name, shm_ref ref, uint64_
 {
     if (!handle_can_write(heap))
         return -1;
-    uint64_t expires_at = heap_clock_after(&heap->heap, lifetime_ms);
-    return change_root(
-        heap, &(struct root_change){.name = name, .desired = ref, .expires_at = expires_at});
+    uint64_t expiry = max_u64(heap_clock_after(&heap->heap, lifetime_ms), FIRST_EXPIRY_TIME);
+    return change_root(heap, &(struct root_change){.name = name, .desired = ref, .expiry = expiry});
+}
+
+uint64_t shm_handle_id(shm_heap *heap)
+{
+    struct mcache *cache = mcache_of(heap);
+    return cache ? cache->heap->client : 0;
+}
+
+int shm_root_set_owned(shm_heap *heap, const char *name, shm_ref ref, uint64_t owner)
+{
+    struct mcache *cache = mcache_of(heap);
+    if (!cache)
+        return -1;
+    if (owner >= CLIENT_ATTACHED || owner % CLIENT_SLOTS == BROKER_SLOT ||
+        owner % CLIENT_SLOTS >= heap_client_count(cache->heap))
+        return error_set(EINVAL, "%" PRIu64 " names no handle; get one from shm_handle_id", owner);
+    if (root_has_expired(cache->heap, owner))
+        return error_set(ESRCH, "handle %" PRIu64 " has been detached, or its process has died",
+                         owner);
+    return change_root(heap, &(struct root_change){.name = name, .desired = ref, .expiry = owner});
 }
 
 int shm_root_cas(shm_heap *heap, const char *name, shm_ref expected, shm_ref desired)
@@ -222,4 +243,34 @@ int shm_root_list(shm_heap *heap, int (*visit)(const char *name, shm_ref ref, vo
             result = visit(listing.roots[i].name, listing.roots[i].ref, context);
     clear_listing(&listing);
     return result;
+}
+
+struct scan {
+    struct table_cursor cursor;
+    int (*visit)(const char *name, shm_ref ref, void *context);
+    void *context;
+    int result;
+};
+
+static void scan_root(const struct root_copy *root, void *context)
+{
+    struct scan *scan = context;
+    if (!root->expired)
+        scan->result = scan->visit(root->name, root->value, scan->context);
+    scan->cursor.stop = scan->result != 0;
+}
+
+int shm_root_scan(shm_heap *heap, uint64_t *cursor,
+                  int (*visit)(const char *name, shm_ref ref, void *context), void *context)
+{
+    if (!handle_can_read(heap))
+        return -1;
+    if (!cursor || !visit)
+        return error_set(EINVAL, "shm_root_scan needs a cursor and a function to call");
+    struct scan scan = {.cursor = {.cell = *cursor}, .visit = visit, .context = context};
+    bool complete = roots_scan(&heap->heap, &scan.cursor, scan_root, &scan);
+    *cursor = scan.cursor.cell;
+    if (!complete && scan.result == 0)
+        return error_set(EAGAIN, "the table of roots was rebuilt during the scan; start again");
+    return scan.result;
 }
