@@ -1,6 +1,7 @@
-/* Where small objects are put in a heap whose spans have a few holes each. */
+/* Which spans a thread puts its small objects in, and which it keeps. */
 #include "tests/support/objects.h"
 
+#include <shm/inline.h>
 #include <stdlib.h>
 
 enum { SIZE = 64, OLD = 200000, OLD_PER_HOLE = 10, HOT = 1000, KERNEL_PAGE = 4096 };
@@ -58,8 +59,44 @@ START_TEST(long_lived_objects_fill_the_holes)
 }
 END_TEST
 
+START_TEST(a_thread_that_frees_in_bulk_keeps_few_spans_and_every_free_is_checked)
+{
+    shm_heap *heap = heap_start("256M");
+    for (int round = 0; round < 2; round++) {
+        for (size_t i = 0; i < OLD; i++)
+            old[i] = require_ref(shm_alloc(heap, SIZE));
+        require(stats_of(heap).span_bytes < OLD * SIZE + MIB);
+        for (size_t i = 0; i < OLD; i++) {
+            require_ok(round ? shm_free_inline(heap, old[i]) : shm_free(heap, old[i]));
+            if (i % 101 == 0)
+                require_error(shm_free_inline(heap, old[i]), -1, EINVAL);
+        }
+        require(stats_of(heap).cached_bytes <= 256 * KIB);
+        require_eq(stats_of(heap).live_objects, 0);
+    }
+}
+END_TEST
+
+/* Each round overflows the stack into spans that the thread keeps, and then scans them again. */
+START_TEST(slots_that_overflow_the_stack_are_found_again)
+{
+    shm_heap *heap = heap_start("256M");
+    struct random random = random_stream(0);
+    for (int round = 0; round < 1000; round++) {
+        size_t count = random_below(&random, HOT);
+        for (size_t i = 0; i < count; i++)
+            require_ok(shm_free(heap, hot[i]));
+        for (size_t i = 0; i < count; i++)
+            hot[i] = require_ref(shm_alloc(heap, SIZE));
+    }
+    require(stats_of(heap).span_bytes <= 4 * HOT * SIZE);
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("locality", a_small_working_set_gathers_on_few_pages,
-                     long_lived_objects_fill_the_holes);
+                     long_lived_objects_fill_the_holes,
+                     a_thread_that_frees_in_bulk_keeps_few_spans_and_every_free_is_checked,
+                     slots_that_overflow_the_stack_are_found_again);
 }

@@ -66,6 +66,24 @@ static void free_locally(void)
     TRACE(shm_free(world.heap, indexes_the_page); shm_free(world.heap, finds_it_indexed));
 }
 
+/* The third span is adopted, as the second was, and the second is given back. */
+static void free_spans_in_order(void)
+{
+    enum { SIZE = 256, SLOTS = 128 };
+    shm_ref drained[2 * SLOTS], next = 0;
+    warm_up();
+    for (size_t i = 0; i < 2 * SLOTS; i++)
+        drained[i] = require_ref(shm_alloc(world.heap, SIZE));
+    for (size_t i = 0; i < SLOTS; i++)
+        next = keep(SIZE);
+    keep(SIZE);
+    for (size_t i = 0; i < 2 * SLOTS; i++)
+        require_ok(shm_free(world.heap, drained[i]));
+    require(world.view.spans[world.view.page_map[drained[SLOTS] / PAGE_BYTES]].owner != 0);
+    doom(next);
+    TRACE(shm_free(world.heap, next));
+}
+
 static void reallocate_within_the_cache(void)
 {
     warm_up();
@@ -253,6 +271,7 @@ const struct scenario manual_scenarios[] = {
     {"free locally", .victim = free_locally},
     {"free into another's span", free_the_first, .arrange = keep_one_small},
     {"free into a full span", free_the_first, .arrange = leave_a_full_span},
+    {"free into a span and adopt it", .victim = free_spans_in_order},
     {"free a sample", free_the_first, .arrange = keep_one_sample},
     {"free a large object into the cache", free_the_first, .arrange = keep_one_large},
     {"free a large object to the mheap", free_the_first, .arrange = keep_one_too_large_to_cache},

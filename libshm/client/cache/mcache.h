@@ -49,6 +49,7 @@ struct bin_spans {
     bool freed;             /* the thread has freed in this class since the last refill */
     bool needzero;          /* the scan may find slots that were used before */
     uint32_t last_returned; /* to take first: one that was borrowed, or an exited thread's */
+    uint32_t draining;      /* the span of the latest announcement; see mcache_announce */
     uint32_t count;
     uint32_t kept[KEPT_SPANS]; /* scanned spans, oldest first, kept so that their frees are local */
 };

@@ -87,6 +87,7 @@ static void end_scan(struct mcache *cache, unsigned span_class)
         bin->bottom->ref = 0;
     spans->freed = false;
     spans->overflows = 0;
+    spans->draining = 0;
     spans->current = 0;
     if (!id)
         return;

@@ -1,7 +1,9 @@
 /* Giving an mcache's spans back.
  *
  * A thread that frees far more than it allocates gives spans back as it goes, so that it does not
- * sit on memory that it will not use. */
+ * sit on memory that it will not use. But a free is quicker in a span that the thread owns. So
+ * while it empties spans one after another, it owns the one that it is draining, and adopts it if
+ * need be. */
 #include "client/cache/release.h"
 
 #include "client/cache/budget.h"
@@ -10,7 +12,11 @@
 #include "client/handle/quick_holds.h"
 #include "heap/mcentral.h"
 
-enum { OVERFLOWS_KEPT = 2 };
+enum {
+    OVERFLOWS_KEPT = 2,
+    /* Taking a span and giving it back costs about what this many quicker frees save. */
+    SLOTS_WORTH_ADOPTING = 128,
+};
 
 /* Cached large spans that serve this many requests from one growth of the heap to the next are
  * worth their memory. Without them, the thread would soon take as many from the mheap again. */
@@ -178,22 +184,67 @@ void mcache_flush_for_successor(struct mcache *cache)
     mcache_flush(cache);
 }
 
+static uint32_t find_kept(const struct bin_spans *spans, uint32_t id)
+{
+    uint32_t index = spans->count;
+    while (index > 0 && spans->kept[index - 1] != id)
+        index--;
+    return index > 0 ? index - 1 : spans->count;
+}
+
+/* Gives up the span that the thread was draining, and says whether it has become empty. It is not
+ * freed, since a thread that frees in bulk often allocates in bulk next. */
+static bool end_draining(struct mcache *cache, unsigned span_class)
+{
+    struct bin_spans *spans = &cache->bin_spans[span_class];
+    uint32_t id = spans->draining;
+    uint32_t index = find_kept(spans, id);
+    struct span_view view;
+    bool emptied = span_class_info(span_class)->nelems >= SLOTS_WORTH_ADOPTING &&
+                   mspan_snapshot(cache->heap, id, &view) && view.kind == SPAN_SMALL &&
+                   slots_are_all_free(view.slots, view.nelems);
+    if (index < spans->count &&
+        forget_span(cache, span_class, bin_remove_kept(spans, index), &view))
+        mcentral_return_span(cache->heap, id);
+    return emptied;
+}
+
+static bool adopt(struct mcache *cache, unsigned span_class, uint32_t id)
+{
+    struct bin_spans *spans = &cache->bin_spans[span_class];
+    uint64_t bytes = span_class_bytes(span_class);
+    if (cache->debug || spans->count == KEPT_SPANS || mcache_bytes(cache) + bytes > cache->budget ||
+        load_relaxed(&cache->heap->header->queue.occupied) ||
+        !mcentral_borrow_span(cache->heap, span_class, id, cache->thread))
+        return false;
+    store_relaxed(&cache->spans[id].announced, 1);
+    cache->small_bytes += bytes;
+    spans->kept[spans->count++] = id;
+    return true;
+}
+
 void mcache_announce(struct mcache *cache, struct mspan *span)
 {
     uint32_t id = (uint32_t)(span - cache->spans);
     unsigned span_class = racy_load(&span->span_class) % SPAN_CLASSES;
     struct bin_spans *spans = &cache->bin_spans[span_class];
+    uint32_t owner = load_relaxed(&span->owner);
     spans->freed = true;
-    if (load_relaxed(&span->owner) != cache->thread) {
+    if (owner != cache->thread && (owner != 0 || !bin_is_used(cache, span_class))) {
         mcentral_announce(cache->heap, id);
         return;
     }
-    store_relaxed(&span->announced, 1);
-    if (spans->overflows < OVERFLOWS_KEPT) {
-        spans->overflows++;
-        return;
+    if (owner != 0) {
+        store_relaxed(&span->announced, 1);
+        if (spans->overflows < OVERFLOWS_KEPT) {
+            spans->overflows++;
+            return;
+        }
     }
-    for (uint32_t index = spans->count; index-- > 0;)
-        if (spans->kept[index] == id)
-            mcache_release_kept(cache, span_class, index);
+    bool in_order = spans->draining != id && end_draining(cache, span_class);
+    spans->draining = id;
+    if (owner == 0 && !(in_order && adopt(cache, span_class, id)))
+        mcentral_announce(cache->heap, id);
+    else if (!in_order && find_kept(spans, id) < spans->count)
+        mcache_release_kept(cache, span_class, find_kept(spans, id));
 }

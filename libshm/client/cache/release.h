@@ -10,7 +10,7 @@ void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id)
 void mcache_release_kept(struct mcache *cache, unsigned span_class, uint32_t index);
 
 /* Announces that a span has a free slot. It is called after a free that did not go on the bin's
- * stack, if the span is not announced already. */
+ * stack, if the span is not announced already. It may also take or give up a span. */
 void mcache_announce(struct mcache *cache, struct mspan *span);
 
 /* Fits the budget to what the cache holds and `bytes` more, and evicts what then does not fit.
