@@ -17,6 +17,14 @@ static uint32_t next_id(uint32_t previous, uint32_t slot)
     return max_u32(generation, 1) << CLIENT_SLOT_BITS | slot;
 }
 
+static void client_describe(struct heap *heap, uint32_t id)
+{
+    struct client *client = client_record(heap, id);
+    store_relaxed(&client->pid, getpid());
+    client->attached_at = clock_wall();
+    (void)snprintf(client->name, sizeof client->name, "%s", program_invocation_short_name);
+}
+
 static enum claim claim_slot(struct heap *heap, uint32_t slot, int lease_fd, uint32_t *id)
 {
     struct client *client = &heap->clients[slot];
@@ -84,14 +92,6 @@ uint32_t client_claim_broker(struct heap *heap, int lease_fd)
     if (!id && errno == EUSERS)
         error_set(EBUSY, "another broker serves this heap; stop it first");
     return id;
-}
-
-void client_describe(struct heap *heap, uint32_t id)
-{
-    struct client *client = client_record(heap, id);
-    store_relaxed(&client->pid, getpid());
-    client->attached_at = clock_wall();
-    (void)snprintf(client->name, sizeof client->name, "%s", program_invocation_short_name);
 }
 
 /* The client may have owned roots, if there are any that expire. This has the broker look. */

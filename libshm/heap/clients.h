@@ -43,9 +43,6 @@ uint32_t client_claim(struct heap *heap, int lease_fd);
 /* The same for the broker's slot. EBUSY while another broker lives. */
 uint32_t client_claim_broker(struct heap *heap, int lease_fd);
 
-/* Records this process's PID and name in a slot. */
-void client_describe(struct heap *heap, uint32_t id);
-
 /* Gives up a slot whose client owns nothing. */
 void client_leave(struct heap *heap, uint32_t id);
 
