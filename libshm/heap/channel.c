@@ -4,7 +4,13 @@
 
 #include "os/futex.h"
 
-enum { ASLEEP = 1 };
+enum {
+    ASLEEP = 1,
+    /* A locked instruction waits for every cache miss before it, so in a stream the cells and the
+     * messages are fetched this many ahead. */
+    PREFETCH_CELLS = 2 * CACHE_LINE / sizeof(uint64_t),
+    PREFETCH_MESSAGES = 4,
+};
 
 size_t channel_bytes(uint64_t capacity)
 {
@@ -16,26 +22,31 @@ bool channel_open(const struct heap *heap, shm_ref ref, uint64_t size, struct ch
     if (ref % CACHE_LINE != 0 || size < sizeof(struct channel))
         return false;
     view->shared = (struct channel *)(heap->base + ref);
+    view->woke_peer = false;
     view->capacity = racy_load(&view->shared->capacity);
     return view->capacity > 0 &&
            view->capacity <= (size - sizeof(struct channel)) / sizeof(uint64_t);
 }
 
-static _Atomic uint64_t *cell_at(const struct channel_view *view, uint64_t position)
-{
-    return &view->shared->cells[position % view->capacity];
-}
+/* A cell, as it was found at the head or the tail. */
+struct place {
+    uint64_t position, index;
+    uint64_t empty; /* the value of an empty cell in the position's lap */
+    uint64_t cell;
+    /* How many laps the cell is ahead of the position. The count wraps, so CELL_LAP_MASK means that
+     * it is one lap behind. */
+    uint64_t ahead;
+};
 
-static uint64_t empty_cell(const struct channel_view *view, uint64_t position)
+static ALWAYS_INLINE struct place look_at(const struct channel_view *view,
+                                          _Atomic uint64_t *counter)
 {
-    return position / view->capacity << CELL_LAP_SHIFT;
-}
-
-/* How many laps a cell is ahead of a position. The count wraps, so CELL_LAP_MASK means that the
- * cell is one lap behind. */
-static uint64_t laps_ahead(const struct channel_view *view, uint64_t cell, uint64_t position)
-{
-    return ((cell >> CELL_LAP_SHIFT) - position / view->capacity) & CELL_LAP_MASK;
+    uint64_t position = atomic_load(counter);
+    uint64_t lap = position / view->capacity;
+    uint64_t index = position % view->capacity;
+    uint64_t cell = atomic_load(&view->shared->cells[index]);
+    return (struct place){position, index, lap << CELL_LAP_SHIFT, cell,
+                          ((cell >> CELL_LAP_SHIFT) - lap) & CELL_LAP_MASK};
 }
 
 static void advance(_Atomic uint64_t *counter, uint64_t position)
@@ -45,11 +56,13 @@ static void advance(_Atomic uint64_t *counter, uint64_t position)
 
 /* Wakes those who sleep on this futex. If the caller is killed before the system call, they still
  * wake soon, because they always sleep with a short timeout. */
-static void wake(_Atomic uint32_t *sleepers)
+static void wake(struct channel_view *view, _Atomic uint32_t *sleepers)
 {
     uint32_t word = atomic_load(sleepers);
-    if (unlikely(word & ASLEEP) && atomic_compare_exchange_strong(sleepers, &word, word + 1))
+    if (unlikely(word & ASLEEP) && atomic_compare_exchange_strong(sleepers, &word, word + 1)) {
         futex_wake_all(sleepers);
+        view->woke_peer = true;
+    }
 }
 
 uint32_t channel_prepare_sleep(_Atomic uint32_t *sleepers)
@@ -57,33 +70,38 @@ uint32_t channel_prepare_sleep(_Atomic uint32_t *sleepers)
     return atomic_fetch_or(sleepers, ASLEEP) | ASLEEP;
 }
 
-enum channel_result channel_send(const struct channel_view *view, shm_ref ref, uint64_t flags)
+static void prefetch_cells(const struct channel_view *view, uint64_t index)
+{
+    if (index % (CACHE_LINE / sizeof(uint64_t)) == 0 && index + PREFETCH_CELLS < view->capacity)
+        prefetch_for_write(&view->shared->cells[index + PREFETCH_CELLS]);
+}
+
+enum channel_result channel_send(struct channel_view *view, shm_ref ref, uint64_t flags)
 {
     struct channel *channel = view->shared;
     while (!atomic_load(&channel->closed)) {
-        uint64_t position = atomic_load(&channel->tail);
-        uint64_t cell = atomic_load(cell_at(view, position));
-        uint64_t ahead = laps_ahead(view, cell, position);
-        if (cell == empty_cell(view, position)) {
+        struct place tail = look_at(view, &channel->tail);
+        if (tail.cell == tail.empty) {
             /* Commit point. Killed after it, the next sender advances the tail. */
-            if (!atomic_compare_exchange_strong(cell_at(view, position), &cell,
-                                                cell | flags | ref / TINY_GRANULE))
+            if (!atomic_compare_exchange_strong(&channel->cells[tail.index], &tail.cell,
+                                                tail.empty | flags | ref / TINY_GRANULE))
                 continue;
-            advance(&channel->tail, position);
-            wake(&channel->receivers);
+            advance(&channel->tail, tail.position);
+            prefetch_cells(view, tail.index);
+            wake(view, &channel->receivers);
             return CHANNEL_DONE;
         }
-        if (ahead == 0 && cell & CELL_SEALED)
+        if (tail.ahead == 0 && tail.cell & CELL_SEALED)
             break;
-        if (ahead <= 1)
-            advance(&channel->tail, position);
-        else if (atomic_load(&channel->tail) == position)
-            return ahead == CELL_LAP_MASK ? CHANNEL_WOULD_WAIT : CHANNEL_DAMAGED;
+        if (tail.ahead <= 1)
+            advance(&channel->tail, tail.position);
+        else if (atomic_load(&channel->tail) == tail.position)
+            return tail.ahead == CELL_LAP_MASK ? CHANNEL_WOULD_WAIT : CHANNEL_DAMAGED;
     }
     return CHANNEL_CLOSED;
 }
 
-bool channel_put_back(const struct channel_view *view, shm_ref ref)
+bool channel_put_back(struct channel_view *view, shm_ref ref)
 {
     struct channel *channel = view->shared;
     atomic_store(&channel->has_returned, 1);
@@ -92,7 +110,7 @@ bool channel_put_back(const struct channel_view *view, shm_ref ref)
         /* Commit point. Killed before it, the message is lost with its receiver. */
         if (!channel_cell_ref(cell) && atomic_compare_exchange_strong(&channel->returned[i], &cell,
                                                                       cell | ref / TINY_GRANULE)) {
-            wake(&channel->receivers);
+            wake(view, &channel->receivers);
             return true;
         }
     }
@@ -106,12 +124,21 @@ static bool peek_returned(struct channel *channel, struct message *message)
     for (unsigned i = 0; i < RETURNED_CELLS; i++) {
         uint64_t cell = atomic_load(&channel->returned[i]);
         if (channel_cell_ref(cell)) {
-            *message = (struct message){
-                .ref = channel_cell_ref(cell), .cell = cell, .returned = &channel->returned[i]};
+            *message = (struct message){.ref = channel_cell_ref(cell),
+                                        .was_put_back = true,
+                                        .cell = cell,
+                                        .place = &channel->returned[i]};
             return true;
         }
     }
     return false;
+}
+
+static shm_ref later_ref(const struct channel_view *view, uint64_t index)
+{
+    return index + PREFETCH_MESSAGES < view->capacity
+               ? channel_cell_ref(load_relaxed(&view->shared->cells[index + PREFETCH_MESSAGES]))
+               : 0;
 }
 
 enum channel_result channel_peek(const struct channel_view *view, struct message *message)
@@ -120,22 +147,25 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
     if (peek_returned(channel, message))
         return CHANNEL_DONE;
     for (;;) {
-        uint64_t position = atomic_load(&channel->head);
-        uint64_t cell = atomic_load(cell_at(view, position));
-        uint64_t ahead = laps_ahead(view, cell, position);
-        if (ahead == 1) {
-            advance(&channel->head, position);
-        } else if (ahead != 0) {
-            if (atomic_load(&channel->head) == position)
+        struct place head = look_at(view, &channel->head);
+        _Atomic uint64_t *cell = &channel->cells[head.index];
+        if (head.ahead == 1) {
+            advance(&channel->head, head.position);
+        } else if (head.ahead != 0) {
+            if (atomic_load(&channel->head) == head.position)
                 return CHANNEL_DAMAGED;
-        } else if (channel_cell_ref(cell)) {
-            *message = (struct message){channel_cell_ref(cell), cell & CELL_FINALIZER, position,
-                                        cell, NULL};
+        } else if (channel_cell_ref(head.cell)) {
+            prefetch_cells(view, head.index);
+            *message = (struct message){.ref = channel_cell_ref(head.cell),
+                                        .from_finalizer = head.cell & CELL_FINALIZER,
+                                        .position = head.position,
+                                        .cell = head.cell,
+                                        .place = cell,
+                                        .later_ref = later_ref(view, head.index)};
             return CHANNEL_DONE;
         } else if (!atomic_load(&channel->closed)) {
             return CHANNEL_WOULD_WAIT;
-        } else if (atomic_compare_exchange_strong(cell_at(view, position), &cell,
-                                                  cell | CELL_SEALED)) {
+        } else if (atomic_compare_exchange_strong(cell, &head.cell, head.cell | CELL_SEALED)) {
             /* The cell is now sealed, so a sender that saw the channel open cannot add a message
              * that no one would receive. */
             return CHANNEL_CLOSED;
@@ -143,38 +173,30 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
     }
 }
 
-bool channel_still_has(const struct channel_view *view, const struct message *message)
-{
-    return atomic_load(message->returned ? message->returned : cell_at(view, message->position)) ==
-           message->cell;
-}
-
-bool channel_take(const struct channel_view *view, const struct message *message)
+bool channel_take(struct channel_view *view, const struct message *message)
 {
     uint64_t cell = message->cell;
-    if (unlikely(message->returned))
-        return atomic_compare_exchange_strong(message->returned, &cell,
-                                              ((cell >> CELL_LAP_SHIFT) + 1) << CELL_LAP_SHIFT);
+    uint64_t empty_in_next_lap = ((cell >> CELL_LAP_SHIFT) + 1) << CELL_LAP_SHIFT;
     /* Commit point. Killed after it, the message is lost with its receiver, and the next one
      * advances the head. */
-    if (!atomic_compare_exchange_strong(cell_at(view, message->position), &cell,
-                                        empty_cell(view, message->position + view->capacity)))
+    if (!atomic_compare_exchange_strong(message->place, &cell, empty_in_next_lap))
         return false;
+    if (unlikely(message->was_put_back))
+        return true;
     advance(&view->shared->head, message->position);
-    wake(&view->shared->senders);
+    wake(view, &view->shared->senders);
     return true;
 }
 
 uint64_t channel_length(const struct channel_view *view)
 {
     struct channel *channel = view->shared;
-    uint64_t head = atomic_load(&channel->head);
-    uint64_t tail = atomic_load(&channel->tail);
+    struct place first = look_at(view, &channel->head);
+    struct place last = look_at(view, &channel->tail);
     /* Either counter may be one behind its cell. */
-    head += laps_ahead(view, atomic_load(cell_at(view, head)), head) == 1;
-    uint64_t last = atomic_load(cell_at(view, tail));
-    uint64_t ahead = laps_ahead(view, last, tail);
-    tail += ahead == 1 || (ahead == 0 && channel_cell_ref(last));
+    uint64_t head = first.position + (first.ahead == 1);
+    uint64_t tail =
+        last.position + (last.ahead == 1 || (last.ahead == 0 && channel_cell_ref(last.cell)));
     uint64_t length = tail > head ? min_u64(tail - head, view->capacity) : 0;
     for (unsigned i = 0; i < RETURNED_CELLS; i++)
         length += channel_cell_ref(atomic_load(&channel->returned[i])) != 0;
@@ -183,22 +205,21 @@ uint64_t channel_length(const struct channel_view *view)
 
 bool channel_may_send(const struct channel_view *view)
 {
-    uint64_t position = atomic_load(&view->shared->tail);
-    return laps_ahead(view, atomic_load(cell_at(view, position)), position) != CELL_LAP_MASK ||
+    return look_at(view, &view->shared->tail).ahead != CELL_LAP_MASK ||
            atomic_load(&view->shared->closed);
 }
 
 bool channel_may_receive(const struct channel_view *view)
 {
-    uint64_t position = atomic_load(&view->shared->head);
+    struct place head = look_at(view, &view->shared->head);
     struct message returned;
-    return atomic_load(cell_at(view, position)) != empty_cell(view, position) ||
-           atomic_load(&view->shared->closed) || peek_returned(view->shared, &returned);
+    return head.cell != head.empty || atomic_load(&view->shared->closed) ||
+           peek_returned(view->shared, &returned);
 }
 
-void channel_close(const struct channel_view *view)
+void channel_close(struct channel_view *view)
 {
     atomic_store(&view->shared->closed, 1);
-    wake(&view->shared->receivers);
-    wake(&view->shared->senders);
+    wake(view, &view->shared->receivers);
+    wake(view, &view->shared->senders);
 }

@@ -14,6 +14,7 @@
 struct channel_view {
     struct channel *shared;
     uint64_t capacity;
+    bool woke_peer; /* a call on this view has woken a sleeper */
 };
 
 enum channel_result { CHANNEL_DONE, CHANNEL_WOULD_WAIT, CHANNEL_CLOSED, CHANNEL_DAMAGED };
@@ -21,9 +22,10 @@ enum channel_result { CHANNEL_DONE, CHANNEL_WOULD_WAIT, CHANNEL_CLOSED, CHANNEL_
 /* The oldest message, not yet taken. */
 struct message {
     shm_ref ref;
-    bool from_finalizer;
+    bool from_finalizer, was_put_back;
     uint64_t position, cell;
-    _Atomic uint64_t *returned; /* its cell if it was put back, else NULL */
+    _Atomic uint64_t *place; /* of the cell */
+    shm_ref later_ref;       /* of a message a little behind it, or 0; only for prefetching */
 };
 
 static inline shm_ref channel_cell_ref(uint64_t cell)
@@ -39,19 +41,22 @@ size_t channel_bytes(uint64_t capacity);
 bool channel_open(const struct heap *heap, shm_ref ref, uint64_t size, struct channel_view *view);
 
 /* `flags` is 0 or CELL_FINALIZER. Wakes sleeping receivers. */
-enum channel_result channel_send(const struct channel_view *view, shm_ref ref, uint64_t flags);
+enum channel_result channel_send(struct channel_view *view, shm_ref ref, uint64_t flags);
 
 enum channel_result channel_peek(const struct channel_view *view, struct message *message);
 
 /* True if no receiver has taken the message since it was peeked at. */
-bool channel_still_has(const struct channel_view *view, const struct message *message);
+static inline bool channel_still_has(const struct message *message)
+{
+    return atomic_load(message->place) == message->cell;
+}
 
 /* False if another receiver was quicker. Wakes sleeping senders. */
-bool channel_take(const struct channel_view *view, const struct message *message);
+bool channel_take(struct channel_view *view, const struct message *message);
 
 /* Makes `ref` the next message to be received, in a full or closed channel too, and wakes sleeping
  * receivers. False if every cell for such messages is in use. */
-bool channel_put_back(const struct channel_view *view, shm_ref ref);
+bool channel_put_back(struct channel_view *view, shm_ref ref);
 
 /* How many messages wait. It is exact while no one sends or receives. */
 uint64_t channel_length(const struct channel_view *view);
@@ -60,7 +65,7 @@ uint64_t channel_length(const struct channel_view *view);
 bool channel_may_send(const struct channel_view *view);
 bool channel_may_receive(const struct channel_view *view);
 
-void channel_close(const struct channel_view *view);
+void channel_close(struct channel_view *view);
 
 /* Announces that the caller will sleep on the futex `sleepers`, and returns the value to sleep on.
  * The caller must try its operation once more before it sleeps, or it could miss a wake-up. A

@@ -70,8 +70,7 @@ void __wrap_undo_take_pages(struct transaction *tx, struct pagealloc *space, uin
 }
 
 /* The way of most bounded queues. No channel here is ever full. */
-enum channel_result __wrap_channel_send(const struct channel_view *view, shm_ref ref,
-                                        uint64_t flags)
+enum channel_result __wrap_channel_send(struct channel_view *view, shm_ref ref, uint64_t flags)
 {
     if (bug != TAIL_ADVANCED_BEFORE_CELL_FILLED)
         return __real_channel_send(view, ref, flags);

@@ -1,41 +1,23 @@
-/* The channel calls: checking, holding what arrives, and waiting. */
+/* The channel calls: checking their arguments, and holding what arrives. */
 #include <errno.h>
 #include <inttypes.h>
 
+#include "client/api/channel_wait.h"
 #include "client/api/collected.h"
 #include "client/api/lookup.h"
 #include "client/handle/handle.h"
+#include "client/handle/quick_holds.h"
 #include "client/process/current.h"
 #include "heap/barrier.h"
 #include "heap/channel.h"
 #include "heap/object.h"
 #include "heap/special.h"
-#include "os/clock.h"
 #include "os/error.h"
-#include "os/futex.h"
 
-/* How long a waiter spins before it sleeps. It is a little longer than a sleeping peer takes to
- * wake, so that two busy peers settle into spinning instead of waking each other. */
-#define SPIN_TIME (MILLISECOND / 10)
-
-/* The longest sleep. It bounds the delay of a message whose sender is killed before it can wake the
- * receiver. */
-#define NAP (50 * MILLISECOND)
-
-enum { PAUSES_PER_CLOCK_READ = 32, MAX_SPIN_BACKOFF = 256 };
-
-enum direction { SENDING, RECEIVING };
+enum { PREFETCH_SLOTS = 8 };
 
 /* What one try came to. After TRY_FAILED the error is set. */
 enum try { TRY_DONE, TRY_LATER, TRY_FAILED };
-
-struct waiter {
-    struct mcache *cache;
-    struct channel_view view;
-    enum direction direction;
-    int timeout;
-    uint64_t deadline; /* 0 until the first wait */
-};
 
 static enum try explain(enum channel_result result, shm_ref chan)
 {
@@ -64,58 +46,6 @@ static bool open_channel(const struct heap *heap, shm_ref chan, struct channel_v
     return false;
 }
 
-static bool is_ready(const struct waiter *waiter)
-{
-    return waiter->direction == SENDING ? channel_may_send(&waiter->view)
-                                        : channel_may_receive(&waiter->view);
-}
-
-/* Spins for a while, and returns true if the channel became ready. Spinning cannot succeed when the
- * peer needs this same CPU, so after each failure more of the following waits skip it. */
-static bool spin(const struct waiter *waiter)
-{
-    struct mcache *cache = waiter->cache;
-    if (cache->spin_skips > 0) {
-        cache->spin_skips--;
-        return false;
-    }
-    for (uint64_t until = clock_now() + SPIN_TIME; clock_now() < until;) {
-        for (int i = 0; i < PAUSES_PER_CLOCK_READ; i++) {
-            if (is_ready(waiter)) {
-                cache->spin_backoff = 0;
-                return true;
-            }
-            cpu_relax();
-        }
-    }
-    cache->spin_skips = cache->spin_backoff;
-    cache->spin_backoff = min_u32(2 * cache->spin_backoff + 1, MAX_SPIN_BACKOFF);
-    return false;
-}
-
-/* Waits until another try is worthwhile. False, with the error set, once the time is up. */
-static bool wait_for_turn(struct waiter *waiter)
-{
-    struct channel *channel = waiter->view.shared;
-    if (waiter->timeout != 0 && waiter->deadline == 0) {
-        waiter->deadline = deadline_after(waiter->timeout);
-        if (spin(waiter))
-            return true;
-    }
-    uint64_t nap = waiter->timeout == 0 ? 0 : deadline_left(waiter->deadline, NAP);
-    if (nap == 0) {
-        error_set(ETIMEDOUT, "the channel is still %s after %d ms; try again, or wait longer",
-                  waiter->direction == SENDING ? "full" : "empty", waiter->timeout);
-        return false;
-    }
-    _Atomic uint32_t *sleepers =
-        waiter->direction == SENDING ? &channel->senders : &channel->receivers;
-    uint32_t expected = channel_prepare_sleep(sleepers);
-    if (!is_ready(waiter))
-        futex_wait(sleepers, expected, nap);
-    return true;
-}
-
 shm_ref shm_chan_new(shm_heap *heap, size_t capacity)
 {
     struct mcache *cache = mcache_of(heap);
@@ -133,18 +63,44 @@ shm_ref shm_chan_new(shm_heap *heap, size_t capacity)
     return collected_new(cache, &request);
 }
 
+/* The commit point of a send waits until the message has been written, which takes a cache miss if
+ * a receiver read that memory last. A sender's later messages usually lie in the next free slots.
+ */
+static void prefetch_later_message(const struct heap *heap, const struct object *sent, shm_ref ref)
+{
+    if (sent->view.kind == SPAN_SMALL && sent->index + PREFETCH_SLOTS < sent->view.nelems &&
+        load_relaxed(&sent->slot[PREFETCH_SLOTS]) == SLOT_FREE)
+        prefetch_for_write(heap->base + ref + PREFETCH_SLOTS * sent->view.elemsize);
+}
+
+/* Checks what is to be sent. Only a collected object needs a hazard, and then a second look. The
+ * first is left out for one that the thread is known to hold. */
+static bool check_message(struct mcache *cache, shm_ref ref)
+{
+    struct heap *heap = cache->heap;
+    struct object object;
+    enum shm_lifetime lifetime = cache->quick_holds && quick_holds_have(cache->quick_holds, ref)
+                                     ? SHM_LIFETIME_COLLECTED
+                                     : object_find(heap, ref, &object);
+    if (lifetime_is_collected(lifetime)) {
+        hazards_set(cache->slot, ref, 0);
+        lifetime = object_find_live(heap, ref, &object);
+    }
+    if (lifetime == SHM_LIFETIME_NONE) {
+        lookup_refuse(heap, ref, "only a live object can be sent");
+        return false;
+    }
+    if (lifetime_is_collected(lifetime))
+        gc_write_barrier(heap, 0, ref);
+    prefetch_later_message(heap, &object, ref);
+    return true;
+}
+
 static enum try try_send(struct waiter *waiter, shm_ref chan, shm_ref ref)
 {
-    struct heap *heap = waiter->cache->heap;
-    struct object object;
-    if (!open_channel(heap, chan, &waiter->view))
+    if (!open_channel(waiter->cache->heap, chan, &waiter->view) ||
+        !check_message(waiter->cache, ref))
         return TRY_FAILED;
-    hazards_set(waiter->cache->slot, ref, 0);
-    if (object_find_live(heap, ref, &object) == SHM_LIFETIME_NONE) {
-        lookup_refuse(heap, ref, "only a live object can be sent");
-        return TRY_FAILED;
-    }
-    gc_write_barrier(heap, 0, ref);
     return explain(channel_send(&waiter->view, ref, 0), chan);
 }
 
@@ -155,10 +111,13 @@ int shm_chan_send(shm_heap *heap, shm_ref chan, shm_ref ref, int timeout)
     while (waiter.cache) {
         result = try_send(&waiter, chan, ref);
         hazards_clear(waiter.cache->slot);
-        if (result != TRY_LATER || !wait_for_turn(&waiter))
+        if (result != TRY_LATER || !channel_wait(&waiter))
             break;
     }
-    return result == TRY_DONE ? 0 : -1;
+    if (result != TRY_DONE)
+        return -1;
+    channel_wait_note_success(&waiter);
+    return 0;
 }
 
 /* Whether this is the first delivery of the object's finalizer. If the broker is killed while it
@@ -187,11 +146,13 @@ static enum try try_receive(struct waiter *waiter, shm_ref chan, struct message 
         struct object object;
         if (result != CHANNEL_DONE)
             return explain(result, chan);
+        __builtin_prefetch(heap->base + message->ref);
+        __builtin_prefetch(heap->base + message->later_ref);
         /* If the message is taken meanwhile, this answer may be wrong, but the take then fails. */
         bool collected = lifetime_is_collected(object_find(heap, message->ref, &object));
         if (collected) {
             hazards_set(waiter->cache->slot, message->ref, 0);
-            if (!channel_still_has(&waiter->view, message))
+            if (!channel_still_has(message))
                 continue;
             if (collected_hold(waiter->cache, message->ref) != 0)
                 return TRY_FAILED;
@@ -213,31 +174,27 @@ shm_ref shm_chan_recv(shm_heap *heap, shm_ref chan, int timeout)
     while (waiter.cache) {
         result = try_receive(&waiter, chan, &message);
         hazards_clear(waiter.cache->slot);
-        if (result != TRY_LATER || !wait_for_turn(&waiter))
+        if (result != TRY_LATER || !channel_wait(&waiter))
             break;
     }
-    return result == TRY_DONE ? message.ref : 0;
+    if (result != TRY_DONE)
+        return 0;
+    channel_wait_note_success(&waiter);
+    return message.ref;
 }
 
 int shm_chan_put_back(shm_heap *heap, shm_ref chan, shm_ref ref)
 {
     struct mcache *cache = mcache_of(heap);
     struct channel_view view;
-    struct object object;
     if (!cache || !open_channel(cache->heap, chan, &view))
         return -1;
-    int status = 0;
-    hazards_set(cache->slot, ref, 0);
-    if (object_find_live(cache->heap, ref, &object) == SHM_LIFETIME_NONE) {
-        status = lookup_refuse(cache->heap, ref, "only a live object can be put back");
-    } else {
-        gc_write_barrier(cache->heap, 0, ref);
-        if (!channel_put_back(&view, ref))
-            status = error_set(EAGAIN,
-                               "%d messages that were put back are waiting in this channel; try "
-                               "again once one has been received",
-                               RETURNED_CELLS);
-    }
+    int status = check_message(cache, ref) ? 0 : -1;
+    if (status == 0 && !channel_put_back(&view, ref))
+        status = error_set(EAGAIN,
+                           "%d messages that were put back are waiting in this channel; try again "
+                           "once one has been received",
+                           RETURNED_CELLS);
     hazards_clear(cache->slot);
     return status;
 }
@@ -252,8 +209,8 @@ int shm_chan_wait(shm_heap *heap, shm_ref chan, enum shm_chan_event event, int t
     if (event != SHM_CHAN_ROOM && event != SHM_CHAN_MESSAGE)
         return error_set(EINVAL, "%d is not an event; pass SHM_CHAN_MESSAGE or SHM_CHAN_ROOM",
                          (int)event);
-    while (!is_ready(&waiter))
-        if (!wait_for_turn(&waiter))
+    while (!channel_is_ready(&waiter))
+        if (!channel_wait(&waiter))
             return -1;
     return 0;
 }
