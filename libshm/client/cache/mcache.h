@@ -130,8 +130,7 @@ struct mcache {
     uint64_t collected_bytes;        /* not yet added to gc.allocated */
     struct shm_inline_slot tiny; /* the tiny block that is being filled, if tiny_cycle is current */
     uint64_t tiny_cycle;
-    uint32_t tiny_room;                /* granules left in that block */
-    uint32_t spin_skips, spin_backoff; /* how many channel waits go straight to sleep */
+    uint32_t tiny_room; /* granules left in that block */
 
     uint32_t region_chunk_count;
     uint32_t region_chunks[CACHED_REGION_CHUNKS];
