@@ -11,8 +11,8 @@ SMALL_HEAPS = {"64 KiB": 64, "1 MiB": 1024, "16 MiB": 16 * 1024}  # in KiB
 FILL_ROUNDS = 3
 POLICIES = ["always", "never", "auto"]
 POLICY_FILL = "4 KiB objects"
-# Linux tells a hypervisor of free memory two seconds after it was freed.
-COOLING_SECONDS = 3
+# Every two seconds, Linux tells a hypervisor of a part of the memory that has been freed.
+COOLING_SECONDS = 5
 ATTACHES_PER_ROUND = 15
 ATTACH_FIGURES = {"attach_ns": "to a handle", "ns": "to a written object",
                   "again_ns": "the same, a second time"}
