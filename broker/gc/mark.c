@@ -6,6 +6,7 @@
 #include "heap/channel.h"
 #include "heap/clients.h"
 #include "heap/holds.h"
+#include "heap/mutex_log.h"
 #include "heap/object.h"
 #include "heap/roots.h"
 #include "heap/spanset.h"
@@ -148,9 +149,16 @@ void mark_roots(struct marker *marker)
     }
 }
 
+static void mark_saved(uint64_t ref, void *marker)
+{
+    mark(marker, ref);
+}
+
 void mark_hazards(struct marker *marker)
 {
     struct heap *heap = marker->heap;
+    /* Like a hazard, an entry of a log may outlast the hold or the section that it was made in. */
+    mutex_logs_each_collected(heap, mark_saved, marker);
     for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++) {
         const struct thread *thread = &heap->threads[slot];
         for (unsigned i = 0; i < HAZARDS; i++) {

@@ -194,6 +194,9 @@ void thread_leave(struct heap *heap, uint32_t thread)
         store_release(&slot->hazards[i], 0);
     for (unsigned i = 0; i < PINS; i++)
         store_release(&slot->pins[i], 0);
+    /* The mutexes that the thread holds can be taken over from here on. Pairs with the acquire in
+     * thread_identity. */
+    store_release(&slot->incarnation, load_relaxed(&slot->incarnation) + 1);
     /* Pairs with the compare-and-swap in thread_claim. */
     store_release(&slot->client, 0);
 }

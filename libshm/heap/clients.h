@@ -36,6 +36,22 @@ static inline bool thread_is_attached(const struct heap *heap, const struct thre
     return client && client_is_attached(heap, client);
 }
 
+static inline uint64_t thread_identity(const struct heap *heap, uint32_t thread)
+{
+    return THREAD_IDENTITY | load_acquire(&heap->threads[thread].incarnation) * THREAD_SLOTS |
+           thread;
+}
+
+/* The client of the thread with this identity, or 0 if that thread has given up its slot. */
+static inline uint32_t thread_identity_client(const struct heap *heap, uint64_t identity)
+{
+    uint32_t thread = identity % THREAD_SLOTS;
+    if (thread >= heap_thread_count(heap))
+        return 0;
+    uint32_t client = load_acquire(&heap->threads[thread].client);
+    return thread_identity(heap, thread) == identity ? client : 0;
+}
+
 /* Claims a slot, with a lease on `lease_fd`, a description that nothing else uses. Returns the id,
  * or 0 with the error set. */
 uint32_t client_claim(struct heap *heap, int lease_fd);

@@ -142,7 +142,8 @@ static bool is_page_of_shard(const struct record_page *page, uint32_t shard)
         struct record_page page;
     } copy = {.words[LAST_WORD] = racy_load((const uint64_t *)(const void *)&page->kind)};
     uint32_t kind = copy.page.kind;
-    return (kind == RECORD_SLOTS || kind == RECORD_ENTRY || kind == RECORD_SITE) &&
+    return (kind == RECORD_SLOTS || kind == RECORD_ENTRY || kind == RECORD_MUTEX ||
+            kind == RECORD_SITE) &&
            copy.page.shard == shard && copy.page.size_index < RECORD_SIZES;
 }
 

@@ -49,7 +49,7 @@ static void count_word(uint64_t word, struct slot_count *count)
     count->channels += sum_of_bytes(bit_of_each(word, SLOT_CHANNEL) & coloured);
     count->collected += sum_of_bytes(coloured & ~bit_of_each(word, SLOT_CHANNEL));
     if (word & SLOT_TINY * LOW_BITS)
-        count_tiny_blocks(word, count);
+        count_tiny_blocks(word & coloured * UINT8_MAX, count);
 }
 
 /* A small span's slot bytes are padded with zeroes to a multiple of SLOTS_PER_WORD. */

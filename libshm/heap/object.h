@@ -39,7 +39,7 @@ static ALWAYS_INLINE enum shm_lifetime object_find_in_view(shm_ref ref, struct o
     object->slot = &view->slots[object->index];
     object->state = load_acquire(object->slot);
     offset -= object->index * view->elemsize;
-    if (object->state & SLOT_TINY)
+    if (object->state & SLOT_TINY && !(object->state & SLOT_MANUAL))
         object->size = object_size_in_tiny_block(object->state, offset);
     else
         object->size = offset == 0 ? view->elemsize : 0;

@@ -7,6 +7,7 @@
 #include "heap/lock.h"
 #include "heap/mcentral.h"
 #include "heap/mheap.h"
+#include "heap/mutex_reap.h"
 #include "heap/object.h"
 #include "heap/roots.h"
 #include "heap/spanset.h"
@@ -123,7 +124,8 @@ static bool reap_locked(struct heap *heap)
     for (uint32_t thread = 1, count = heap_thread_count(heap); thread < count; thread++)
         if (has_thread(&dead, thread))
             reap_thread(heap, thread);
-    return reap_holds(heap);
+    bool complete = mutex_logs_reap(heap);
+    return reap_holds(heap) && complete;
 }
 
 bool reap_orphans(struct heap *heap)

@@ -112,7 +112,7 @@ static inline bool slot_is_collected(uint8_t slot)
 
 static inline bool slot_is_manual(uint8_t slot)
 {
-    return (slot & ~SLOT_SAMPLED) == SLOT_MANUAL;
+    return (slot & ~(SLOT_SAMPLED | SLOT_IN_TRANSACTION)) == SLOT_MANUAL;
 }
 
 #endif

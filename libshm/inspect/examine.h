@@ -33,6 +33,7 @@ struct verifier {
     uint32_t next_page;            /* where a walk over pages goes on; set by each check */
     uint32_t *claims;              /* per record: 0, or who has been seen to own it */
     struct window window;
+    bool objects_are_logged; /* a transaction that allocates or frees has been seen */
 
     uint64_t patience; /* nanoseconds that are left for repeating checks */
     char fault[VERIFY_TEXT_BYTES];
@@ -118,6 +119,14 @@ bool check_loose_entry(struct verifier *verifier, uint32_t record);
 
 void verify_first_holds(struct verifier *verifier);
 bool check_page_of_holds(struct verifier *verifier, uint32_t number, uint32_t client);
+
+/* ---- verify_mutexes.c ---- */
+
+bool check_mutex_record(struct verifier *verifier, uint64_t item);
+
+/* For a manual object with a bit of SLOT_IN_TRANSACTION. */
+bool check_transaction_mark(struct verifier *verifier, const struct span_view *view,
+                            uint32_t index);
 
 /* ---- verify_records.c ---- */
 

@@ -10,7 +10,8 @@ bool is_whole_pages(uint32_t kind)
 
 bool is_cut_up(uint32_t kind)
 {
-    return kind == RECORD_SLOTS || kind == RECORD_ENTRY || kind == RECORD_SITE;
+    return kind == RECORD_SLOTS || kind == RECORD_ENTRY || kind == RECORD_MUTEX ||
+           kind == RECORD_SITE;
 }
 
 bool is_divided(const struct record_page *page)

@@ -202,7 +202,7 @@ static bool check_slot(struct verifier *verifier, const struct span_view *view, 
     uint8_t slot = view->slots[index];
     shm_ref ref = view->start + index * view->elemsize;
     if (slot == SLOT_FREE || slot_is_manual(slot))
-        return true;
+        return !(slot & SLOT_IN_TRANSACTION) || check_transaction_mark(verifier, view, index);
     const char *what = slot_is_collected(slot) ? collected_slot_fault(verifier, view, ref, slot)
                                                : "has no meaning";
     if (what)

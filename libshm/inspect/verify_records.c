@@ -182,7 +182,10 @@ static void look_for_lost(struct verifier *verifier, uint32_t number, const stru
         if (!starts_record(was, unit))
             continue;
         verifier->verdict->records++;
-        examine(verifier, was->kind == RECORD_SITE ? check_site : check_record_has_owner,
+        examine(verifier,
+                was->kind == RECORD_SITE    ? check_site
+                : was->kind == RECORD_MUTEX ? check_mutex_record
+                                            : check_record_has_owner,
                 number * RECORDS_PER_PAGE + unit);
     }
 }

@@ -45,7 +45,7 @@ static const char *sample_fault(struct verifier *verifier, shm_ref ref,
     struct object object;
     if (mirror_object(&verifier->mirror, ref, &object) == SHM_LIFETIME_NONE)
         return "is for no object";
-    if (object.view.kind != SPAN_SMALL || object.state == SLOT_MANUAL)
+    if (object.view.kind != SPAN_SMALL || (object.state & ~SLOT_IN_TRANSACTION) == SLOT_MANUAL)
         return "is for an object that is not sampled";
     if (entry->value < object.size || entry->value > INT64_MAX)
         return "stands for an impossible number of bytes";

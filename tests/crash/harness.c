@@ -38,8 +38,8 @@ enum {
 };
 
 static const struct scenario *const lists[] = {
-    broker_scenarios,  root_scenarios,     process_scenarios, collected_scenarios,
-    channel_scenarios, pressure_scenarios, manual_scenarios,  hold_scenarios,
+    broker_scenarios,  sync_scenarios,     root_scenarios,   process_scenarios, collected_scenarios,
+    channel_scenarios, pressure_scenarios, manual_scenarios, hold_scenarios,
 };
 
 extern const char __executable_start[];

@@ -42,7 +42,7 @@ struct scenario {
 /* Each list ends with an entry that has no name. */
 extern const struct scenario manual_scenarios[], pressure_scenarios[], process_scenarios[],
     root_scenarios[], collected_scenarios[], hold_scenarios[], channel_scenarios[],
-    broker_scenarios[];
+    broker_scenarios[], sync_scenarios[];
 
 /* For `arrange`: runs an earlier victim, and kills it as it enters `function` that many times. */
 void kill_on_entry(void (*victim)(void), uintptr_t function, uint32_t hits);

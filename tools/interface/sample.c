@@ -2,7 +2,7 @@
  * held object, and stays attached until its input ends. */
 #include <err.h>
 #include <inttypes.h>
-#include <shm/shm.h>
+#include <shm/sync.h>
 #include <stdio.h>
 
 enum { SMALL_BYTES = 64, SURELY_SAMPLED_BYTES = 64 << 20, AN_HOUR_MS = 3600 * 1000 };
@@ -17,6 +17,10 @@ int main(void)
     if (!large || !held || shm_root_set(heap, "large", large) != 0 ||
         shm_root_set_expiring(heap, "held", held, AN_HOUR_MS) != 0 ||
         shm_root_set_owned(heap, "owned", held, shm_handle_id(heap)) != 0)
+        errx(1, "%s", shm_last_error());
+
+    shm_mutex *mutex = shm_ptr(heap, shm_calloc(heap, 1, sizeof *mutex));
+    if (shm_mutex_lock(heap, mutex, 0) != 0)
         errx(1, "%s", shm_last_error());
 
     printf("%" PRIu64 "\n", held);

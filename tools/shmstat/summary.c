@@ -106,6 +106,7 @@ static int gather(const struct query *query, json_object *document)
     put_events(document, heap, &stats.summary);
     put_collector(document, heap);
     put_holdups(document, heap);
+    put_mutexes(document, heap);
     put_clients(document, heap);
     put_number(document, "waiting_threads", count_waiting_threads(get(document, "clients")));
     put_classes(document, &stats);
@@ -240,6 +241,7 @@ static void render(struct screen *screen, json_object *document)
 {
     say_title(screen, document);
     say_holdups(screen, document);
+    say_pending_mutexes(screen, document);
     if (get_number(document, "waiting_threads") > 0) {
         say_in(screen, YELLOW, "Waiting for memory: ");
         say(screen, "%s; see --clients\n",

@@ -30,7 +30,8 @@ struct view {
 };
 
 extern const struct view summary_view, classes_view, clients_view, arenas_view, roots_view,
-    profile_view, folded_view, pprof_view, map_view, object_view, list_view, check_view;
+    mutexes_view, profile_view, folded_view, pprof_view, map_view, object_view, list_view,
+    check_view;
 
 /* ---- Parts that several views show ---- */
 
@@ -58,6 +59,10 @@ void put_broker(json_object *parent, struct target *target);
  * any, and no time if no lock is held and no section awaited. */
 void put_holdups(json_object *document, struct heap *heap);
 void say_holdups(struct screen *screen, json_object *document);
+
+/* "mutexes": those that are locked, in the order of their refs. */
+void put_mutexes(json_object *parent, struct heap *heap);
+void say_pending_mutexes(struct screen *screen, json_object *document);
 
 /* ---- Other forms of output ---- */
 

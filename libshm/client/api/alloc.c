@@ -11,8 +11,17 @@
 #include "client/process/current.h"
 #include "os/error.h"
 
+static inline shm_ref make_live(struct shm_inline_slot taken, struct alloc_commit *commit)
+{
+    if (!commit)
+        return shm_inline_make_live(taken);
+    commit->make_live(commit, taken);
+    return taken.ref;
+}
+
 /* This and alloc_large return 0 at the heap's limit, with no error set. */
-static inline shm_ref alloc_small(struct mcache *cache, const struct alloc_request *request)
+static inline shm_ref alloc_small(struct mcache *cache, const struct alloc_request *request,
+                                  struct alloc_commit *commit)
 {
     /* Spans start on a page boundary, so every slot is aligned if the slot size is a multiple of
      * the alignment. Find the first such class. */
@@ -28,32 +37,38 @@ static inline shm_ref alloc_small(struct mcache *cache, const struct alloc_reque
         taken = shm_inline_take(bin);
     if (!taken.ref)
         return 0;
-    shm_inline_make_live(taken);
     if (unlikely(cache->debug))
         debug_open_slot(cache, taken.ref, request->size);
+    make_live(taken, commit);
     mcache_end_refill(cache);
     return profile_count(cache, taken.ref, request->size, request->caller);
 }
 
-static inline shm_ref alloc_large(struct mcache *cache, const struct alloc_request *request)
+static inline shm_ref alloc_large(struct mcache *cache, const struct alloc_request *request,
+                                  struct alloc_commit *commit)
 {
     struct mspan *span =
         large_take(cache, request->size, request->align, NOSCAN, request->contents);
     if (!span)
         return 0;
     profile_label(cache, span, request->caller);
-    shm_ref ref = shm_inline_make_live((struct shm_inline_slot){span->start, &span->large_slot});
+    shm_ref ref = make_live((struct shm_inline_slot){span->start, &span->large_slot}, commit);
     large_publish(span);
     return ref;
 }
 
+bool alloc_attempt_with(struct mcache *cache, struct alloc_request *request,
+                        struct alloc_commit *commit)
+{
+    request->ref = request->size > MAX_SMALL_SIZE || request->align > PAGE_BYTES
+                       ? alloc_large(cache, request, commit)
+                       : alloc_small(cache, request, commit);
+    return request->ref != 0;
+}
+
 bool alloc_attempt(struct mcache *cache, void *context)
 {
-    struct alloc_request *request = context;
-    request->ref = request->size > MAX_SMALL_SIZE || request->align > PAGE_BYTES
-                       ? alloc_large(cache, request)
-                       : alloc_small(cache, request);
-    return request->ref != 0;
+    return alloc_attempt_with(cache, context, NULL);
 }
 
 static inline shm_ref alloc_or_wait(struct mcache *cache, struct alloc_request request)

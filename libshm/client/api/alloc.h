@@ -29,6 +29,15 @@ struct alloc_request {
 /* Tries to serve the alloc_request at `context`, of any size. It is a limit_attempt. */
 bool alloc_attempt(struct mcache *cache, void *context);
 
+/* Stores a new object's slot byte, in place of shm_inline_make_live. The object's bytes may be
+ * written first. */
+struct alloc_commit {
+    void (*make_live)(struct alloc_commit *commit, struct shm_inline_slot taken);
+};
+
+bool alloc_attempt_with(struct mcache *cache, struct alloc_request *request,
+                        struct alloc_commit *commit);
+
 /* shm_alloc with no fast path. */
 shm_ref alloc_slow(shm_heap *handle, size_t size, const void *caller);
 

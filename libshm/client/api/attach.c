@@ -189,6 +189,11 @@ shm_ref shm_ref_of(shm_heap *heap, const void *pointer)
 
 shm_heap *shm_heap_of(const void *pointer)
 {
+    /* The heap that this thread used last needs no lock. Its page map lies after its objects. */
+    const struct mcache *cache = thread_cache();
+    if ((uintptr_t)pointer >= (uintptr_t)cache->base &&
+        (uintptr_t)pointer < (uintptr_t)cache->page_map && cache->heap)
+        return mcache_handle(cache);
     if (!process_lock())
         return NULL;
     shm_heap *handle = process_handles;

@@ -11,6 +11,14 @@
 #include "client/cache/large.h"
 #include "client/cache/release.h"
 
+/* A transaction's tag is spared, since it shows who must finish this free after a kill. */
+static void poison(const struct mcache *cache, const struct object *object, shm_ref ref,
+                   uint64_t bytes)
+{
+    uint64_t spared = object->state & SLOT_TAGGED ? sizeof(uint64_t) : 0;
+    debug_poison(cache, ref + spared, bytes - spared);
+}
+
 static bool free_large(struct mcache *cache, const struct object *object, shm_ref ref)
 {
     /* A new snapshot is needed, because the span may have been resized until this thread owned it.
@@ -19,7 +27,7 @@ static bool free_large(struct mcache *cache, const struct object *object, shm_re
     if (!large_own(cache, object->view.span, ref) ||
         !mspan_snapshot(cache->heap, object->view.id, &view))
         return false;
-    debug_poison(cache, ref, view.elemsize);
+    poison(cache, object, ref, view.elemsize);
     /* Commit point, as in large_free. */
     store_release(view.slots, SLOT_FREE);
     debug_quarantine(cache, &view);
@@ -29,7 +37,7 @@ static bool free_large(struct mcache *cache, const struct object *object, shm_re
 /* The slot does not go on the bin's stack, so it is reused only when the scan comes round to it. */
 static void free_small(struct mcache *cache, const struct object *object, shm_ref ref)
 {
-    debug_poison(cache, ref, object->size);
+    poison(cache, object, ref, object->size);
     /* Commit point. Pairs with the acquire in slots_free_word. */
     store_release(object->slot, SLOT_FREE);
     if (object->view.owner == cache->thread) {

@@ -16,6 +16,7 @@
 #include <shm/inline.h>
 #include <string.h>
 
+#include "client/cache/mutex_cache.h"
 #include "heap/mspan.h"
 #include "heap/pagealloc.h"
 
@@ -135,6 +136,7 @@ struct mcache {
     uint32_t region_chunk_count;
     uint32_t region_chunks[CACHED_REGION_CHUNKS];
 
+    struct mutex_cache mutexes;
     struct prefault_credit credit;
     struct sampler sampler;
     struct recent_site recent_sites[RECENT_SITES];

@@ -214,9 +214,9 @@ static void record(struct mcache *cache, shm_ref ref, size_t size, const void *c
         return;
     /* The bit makes a free call profile_forget. If the process is killed before it adds the sample,
      * the bit does no harm. A collected object needs none, since the broker drops its sample. */
-    uint8_t manual = SLOT_MANUAL;
+    uint8_t manual = object.state;
     if (lifetime != SHM_LIFETIME_MANUAL ||
-        atomic_compare_exchange_strong(object.slot, &manual, SLOT_MANUAL | SLOT_SAMPLED))
+        atomic_compare_exchange_strong(object.slot, &manual, manual | SLOT_SAMPLED))
         sample_add(heap, cache->thread, &sample);
 }
 

@@ -148,6 +148,7 @@ void mcache_flush(struct mcache *cache)
         quick_holds_close(mcache_handle(cache), cache->quick_holds);
     cache->quick_holds = NULL;
     cache->slow_holds = 0;
+    mutex_cache_flush(&cache->mutexes, cache->heap);
     if (unlikely(cache->debug))
         debug_flush(cache);
     while (large_bins_evict(cache)) {

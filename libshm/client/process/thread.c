@@ -54,6 +54,7 @@ static void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_st
     cache->pages = pagealloc_opened(&heap->objects);
     for (size_t i = 0; i <= FINE_LIMIT / FINE_STEP; i++)
         cache->fast.fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
+    cache->mutexes = (struct mutex_cache){0};
     budget_set_ceiling(cache);
     profile_open(cache);
     cache->debug = handle->debug;
