@@ -237,6 +237,20 @@ START_TEST(arrays_that_are_barely_touched_take_little_memory)
 }
 END_TEST
 
+START_TEST(workers_that_use_a_little_of_many_classes_have_nothing_prefaulted)
+{
+    shm_heap *heap = start("", SMALL, WARM_HUGE);
+    fill(heap, KIB, 4 * MIB);
+    for (int i = 0; i < 4; i++) {
+        shm_heap *worker = heap_attach(NULL, 0);
+        set_costs(SMALL, WARM_HUGE);
+        for (size_t size = 16; size <= 32 * KIB; size += size / 4)
+            fill(worker, size, size);
+        require_eq(host.asked[SMALL_PAGES] + host.asked[HUGE_PAGES], 0);
+    }
+}
+END_TEST
+
 int main(void)
 {
     Suite *suite = suite_create("prefault");
@@ -251,5 +265,6 @@ int main(void)
     tcase_add_test(tests, large_objects_that_are_filled_come_to_be_prefaulted);
     tcase_add_loop_test(tests, arrays_that_are_barely_touched_take_little_memory, 0,
                         (int)COUNT_OF(habits));
+    tcase_add_test(tests, workers_that_use_a_little_of_many_classes_have_nothing_prefaulted);
     return run_suite(suite);
 }

@@ -3,6 +3,11 @@
 
 #include "heap/prefault.h"
 
+#define BATCH_BYTES (PREFAULT_BATCH_PAGES * PAGE_BYTES)
+
+/* About how much of its current spans a thread with many size classes has yet to touch. */
+#define UNTOUCHED_PER_THREAD ((uint64_t)512 << 10)
+
 enum {
     /* What is prefaulted in vain may be an eighth of what is used. */
     USED_PER_WASTED = 8,
@@ -53,14 +58,25 @@ static void sample_probe(struct mcache *cache, int fd)
     credit->probe.end = 0;
 }
 
-/* The step in which the heap is large enough to grow. Pages in use that were never touched do not
- * make it larger. */
-static uint32_t step_for_size(struct heap *heap, uint64_t in_use)
+static uint32_t step_for(const struct mcache *cache, uint64_t heap_bytes)
 {
-    uint64_t most = min_u64(in_use, heap_bytes_resident(heap)) / USED_PER_WASTED;
-    if (most >= HUGE_PAGE_BYTES && prefault_wants_huge(heap))
-        return PAGES_PER_HUGE_PAGE;
-    return most >= PREFAULT_BATCH_PAGES * PAGE_BYTES ? PREFAULT_BATCH_PAGES : 0;
+    uint64_t most = heap_bytes / USED_PER_WASTED;
+    /* Prefaulting fills the spans of all threads. That is worth it for one that grows the heap a
+     * lot, or else if the heap is large beside those spans. */
+    if (most < BATCH_BYTES || (cache->credit.bytes < (int64_t)BATCH_BYTES &&
+                               most < (heap_thread_count(cache->heap) - 1) * UNTOUCHED_PER_THREAD))
+        return 0;
+    return most >= HUGE_PAGE_BYTES && prefault_wants_huge(cache->heap) ? PAGES_PER_HUGE_PAGE
+                                                                       : PREFAULT_BATCH_PAGES;
+}
+
+/* The step in which the heap is large enough to grow. Pages in use that were never touched do not
+ * make it larger, but finding that out takes system calls. */
+static uint32_t choose_step(struct mcache *cache, uint64_t in_use)
+{
+    return step_for(cache, in_use)
+               ? step_for(cache, min_u64(in_use, heap_bytes_resident(cache->heap)))
+               : 0;
 }
 
 struct prefault_plan credit_plan(struct mcache *cache, struct growth growth)
@@ -70,7 +86,7 @@ struct prefault_plan credit_plan(struct mcache *cache, struct growth growth)
     uint64_t in_use = heap_bytes_in_use(heap);
     /* Prefaulting reads the pages, which in debug mode may be protected. */
     if (!prefault_is_possible(heap) || cache->debug ||
-        in_use + growth.npages * PAGE_BYTES < PREFAULT_BATCH_PAGES * PAGE_BYTES * USED_PER_WASTED)
+        in_use + growth.npages * PAGE_BYTES < BATCH_BYTES * USED_PER_WASTED)
         return (struct prefault_plan){0};
 
     uint32_t guessed = growth.npages - growth.certain;
@@ -83,7 +99,7 @@ struct prefault_plan credit_plan(struct mcache *cache, struct growth growth)
 
     /* The pages beyond a guess are a guess too. Those beyond a small span are not, unless the
      * thread is in debt because large objects have been taking them. */
-    uint32_t step = step_for_size(heap, in_use);
+    uint32_t step = choose_step(cache, in_use);
     if (step == PAGES_PER_HUGE_PAGE && spare < (guessed > 0 ? bytes_of(step) : 0))
         step = PREFAULT_BATCH_PAGES;
     if (spare < (guessed > 0 ? bytes_of(step) : -bytes_of(step)))
