@@ -29,9 +29,9 @@ enum { REST_FACTOR = 100, SWEEP_STEP_SPANS = 4096 };
 
 /* Free pages that are still resident can take the heap's memory over its limit. They are then
  * released without waiting for them to be idle. */
-static bool is_over_limit(struct heap *heap)
+static bool is_over_limit(const struct heap *heap)
 {
-    return !heap->file_backed && heap_bytes_resident(heap) > heap_limit(heap) + 2 * CHUNK_BYTES;
+    return !heap->file_backed && mem_resident_bytes(heap->fd) > heap_limit(heap) + 2 * CHUNK_BYTES;
 }
 
 static void begin_round_if_due(struct reclaimer *reclaimer)

@@ -278,17 +278,6 @@ int heap_fd(struct heap *heap)
     return fd;
 }
 
-uint64_t heap_bytes_resident(struct heap *heap)
-{
-    enum { STAT_BLOCK_BYTES = 512 };
-    struct stat file;
-    int saved = errno;
-    int fd = heap_fd(heap);
-    bool known = fd >= 0 && fstat(fd, &file) == 0;
-    errno = saved;
-    return known ? (uint64_t)file.st_blocks * STAT_BLOCK_BYTES : UINT64_MAX;
-}
-
 bool heap_damaged(const struct heap *heap, const char *what)
 {
     if (heap->writable)

@@ -28,14 +28,6 @@ struct pagealloc {
 
 enum { SLOW_LOCKS = 64 };
 
-enum page_size { SMALL_PAGES, HUGE_PAGES, PAGE_SIZES };
-
-/* What prefaulting has lately cost. See prefault.h. All fields are hints. */
-struct page_costs {
-    _Atomic uint32_t ns_per_page[PAGE_SIZES]; /* for each 8 KiB; 0 if never timed */
-    _Atomic uint32_t pages_to_trial;          /* until the dearer size is tried again */
-};
-
 struct heap {
     char *base; /* first, for shm_ptr */
     uint64_t bytes;
@@ -61,8 +53,6 @@ struct heap {
     dev_t device;
     ino_t inode;
     uint64_t boot; /* 0, or what heap_clock_note_boot found */
-
-    struct page_costs page_costs;
 
     int (*fetch_fd)(struct heap *heap);  /* optional: a new descriptor, or -1 */
     void (*on_damage)(const char *what); /* optional */
@@ -116,9 +106,6 @@ bool heap_owns_fd(const struct heap *heap, int fd);
 
 /* A descriptor of the heap's file that holds no lease, or -1 if none can be had. */
 int heap_fd(struct heap *heap);
-
-/* The memory that the kernel holds for the heap's file, or UINT64_MAX with no descriptor to ask. */
-uint64_t heap_bytes_resident(struct heap *heap);
 
 /* Reports a record that cannot be right. The caller leaves that record alone. Returns false. */
 __attribute__((cold)) bool heap_damaged(const struct heap *heap, const char *what);

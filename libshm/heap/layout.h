@@ -560,6 +560,14 @@ struct heap_clock {
     _Atomic uint64_t ahead_of_wall; /* that, less the wall clock at the same turn, modulo 2^64 */
 };
 
+enum page_size { SMALL_PAGES, HUGE_PAGES, PAGE_SIZES };
+
+/* What prefaulting has lately cost. See prefault.h. All fields are hints. */
+struct page_costs {
+    _Atomic uint32_t ns_per_page[PAGE_SIZES]; /* for each 8 KiB; 0 if never timed */
+    _Atomic uint32_t pages_to_trial;          /* until the dearer size is tried again */
+};
+
 enum {
     HEAP_FILE_BACKED = 1,
     HEAP_MIGRATING = 2, /* the migration from format 1 has begun and not ended */
@@ -590,6 +598,7 @@ struct heap_header {
     struct heap_clock clock;
     _Atomic uint32_t charges_ahead; /* truth: see charge.h; never cleared */
     _Atomic uint32_t was_locked;    /* set before the first entry in the table of lockers */
+    struct page_costs page_costs;
     struct counters counters;
     struct broker_mailbox mailbox;
     struct gc gc;

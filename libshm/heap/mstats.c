@@ -230,7 +230,7 @@ static uint64_t count_roots(const struct heap *heap)
 /* Without a descriptor to ask, every dirty page is taken to be resident. */
 static uint64_t resident_bytes(struct heap *heap, uint64_t idle_bytes)
 {
-    uint64_t resident = heap_bytes_resident(heap);
+    uint64_t resident = mem_resident_bytes(heap_fd(heap));
     return resident == UINT64_MAX ? heap_bytes_in_use(heap) + idle_bytes : resident;
 }
 

@@ -40,7 +40,7 @@ static enum page_size cheaper_size(const struct page_costs *costs)
 
 bool prefault_wants_huge(const struct heap *heap)
 {
-    const struct page_costs *costs = &heap->page_costs;
+    const struct page_costs *costs = &heap->header->page_costs;
     uint64_t limit = load_relaxed(&heap->header->huge_page_limit);
     if (limit == ALWAYS_HUGE || limit == 0 || heap_bytes_in_use(heap) > limit)
         return limit == ALWAYS_HUGE;
@@ -79,7 +79,7 @@ static void record_cost(struct page_costs *costs, enum page_size size, uint32_t 
 
 static bool make_huge_page(struct heap *heap, uint32_t page)
 {
-    struct page_costs *costs = &heap->page_costs;
+    struct page_costs *costs = &heap->header->page_costs;
     uint64_t began = clock_now();
     bool made = mem_used_huge(heap->base + page * PAGE_BYTES);
     uint64_t ns = clock_now() - began;
@@ -95,7 +95,7 @@ static void make_small_pages(struct heap *heap, uint32_t page, uint32_t count)
     uint64_t began = clock_now();
     bool made = mem_used(heap->base + page * PAGE_BYTES, count * PAGE_BYTES);
     if (made && count >= LEAST_TIMED_PAGES)
-        record_cost(&heap->page_costs, SMALL_PAGES, count, clock_now() - began);
+        record_cost(&heap->header->page_costs, SMALL_PAGES, count, clock_now() - began);
 }
 
 void prefault_run(struct heap *heap, struct page_run run)

@@ -5,7 +5,7 @@
  * So every prefault is timed, and the heap uses the size that has lately been cheaper. The other
  * size gets a trial now and then, the more seldom the worse it did.
  *
- * The costs are hints, which threads update with no lock. A lost update, or any
+ * The costs are hints in the header, which all clients update with no lock. A lost update, or any
  * value at all, only makes the choice worse for a while. */
 #ifndef SHM_HEAP_PREFAULT_H
 #define SHM_HEAP_PREFAULT_H

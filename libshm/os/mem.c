@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -159,6 +160,14 @@ uint64_t mem_next_ready(int fd, uint64_t offset)
     off_t data = lseek(fd, (off_t)offset, SEEK_DATA);
     errno = saved;
     return data < 0 ? UINT64_MAX : (uint64_t)data;
+}
+
+uint64_t mem_resident_bytes(int fd)
+{
+    enum { STAT_BLOCK_BYTES = 512 };
+    struct stat file;
+    return fd >= 0 && fstat(fd, &file) == 0 ? (uint64_t)file.st_blocks * STAT_BLOCK_BYTES
+                                            : UINT64_MAX;
 }
 
 bool mem_overcommit_is_strict(void)

@@ -51,6 +51,9 @@ static inline bool mem_any_ready(int fd, uint64_t offset, uint64_t bytes)
     return mem_next_ready(fd, offset) < offset + bytes;
 }
 
+/* The memory that the kernel holds for a memfd, or UINT64_MAX if `fd` is not open. */
+uint64_t mem_resident_bytes(int fd);
+
 /* True if the host has vm.overcommit_memory=2. */
 bool mem_overcommit_is_strict(void);
 

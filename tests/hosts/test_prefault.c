@@ -137,7 +137,7 @@ START_TEST(any_costs_in_the_header_are_outlived)
     static const uint32_t values[] = {0, 1, UINT32_MAX};
     for (unsigned i = 0; i < 9; i++) {
         open_bare();
-        bare.page_costs = (struct page_costs){{values[i % 3], values[i / 3]}, UINT32_MAX};
+        bare.header->page_costs = (struct page_costs){{values[i % 3], values[i / 3]}, UINT32_MAX};
         for (int round = 0; round < 16 && percent_of_best(SMALL, WARM_HUGE) > 105; round++)
             continue;
         require_le(percent_of_best(SMALL, WARM_HUGE), 105);

@@ -1,6 +1,8 @@
 /* The prefault credit. */
 #include "client/cache/credit.h"
 
+#include <errno.h>
+
 #include "heap/prefault.h"
 
 #define BATCH_BYTES (PREFAULT_BATCH_PAGES * PAGE_BYTES)
@@ -24,6 +26,16 @@ enum {
 static int64_t bytes_of(uint32_t pages)
 {
     return (int64_t)(pages * PAGE_BYTES);
+}
+
+/* The heap's descriptor, or -1 if the program has closed it. An allocation does not wait for the
+ * broker to send another, since it would only improve a guess. */
+static int fd_at_hand(const struct heap *heap)
+{
+    int saved = errno, fd = heap->fd;
+    bool is_open = heap_owns_fd(heap, fd);
+    errno = saved;
+    return is_open ? fd : -1;
 }
 
 /* A thread that has long filled its objects may stop doing so, so it cannot save without end. */
@@ -75,7 +87,7 @@ static uint32_t step_for(const struct mcache *cache, uint64_t heap_bytes)
 static uint32_t choose_step(struct mcache *cache, uint64_t in_use)
 {
     return step_for(cache, in_use)
-               ? step_for(cache, min_u64(in_use, heap_bytes_resident(cache->heap)))
+               ? step_for(cache, min_u64(in_use, mem_resident_bytes(fd_at_hand(cache->heap))))
                : 0;
 }
 
@@ -91,7 +103,7 @@ struct prefault_plan credit_plan(struct mcache *cache, struct growth growth)
 
     uint32_t guessed = growth.npages - growth.certain;
     if (guessed > 0 && credit->probe.end)
-        sample_probe(cache, heap_fd(heap));
+        sample_probe(cache, fd_at_hand(heap));
     int64_t spare = credit->bytes - bytes_of(guessed);
     if (guessed > 0 && spare < 0)
         return (struct prefault_plan){
