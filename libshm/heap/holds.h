@@ -2,11 +2,12 @@
 #ifndef SHM_HEAP_HOLDS_H
 #define SHM_HEAP_HOLDS_H
 
-#include "heap/heap.h"
+#include "heap/gc.h"
 
-static inline uint64_t hold_cell(uint64_t ref, uint64_t cycle)
+/* `state` is the collector's, read since the object was made. */
+static inline uint64_t hold_cell(uint64_t ref, uint64_t state)
 {
-    return (cycle | HOLD_STAMPED) << HOLD_STAMP_SHIFT | ref;
+    return (uint64_t)(gc_sweepgen(state) | HOLD_STAMPED) << HOLD_STAMP_SHIFT | ref;
 }
 
 static inline uint64_t hold_cell_ref(uint64_t cell)
@@ -14,11 +15,13 @@ static inline uint64_t hold_cell_ref(uint64_t cell)
     return cell & (((uint64_t)1 << HOLD_STAMP_SHIFT) - 1);
 }
 
-/* False if the hold may have been taken in a cycle after `then`, up to `now`. */
+/* False if a cycle may have ended its marking between the collector's state `then` and the taking
+ * of the hold. `now` is the state as read after the cell. */
 static inline bool hold_cell_dates_from(uint64_t cell, uint64_t then, uint64_t now)
 {
-    uint64_t stamp = cell >> HOLD_STAMP_SHIFT;
-    return stamp & HOLD_STAMPED && (stamp - then - 1) % HOLD_STAMPED >= now - then;
+    uint32_t stamp = (uint32_t)(cell >> HOLD_STAMP_SHIFT);
+    return stamp & HOLD_STAMPED &&
+           (stamp - gc_sweepgen(then) - 1) % HOLD_STAMPED >= gc_sweepgen(now) - gc_sweepgen(then);
 }
 
 typedef void (*holds_visitor)(uint32_t client, const _Atomic uint64_t *cells, uint32_t count,

@@ -1,8 +1,12 @@
 /* A client acts between any two stages of a cycle. The broker is gone, and the test takes the
  * collector's steps itself, so that each of those moments is sure to be tried. */
 #include "broker/gc/collector.h"
+#include "client/handle/quick_holds.h"
 #include "heap/gc.h"
 #include "tests/support/objects.h"
+#include "tests/support/privilege.h"
+
+#include <signal.h>
 
 static shm_heap *heap;
 static shm_heap *others[STAGE_SWEEP + 1]; /* attached while there is still a broker */
@@ -155,11 +159,84 @@ START_TEST(a_successor_finalizes_the_dead_tiny_object_and_not_its_neighbour)
 }
 END_TEST
 
+/* Forks with no handlers. Once continued, the child must take its holds, or fail with `error`. */
+static pid_t fork_raw_and_stop(int error)
+{
+    pid_t child = fork_raw();
+    if (child == 0) {
+        (void)raise(SIGSTOP);
+        require_eq(shm_flush(heap) == 0 ? 0 : errno, error);
+        _exit(0);
+    }
+    wait_until_stopped(child);
+    return child;
+}
+
+static void continue_and_join(pid_t child)
+{
+    require_ok(kill(child, SIGCONT));
+    child_join(child);
+}
+
+/* A hold that is released before the cycle has read it does not keep its object for that cycle. */
+START_TEST(a_raw_child_is_not_fooled_by_an_object_that_is_replaced_within_one_cycle)
+{
+    enum { LARGE = 64 * KIB };
+    start_without_a_broker();
+    shm_ref ref = stamped_new(heap, LARGE, 1);
+    begin_and_run_until(STAGE_ROOTS);
+    require_ok(shm_release(heap, shm_new(heap, 100, 0)));
+    pid_t child = fork_raw_and_stop(ESTALE);
+    require_ok(shm_release(heap, ref));
+    run_until(STAGE_IDLE);
+    require(!is_live(heap, ref));
+    while (stamped_new(heap, LARGE, 2) != ref) {
+    }
+    continue_and_join(child);
+}
+END_TEST
+
+START_TEST(a_raw_child_takes_holds_that_date_from_any_stage)
+{
+    start_without_a_broker();
+    for (int i = 0; i < HOLDS_BEFORE_QUICK; i++)
+        require_ok(shm_release(heap, shm_new(heap, 100, 0)));
+    for (enum collector_stage stage = STAGE_BEGIN; stage <= STAGE_SWEEP; stage++) {
+        begin_and_run_until(stage);
+        require_ok(shm_hold(heap, shm_new(heap, 100, 0))); /* one quick, and one in the table */
+        pid_t during = fork_raw_and_stop(0);
+        run_until(STAGE_IDLE);
+        require_ref(shm_new(heap, 100, 0));
+        pid_t after = fork_raw_and_stop(0);
+        begin_and_run_until(STAGE_IDLE);
+        continue_and_join(during);
+        continue_and_join(after);
+    }
+}
+END_TEST
+
+START_TEST(a_raw_child_needs_no_proof_if_its_parents_last_hold_came_after_the_last_cycle)
+{
+    start_without_a_broker();
+    begin_and_run_until(STAGE_MARK);
+    for (int i = 0; i < HOLDS_BEFORE_QUICK; i++)
+        require_ok(shm_release(heap, shm_new(heap, 100, 0)));
+    run_until(STAGE_IDLE);
+    shm_ref ref = require_ref(shm_new(heap, 100, 0));
+    pid_t child = fork_raw_and_stop(0);
+    require_ok(shm_release(heap, ref));
+    continue_and_join(child);
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("stages", a_borrowed_object_outlives_the_detach_of_its_parents_holder,
                      a_borrowed_object_outlives_the_death_of_its_parents_holder,
                      garbage_that_outlives_a_cycle_asks_for_another,
                      a_tiny_object_that_moves_during_a_cycle_is_not_finalized,
-                     a_successor_finalizes_the_dead_tiny_object_and_not_its_neighbour);
+                     a_successor_finalizes_the_dead_tiny_object_and_not_its_neighbour,
+                     a_raw_child_is_not_fooled_by_an_object_that_is_replaced_within_one_cycle,
+                     a_raw_child_takes_holds_that_date_from_any_stage,
+                     a_raw_child_needs_no_proof_if_its_parents_last_hold_came_after_the_last_cycle);
 }

@@ -266,12 +266,12 @@ bool holds_copy_for(const struct holds *holds, struct heap *heap, uint32_t clien
         }
     }
     bool packed = copy_is_packed(holds);
-    uint64_t cycle = gc_cycle(gc_state(heap));
+    uint64_t state = gc_state(heap);
     uint32_t copied = 0;
     for (const struct hold *hold = holds->index; copied < holds->count; hold++) {
         if (hold->ref) {
             store_release(cell_at(&copy, heap, packed ? copied : hold->cell),
-                          hold_cell(hold->ref, cycle));
+                          hold_cell(hold->ref, state));
             copied++;
         }
     }
@@ -332,8 +332,9 @@ struct search {
     size_t missing;
 };
 
-/* An object that was held in some cycle is not freed in it. So a hold that dates from no later
- * cycle than the fork is on the very object that was there at the fork. */
+/* An object that was held at the fork can be freed only once a cycle has ended its marking since,
+ * though that cycle may have begun before. So a hold that dates from before any such end is on the
+ * very object that was there at the fork. */
 static void tick_off(uint32_t client, const _Atomic uint64_t *cells, uint32_t count, void *context)
 {
     struct search *search = context;
@@ -342,8 +343,7 @@ static void tick_off(uint32_t client, const _Atomic uint64_t *cells, uint32_t co
         uint64_t cell = atomic_load(&cells[i]);
         const struct hold *hold = find(holds, hold_cell_ref(cell));
         if (hold->ref && !search->found[hold - holds->index] &&
-            hold_cell_dates_from(cell, gc_cycle(holds->gc_state),
-                                 gc_cycle(gc_state(search->heap)))) {
+            hold_cell_dates_from(cell, holds->gc_state, gc_state(search->heap))) {
             search->found[hold - holds->index] = true;
             search->missing--;
         }

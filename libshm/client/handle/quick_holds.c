@@ -106,7 +106,7 @@ int quick_holds_add_slowly(shm_heap *handle, struct quick_holds *own, shm_ref re
     int result = 0;
     pthread_mutex_lock(&handle->mutex);
     if (!own)
-        result = holds_add(&handle->holds, &handle->heap, hold_cell(ref, gc_cycle(state)));
+        result = holds_add(&handle->holds, &handle->heap, hold_cell(ref, state));
     else if (move_to_table(handle, own, quick_holds_index(ref)))
         quick_holds_fill(own, ref, state);
     else
@@ -187,7 +187,8 @@ bool quick_holds_forget_parent(shm_heap *handle)
             shm_ref ref = hold_cell_ref(load_relaxed(&quick->copy[index]));
             whole = whole && (!ref || holds_inherit(holds, ref));
         }
-        holds->gc_state = max_u64(holds->gc_state, quick->gc_state);
+        if (gc_sweepgen(quick->gc_state) > gc_sweepgen(holds->gc_state))
+            holds->gc_state = quick->gc_state;
         handle->quick_holds = quick->next;
         free(quick);
     }

@@ -63,7 +63,7 @@ static inline void quick_holds_unlock(struct quick_holds *quick)
  * object has been in a hazard. */
 static inline void quick_holds_fill(struct quick_holds *quick, shm_ref ref, uint64_t state)
 {
-    uint64_t cell = hold_cell(ref, gc_cycle(state));
+    uint64_t cell = hold_cell(ref, state);
     quick->gc_state = state;
     /* Commit point. Pairs with the collector's acquire. */
     store_release(&quick->cells[quick_holds_index(ref)], cell);
