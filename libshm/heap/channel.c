@@ -144,11 +144,13 @@ static shm_ref later_ref(const struct channel_view *view, uint64_t index)
 enum channel_result channel_peek(const struct channel_view *view, struct message *message)
 {
     struct channel *channel = view->shared;
-    if (peek_returned(channel, message))
-        return CHANNEL_DONE;
     for (;;) {
         struct place head = look_at(view, &channel->head);
         _Atomic uint64_t *cell = &channel->cells[head.index];
+        bool closed = atomic_load(&channel->closed);
+        /* This comes last, so that neither a later send nor a later close overtakes a put-back. */
+        if (peek_returned(channel, message))
+            return CHANNEL_DONE;
         if (head.ahead == 1) {
             advance(&channel->head, head.position);
         } else if (head.ahead != 0) {
@@ -163,7 +165,7 @@ enum channel_result channel_peek(const struct channel_view *view, struct message
                                         .place = cell,
                                         .later_ref = later_ref(view, head.index)};
             return CHANNEL_DONE;
-        } else if (!atomic_load(&channel->closed)) {
+        } else if (!closed) {
             return CHANNEL_WOULD_WAIT;
         } else if (atomic_compare_exchange_strong(cell, &head.cell, head.cell | CELL_SEALED)) {
             /* The cell is now sealed, so a sender that saw the channel open cannot add a message

@@ -1,7 +1,10 @@
 /* Channels: bounded many-to-many queues of references. */
+#include "heap/channel.h"
 #include "tests/support/objects.h"
 
+#include <signal.h>
 #include <stdatomic.h>
+#include <sys/mman.h>
 
 static shm_ref numbered(shm_heap *heap, uint64_t number)
 {
@@ -310,6 +313,59 @@ START_TEST(waiting_for_a_message_or_for_room_takes_nothing)
 }
 END_TEST
 
+START_TEST(a_wait_ends_when_its_channel_has_been_freed)
+{
+    shm_heap *heap = heap_start("16M");
+    shm_ref chan = require_ref(shm_chan_new(heap, 1));
+    pid_t child;
+    IN_CHILD (child) {
+        require_ok(shm_release(heap, chan));
+        require_error(shm_chan_wait(heap, chan, SHM_CHAN_MESSAGE, PATIENCE_MS), -1, EINVAL);
+    }
+    wait_until_asleep(child);
+    require_ok(shm_release(heap, chan));
+    WAIT_UNTIL(live_after_collection(heap) == 0);
+    child_join(child);
+}
+END_TEST
+
+static void stop_and_unprotect(int signal, siginfo_t *fault, void *context)
+{
+    (void)signal, (void)context;
+    size_t page = (size_t)sysconf(_SC_PAGESIZE);
+    (void)raise(SIGSTOP);
+    mprotect((char *)fault->si_addr - (uintptr_t)fault->si_addr % page, page,
+             PROT_READ | PROT_WRITE);
+}
+
+/* The receiver stops as it reads the head's cell. */
+START_TEST(a_message_that_is_put_back_before_the_close_reaches_a_slow_receiver)
+{
+    shm_heap *heap = heap_start("16M");
+    size_t page = (size_t)sysconf(_SC_PAGESIZE);
+    size_t passed = page / sizeof(uint64_t);
+    shm_ref chan = require_ref(shm_chan_new(heap, 8 * passed));
+    shm_ref ref = numbered(heap, 1);
+    for (size_t i = 0; i < passed; i++) {
+        require_ok(shm_chan_send(heap, chan, ref, 0));
+        require_eq(shm_chan_recv(heap, chan, 0), ref);
+    }
+    pid_t child;
+    IN_CHILD (child) {
+        char *cell = (char *)&((struct channel *)shm_ptr(heap, chan))->cells[passed];
+        struct sigaction action = {.sa_sigaction = stop_and_unprotect, .sa_flags = SA_SIGINFO};
+        require_ok(sigaction(SIGSEGV, &action, NULL));
+        require_ok(mprotect(cell - (uintptr_t)cell % page, page, PROT_NONE));
+        require_eq(shm_chan_recv(heap, chan, 0), ref);
+    }
+    wait_until_stopped(child);
+    require_ok(shm_chan_put_back(heap, chan, ref));
+    require_ok(shm_chan_close(heap, chan));
+    require_ok(kill(child, SIGCONT));
+    child_join(child);
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("channels", a_channel_holds_exactly_its_capacity_in_order,
@@ -324,5 +380,7 @@ int main(void)
                      messages_can_be_received_in_a_full_heap,
                      a_message_that_is_put_back_comes_first_from_a_full_and_closed_channel,
                      waiting_for_a_message_or_for_room_takes_nothing,
+                     a_wait_ends_when_its_channel_has_been_freed,
+                     a_message_that_is_put_back_before_the_close_reaches_a_slow_receiver,
                      channel_calls_refuse_what_is_not_a_channel_or_not_an_object);
 }

@@ -209,8 +209,9 @@ int shm_chan_wait(shm_heap *heap, shm_ref chan, enum shm_chan_event event, int t
     if (event != SHM_CHAN_ROOM && event != SHM_CHAN_MESSAGE)
         return error_set(EINVAL, "%d is not an event; pass SHM_CHAN_MESSAGE or SHM_CHAN_ROOM",
                          (int)event);
+    /* A waiter writes to the channel before each nap, so it must notice if that has been freed. */
     while (!channel_is_ready(&waiter))
-        if (!channel_wait(&waiter))
+        if (!channel_wait(&waiter) || !open_channel(waiter.cache->heap, chan, &waiter.view))
             return -1;
     return 0;
 }
