@@ -7,7 +7,8 @@
  *
  * Killed processes. Any process may die at any instruction without hanging or corrupting the
  * others. Its manual objects stay, since others may be using them; its caches, holds and regions
- * are reclaimed. Your own data structures are as consistent as you left them.
+ * are reclaimed. Your own data structures are as consistent as you left them, unless you change
+ * them under a mutex of <shm/sync.h>.
  *
  * Stopped processes. A stopped process is alive. It delays no one while the heap has room, except
  * that a section which it has open holds up collection.

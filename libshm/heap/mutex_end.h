@@ -31,7 +31,7 @@ enum saved_bytes { RESTORE_SAVED, DROP_SAVED };
 /* Undoes an open transaction and empties the log. */
 void mutex_undo(const struct mutex_ender *ender, enum saved_bytes saved);
 
-/* Does whichever of those is due in a log that was just adopted, and frees its blocks. */
+/* Does whichever of those is due in a log that was just taken over, and frees its blocks. */
 void mutex_recover(const struct mutex_ender *ender, enum saved_bytes saved);
 
 /* Frees the log's `host`, once the mutex in it is of no more use. */

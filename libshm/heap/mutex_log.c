@@ -57,7 +57,7 @@ uint32_t mutex_log_new(struct heap *heap, uint64_t owner)
     return transaction_end(&tx, record != 0) ? record : 0;
 }
 
-bool mutex_log_adopt(struct heap *heap, struct mutex_log *log, uint64_t gone, uint64_t owner)
+bool mutex_log_take_over(struct heap *heap, struct mutex_log *log, uint64_t gone, uint64_t owner)
 {
     /* Commit point. No identity is used twice, so this cannot succeed on a record that has been
      * freed since the caller looked, however long the caller was stopped. */

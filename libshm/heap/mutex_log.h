@@ -70,7 +70,7 @@ static inline void *mutex_record(const struct heap *heap, uint32_t record)
 uint32_t mutex_log_new(struct heap *heap, uint64_t owner);
 
 /* Takes the log of a thread that is gone. False if another thread was quicker. */
-bool mutex_log_adopt(struct heap *heap, struct mutex_log *log, uint64_t gone, uint64_t owner);
+bool mutex_log_take_over(struct heap *heap, struct mutex_log *log, uint64_t gone, uint64_t owner);
 
 /* Frees an empty log. What a busy shard keeps it from freeing is left to the reaper. */
 void mutex_log_free(struct heap *heap, uint32_t record);

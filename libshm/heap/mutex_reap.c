@@ -46,8 +46,9 @@ static bool is_awaited(struct reaping *reaping, uint32_t record, const struct mu
     return mutex_word_log(load_acquire(word)) == record;
 }
 
-/* Frees an idle log, and adopts any other that no one awaits. True if it has adopted one. */
-static bool free_or_adopt(struct reaping *reaping, uint32_t record, uint64_t owner, uint32_t thread)
+/* Frees an idle log, and takes over any other that no one awaits. True if it has taken one over. */
+static bool free_or_take_over(struct reaping *reaping, uint32_t record, uint64_t owner,
+                              uint32_t thread)
 {
     struct heap *heap = reaping->heap;
     struct mutex_log *log = mutex_record(heap, record);
@@ -56,12 +57,12 @@ static bool free_or_adopt(struct reaping *reaping, uint32_t record, uint64_t own
         return false;
     bool is_idle = !load_acquire(&log->mutex);
     bool is_garbage = load_acquire(&log->owner) == owner && !is_awaited(reaping, record, log);
-    bool adopted = is_garbage && !is_idle && thread != THREAD_SLOTS &&
-                   mutex_log_adopt(heap, log, owner, thread_identity(heap, thread));
+    bool taken = is_garbage && !is_idle && thread != THREAD_SLOTS &&
+                 mutex_log_take_over(heap, log, owner, thread_identity(heap, thread));
     transaction_end(&tx, is_garbage && is_idle && fixalloc_free(&tx, record));
-    if (is_garbage && !is_idle && !adopted)
+    if (is_garbage && !is_idle && !taken)
         reaping->complete = false;
-    return adopted;
+    return taken;
 }
 
 /* To own a log, the reaper needs a thread slot. A client borrows one. THREAD_SLOTS if none is free.
@@ -83,7 +84,7 @@ static void reap_log(uint32_t record, void *context)
     if (!is_gone(heap, owner) || is_awaited(reaping, record, log))
         return;
     uint32_t thread = load_acquire(&log->mutex) ? borrow_thread(heap) : THREAD_SLOTS;
-    if (free_or_adopt(reaping, record, owner, thread)) {
+    if (free_or_take_over(reaping, record, owner, thread)) {
         struct mutex_ender ender = {heap, record, thread, NULL};
         mutex_recover(&ender, DROP_SAVED);
         mutex_free_host(&ender);

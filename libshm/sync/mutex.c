@@ -201,7 +201,7 @@ static enum attempt try_take_over(struct mcache *cache, shm_mutex *mutex, uint64
                   offset, word);
         return REFUSED;
     }
-    if (!mutex_log_adopt(cache->heap, log, owner, cache->mutexes.identity))
+    if (!mutex_log_take_over(cache->heap, log, owner, cache->mutexes.identity))
         return BUSY;
     return recover(&(struct held){cache, log, record}, mutex);
 }

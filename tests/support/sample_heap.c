@@ -2,8 +2,8 @@
 #include "tests/support/sample_heap.h"
 
 const char *const every_view[] = {
-    "--summary", "--classes", "--clients",         "--arenas", "--roots",
-    "--map",     "--check",   "--object 0x400000", NULL,
+    "--summary", "--classes", "--clients",         "--arenas",  "--roots",
+    "--map",     "--check",   "--object 0x400000", "--mutexes", NULL,
 };
 
 static void add_manual_objects(struct sample_heap *sample)

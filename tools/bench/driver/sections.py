@@ -2,8 +2,8 @@
 
 from typing import Callable
 
-from . import (big_heap, channels, churn, collector, full_heap, instructions, memory, pressure,
-               python, recovery, scaling, speed, whole)
+from . import (big_heap, channels, churn, collector, full_heap, instructions, locks, memory,
+               pressure, python, recovery, scaling, speed, whole)
 from .programs import Bench
 from .results import Findings
 
@@ -20,6 +20,7 @@ SECTIONS: dict[str, Callable[[Bench, Findings], None]] = {
     "growth": memory.growth,
     "big": big_heap.big,
     "takeover": recovery.takeover,
+    "locks": locks.locks,
     "churn": churn.churn,
     "collector": collector.collector,
     "channels": channels.channels,

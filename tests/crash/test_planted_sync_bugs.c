@@ -1,0 +1,136 @@
+/* The harness catches bugs in the mutex. The linker puts each one between two of the library's
+ * files, in this program only, and none of them does harm unless a process is killed or stopped. */
+#include "client/api/alloc.h"
+#include "heap/mutex_end.h"
+#include "tests/crash/harness.h"
+
+enum bug {
+    NO_UNDO,
+    ALLOCATED_BEFORE_LOGGED,
+    TAG_IGNORED,
+    /* Only `make soak` tries the rest. */
+    FREE_REPEATED,
+    TOP_LOWERED_BEFORE_UNDOING,
+    COMMIT_UNDONE,
+    COLLECTED_NOT_KEPT,          /* the kill that ends the recording shows it */
+    TAKEN_OVER_BY_A_PLAIN_STORE, /* only a stop shows it */
+    NO_BUG
+};
+
+static const char *const scenarios[] = {
+    [NO_UNDO] = "mutex: replace a small value",
+    [ALLOCATED_BEFORE_LOGGED] = "mutex: replace a small value",
+    [TAG_IGNORED] = "mutex: replace a small value",
+    [FREE_REPEATED] = "mutex: replace a large value",
+    [TOP_LOWERED_BEFORE_UNDOING] = "mutex: abort",
+    [COMMIT_UNDONE] = "mutex: commit by waiting",
+    [COLLECTED_NOT_KEPT] = "mutex: save a collected object",
+    [TAKEN_OVER_BY_A_PLAIN_STORE] = "mutex: undo",
+};
+
+static enum bug bug = NO_BUG;
+
+#define WRAP(name) __typeof__(name) __real_##name, __wrap_##name
+WRAP(mutex_recover);
+WRAP(alloc_attempt_with);
+WRAP(mutex_cursor_next);
+WRAP(mutex_logs_each_collected);
+WRAP(mutex_log_take_over);
+
+void __wrap_mutex_recover(const struct mutex_ender *ender, enum saved_bytes saved)
+{
+    struct mutex_log *log = mutex_record(ender->heap, ender->record);
+    if (bug == COMMIT_UNDONE)
+        log->committed = 0;
+    __real_mutex_recover(ender, bug == NO_UNDO ? DROP_SAVED : saved);
+}
+
+struct hasty_commit {
+    struct alloc_commit commit; /* first */
+    struct alloc_commit *real;
+};
+
+static void make_live_hastily(struct alloc_commit *commit, struct shm_inline_slot taken)
+{
+    struct alloc_commit *real = ((struct hasty_commit *)commit)->real;
+    shm_inline_make_live(taken);
+    real->make_live(real, taken);
+}
+
+bool __wrap_alloc_attempt_with(struct mcache *cache, struct alloc_request *request,
+                               struct alloc_commit *commit)
+{
+    struct hasty_commit hasty = {{make_live_hastily}, commit};
+    return __real_alloc_attempt_with(cache, request,
+                                     bug == ALLOCATED_BEFORE_LOGGED ? &hasty.commit : commit);
+}
+
+/* Makes whichever object is there now pass for the one that the entry was written for. */
+static void forge_tag(const struct mutex_cursor *cursor, shm_ref ref)
+{
+    struct object object;
+    if (object_find(cursor->heap, ref, &object) != SHM_LIFETIME_MANUAL)
+        return;
+    *(uint64_t *)(void *)(cursor->heap->base + ref) = mutex_tag(cursor->record);
+    if (bug == FREE_REPEATED)
+        *object.slot |= SLOT_TAGGED;
+}
+
+struct mutex_entry *__wrap_mutex_cursor_next(struct mutex_cursor *cursor, uint64_t *what)
+{
+    struct mutex_entry *entry = __real_mutex_cursor_next(cursor, what);
+    bool is_verifying = cursor->heap != &world.view && cursor->heap != (void *)world.heap;
+    if (!entry || is_verifying)
+        return entry;
+    if (bug == TOP_LOWERED_BEFORE_UNDOING)
+        cursor->log->top = cursor->top;
+    if ((bug == TAG_IGNORED || bug == FREE_REPEATED) && mutex_what_kind(*what) == MUTEX_TAGGED)
+        forge_tag(cursor, mutex_what_offset(*what));
+    return entry;
+}
+
+void __wrap_mutex_logs_each_collected(const struct heap *heap,
+                                      void (*visit)(uint64_t ref, void *context), void *context)
+{
+    if (bug != COLLECTED_NOT_KEPT)
+        __real_mutex_logs_each_collected(heap, visit, context);
+}
+
+bool __wrap_mutex_log_take_over(struct heap *heap, struct mutex_log *log, uint64_t gone,
+                                uint64_t owner)
+{
+    if (bug == TAKEN_OVER_BY_A_PLAIN_STORE)
+        log->owner = gone;
+    return __real_mutex_log_take_over(heap, log, gone, owner);
+}
+
+START_TEST(the_harness_runs_with_the_bug)
+{
+    harness_run(bug == TAKEN_OVER_BY_A_PLAIN_STORE ? EVERY_STOP : EVERY_CHANGE);
+}
+END_TEST
+
+START_TEST(a_planted_bug_is_caught)
+{
+    struct outcome outcome =
+        run("SHM_CRASH_ONLY='%s' /proc/%d/exe %d", scenarios[_i], getpid(), _i);
+    require_eq(outcome.status, EXIT_FAILURE);
+    const char *when = _i == COLLECTED_NOT_KEPT            ? "while recording"
+                       : _i == TAKEN_OVER_BY_A_PLAIN_STORE ? "after a stop in"
+                                                           : "after a kill in";
+    require_contains(outcome.out, text_of("failed %s \"%s\"", when, scenarios[_i]));
+}
+END_TEST
+
+int main(int argc, char **argv)
+{
+    if (argc > 1) {
+        bug = (enum bug)strtol(argv[1], NULL, 0);
+        unsetenv("SHM_TEST_ONLY");
+        return RUN_TESTS("planted bug", the_harness_runs_with_the_bug);
+    }
+    Suite *suite = suite_create("planted bugs in the mutex");
+    tcase_add_loop_test(add_case(suite, "planted bugs"), a_planted_bug_is_caught, 0,
+                        soaking() ? NO_BUG : FREE_REPEATED);
+    return run_suite(suite);
+}
