@@ -196,7 +196,7 @@ int shm_root_set_expiring(shm_heap *heap, const char *name, shm_ref ref, uint64_
 uint64_t shm_handle_id(shm_heap *heap);
 
 /* As shm_root_set, but the root vanishes when the handle that `owner` names is detached or its
- * process dies. ESRCH if that has happened already. */
+ * process is found dead. ESRCH if that has happened already. */
 int shm_root_set_owned(shm_heap *heap, const char *name, shm_ref ref, uint64_t owner);
 
 /* Reads a root. A collected object is only borrowed: see "Collected objects" below. ENOENT if
@@ -298,8 +298,8 @@ int shm_chan_send(shm_heap *heap, shm_ref chan, shm_ref ref, int timeout);
  * is closed and empty. */
 shm_ref shm_chan_recv(shm_heap *heap, shm_ref chan, int timeout);
 
-/* Undoes a receive: `ref` is the next message again, even if the channel is full or closed. The
- * caller keeps its hold. EAGAIN if seven such messages are waiting already. */
+/* Undoes a receive: `ref` comes before any message that was sent, even if the channel is full or
+ * closed. The caller keeps its hold. Up to seven such messages wait, in no order; then EAGAIN. */
 int shm_chan_put_back(shm_heap *heap, shm_ref chan, shm_ref ref);
 
 enum shm_chan_event { SHM_CHAN_MESSAGE, SHM_CHAN_ROOM };

@@ -54,8 +54,8 @@ static inline bool channel_still_has(const struct message *message)
 /* False if another receiver was quicker. Wakes sleeping senders. */
 bool channel_take(struct channel_view *view, const struct message *message);
 
-/* Makes `ref` the next message to be received, in a full or closed channel too, and wakes sleeping
- * receivers. False if every cell for such messages is in use. */
+/* Puts `ref` ahead of every message that was sent, in a full or closed channel too, and wakes
+ * sleeping receivers. False if every cell for such messages is in use. */
 bool channel_put_back(struct channel_view *view, shm_ref ref);
 
 /* How many messages wait. It is exact while no one sends or receives. */

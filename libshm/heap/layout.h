@@ -100,9 +100,9 @@ struct client {
     char name[48];        /* for people only; any bytes */
 };
 
-/* A hold's cell is 0, or stamp << HOLD_STAMP_SHIFT | ref. The stamp is HOLD_STAMPED plus the
- * collector's cycle when the hold was taken, modulo that. A fork child tells by it that the hold is
- * not on a later object at the same place. */
+/* A hold's cell is 0, or stamp << HOLD_STAMP_SHIFT | ref. The stamp is HOLD_STAMPED plus the latest
+ * cycle that had ended its marking when the hold was taken, modulo that. A fork child tells by it
+ * that the hold is not on a later object at the same place. */
 enum { HOLD_STAMP_SHIFT = 41, HOLD_STAMPED = 1 << 22 };
 
 /* The first cells in which a client records its holds. Further ones lie in RECORD_HOLDS pages. */
