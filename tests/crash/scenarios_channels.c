@@ -101,6 +101,19 @@ static void require_one_whole_or_taken(void)
     require_messages(13, 3);
 }
 
+static void put_two_back(void)
+{
+    warm_up();
+    shm_ref ref = require_ref(shm_new(world.heap, SMALL, 0));
+    *(uint64_t *)shm_ptr(world.heap, ref) = 2;
+    TRACE(require_ok(shm_chan_put_back(world.heap, world.ledger->chan, ref)));
+}
+
+static void require_two_first_or_absent(void)
+{
+    require_messages(13, 213);
+}
+
 static bool has_raced;
 static uint64_t raced; /* what the survivor received while the victim was stopped, as digits */
 
@@ -254,6 +267,8 @@ const struct scenario channel_scenarios[] = {
     {"send to a sleeper", send_two, put_a_receiver_to_sleep, .on_death = wake_the_receiver},
     {"receive, while marking", receive, send_one_and_mark, send_three,
      .conclude = require_one_whole_or_taken},
+    {"put a message back, while marking", put_two_back, send_one_and_mark, send_three,
+     .conclude = require_two_first_or_absent},
     {"send, and be lapped", send_two, send_one, .race = race_round_the_channel,
      .conclude = require_two_came_once},
     {"receive, and be lapped", receive_one_if_it_is_left, send_one, .race = race_round_the_channel,

@@ -184,10 +184,24 @@ static void let_the_rest_expire(void)
     world_pass_time(LIFETIME_MS);
 }
 
+static void set_an_owned_root(void)
+{
+    warm_up();
+    shm_ref ref = require_ref(shm_new(world.heap, SMALL, 0));
+    uint64_t owner = shm_handle_id(world.heap);
+    TRACE(require_ok(shm_root_set_owned(world.heap, VICTIMS_ROOT, ref, owner)));
+}
+
+static void require_no_root(void)
+{
+    require_error(shm_root_get(world.heap, VICTIMS_ROOT), 0, ENOENT);
+}
+
 const struct scenario root_scenarios[] = {
     {"rebuild the table of roots", set, plan_to_rebuild, .inspect = require_old_or_new},
     {"help a frozen table", set, plan_to_remove_from_a_frozen_table, .inspect = require_old_or_new},
     {"expire a root", expire, set_expiring_roots, .on_death = let_the_rest_expire},
+    {"add an owned root", set_an_owned_root, .conclude = require_no_root},
     {"add a root", set, plan_to_add, .inspect = require_old_or_new},
     {"replace a root", compare_and_set, plan_to_replace, .inspect = require_old_or_new},
     {"remove a root", set, plan_to_remove, .inspect = require_old_or_new},
