@@ -187,6 +187,28 @@ START_TEST(shmd_can_fix_the_policy)
 }
 END_TEST
 
+START_TEST(a_new_shmd_keeps_the_policy_unless_it_is_given_one)
+{
+    pid_t keeper = shmd_start(NULL, "--limit 64M --huge-pages never");
+    shm_heap *heap = heap_attach(NULL, 0);
+    SKIP_UNLESS_PREFAULTING(heap);
+    heap->heap.header->page_costs = (struct page_costs){{SMALL, COLD_HUGE}, CHUNK_PAGES};
+    static const struct {
+        const char *options;
+        bool wants_huge;
+    } turns[] = {
+        {"", false}, {"--huge-pages always", true}, {"", true}, {"--huge-pages auto", false}};
+    for (size_t i = 0; i < COUNT_OF(turns); i++) {
+        shmd_kill(keeper);
+        keeper = shmd_start(NULL, turns[i].options);
+        heap_attach(NULL, 0);
+        require_eq(prefault_wants_huge(&heap->heap), turns[i].wants_huge);
+    }
+    heap->heap.header->page_costs.ns_per_page[HUGE_PAGES] = WARM_HUGE;
+    require(prefault_wants_huge(&heap->heap));
+}
+END_TEST
+
 START_TEST(a_kernel_that_cannot_prefault_changes_nothing_else)
 {
     shm_heap *heap = start("", REFUSED, REFUSED);
@@ -261,6 +283,7 @@ int main(void)
     tcase_add_test(tests, a_kernel_that_refuses_huge_pages_is_seldom_asked);
     tcase_add_test(tests, any_costs_in_the_header_are_outlived);
     tcase_add_loop_test(tests, shmd_can_fix_the_policy, 0, (int)COUNT_OF(policies));
+    tcase_add_test(tests, a_new_shmd_keeps_the_policy_unless_it_is_given_one);
     tcase_add_test(tests, a_kernel_that_cannot_prefault_changes_nothing_else);
     tcase_add_test(tests, large_objects_that_are_filled_come_to_be_prefaulted);
     tcase_add_loop_test(tests, arrays_that_are_barely_touched_take_little_memory, 0,
