@@ -61,18 +61,21 @@ int shm_mutex_unlock(shm_heap *heap, shm_mutex *mutex);
  * with ENOMEM. A call that fails changes nothing, and the thread still holds the mutex. */
 
 /* Call it before changing these bytes. They are put back if the holder dies or aborts. They must
- * lie within one live object, which must not be freed before the unlock except by shm_tx_free.
- * EINVAL otherwise, and for a channel or for reference words. The range may include this mutex and
- * condition variables, but no other mutex. */
+ * lie within one live object, which must not be freed before the unlock except by shm_tx_free with
+ * this mutex. EINVAL otherwise, for a channel, for reference words, and for an object that this
+ * thread has allocated under another mutex and not yet committed. The range may include this mutex,
+ * but no other. It may include a condition variable that only this mutex's holder ever signals,
+ * since the undo takes back the signals that came after the save. */
 int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size);
 
 /* As shm_alloc, but the object is freed if the holder dies or aborts. So its bytes need no saving.
- * Until the unlock, free it only with shm_tx_free, and do not resize it. */
+ * Until the unlock, only shm_tx_free can free it: shm_free and shm_realloc fail with EINVAL. */
 shm_ref shm_tx_alloc(shm_heap *heap, shm_mutex *mutex, size_t size);
 
 /* Frees a manual object at the commit, and only then. It may be the object that the mutex lies in.
  * 0 does nothing. EINVAL for what shm_free refuses, for an object that a transaction is already
- * going to free, and for one that another open transaction has allocated. */
+ * going to free, and for one that this thread has allocated under another mutex and not yet
+ * committed. */
 int shm_tx_free(shm_heap *heap, shm_mutex *mutex, shm_ref ref);
 
 /* Undoes the transaction and unlocks. */

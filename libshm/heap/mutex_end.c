@@ -47,6 +47,16 @@ static void tag_and_free(const struct mutex_ender *ender, const struct object *o
     free_tagged(ender, object, ref);
 }
 
+/* Once a dead holder's mutex is gone, the program may free a doomed object at any moment. */
+static void unmark(const struct mutex_ender *ender, const struct object *object, uint8_t mark)
+{
+    uint8_t state = object->state, unmarked = (uint8_t)(state & ~mark);
+    if (ender->free_object)
+        store_release(object->slot, unmarked);
+    else
+        atomic_compare_exchange_strong(object->slot, &state, unmarked);
+}
+
 /* Carries out an entry about an object. One that has lost its mark has been dealt with already, by
  * a killed predecessor or by a program that freed it without the mutex. */
 static void settle_object(const struct mutex_ender *ender, _Atomic uint64_t *place, uint64_t what,
@@ -64,7 +74,7 @@ static void settle_object(const struct mutex_ender *ender, _Atomic uint64_t *pla
     } else if (committed ? object.state & SLOT_DOOMED : kind == MUTEX_ALLOC) {
         tag_and_free(ender, &object, ref, place);
     } else {
-        store_release(object.slot, (uint8_t)(object.state & ~mark));
+        unmark(ender, &object, mark);
     }
 }
 

@@ -10,6 +10,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
+#include "client/api/free.h"
 #include "client/cache/limit.h"
 #include "heap/clients.h"
 #include "heap/mutex_end.h"
@@ -60,7 +61,7 @@ static void let_go(const struct held *held, shm_mutex *mutex, const struct mutex
 
 static void free_through_cache(struct heap *heap, uint64_t ref)
 {
-    shm_free((shm_heap *)heap, ref);
+    free_tagged_object((shm_heap *)heap, ref);
 }
 
 enum ending { COMMIT, UNDO };

@@ -86,6 +86,21 @@ static struct mutex_entry *log_object(const struct held *held, enum mutex_entry_
     return entry;
 }
 
+/* For an object that some open transaction has allocated. Another thread has no business with such
+ * an object, so the log is searched only if this one has several that could have. */
+static bool has_allocated(const struct held *held, shm_ref ref)
+{
+    if (!(load_relaxed(&held->log->uses) & MUTEX_USES_NEW))
+        return false;
+    if (held->cache->mutexes.allocating == 1)
+        return true;
+    struct mutex_cursor cursor = mutex_cursor_of(held->cache->heap, held->record);
+    for (uint64_t what; mutex_cursor_next(&cursor, &what);)
+        if (what == mutex_what(MUTEX_ALLOC, ref, 0))
+            return true;
+    return false;
+}
+
 /* ---- Saving ---- */
 
 /* Logs the bytes from `offset` up to `end`, in as many pieces as it takes. */
@@ -113,7 +128,8 @@ static inline bool log_bytes(const struct held *held, const struct enclosure *ob
 }
 
 /* Why these bytes of an object cannot be saved, or NULL. The undo runs no write barrier. */
-static const char *fault_of_range(const struct enclosure *object, uint64_t offset, size_t size)
+static const char *fault_of_range(const struct held *held, const struct enclosure *object,
+                                  uint64_t offset, size_t size)
 {
     if (!enclosure_covers(object, offset, size))
         return "run past the end of their object; save each object by itself";
@@ -122,6 +138,13 @@ static const char *fault_of_range(const struct enclosure *object, uint64_t offse
     if (object->lifetime == SHM_LIFETIME_COLLECTED &&
         offset - object->start < mspan_nrefs(&object->view, object->index) * sizeof(shm_ref))
         return "include a reference word, which only shm_store and shm_cas may change";
+    /* The other mutex's undo would free the object, and ours would write to its successor. */
+    if (object->lifetime == SHM_LIFETIME_MANUAL &&
+        unlikely(load_relaxed(&object->view.slots[object->index]) & SLOT_TAGGED) &&
+        !enclosure_covers(object, load_relaxed(&held->log->mutex), 1) &&
+        !has_allocated(held, object->start))
+        return "are in an object that was allocated under another mutex, which is still locked; "
+               "change them without saving, or unlock that one first";
     return NULL;
 }
 
@@ -136,7 +159,7 @@ int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size)
     struct mcache *cache = held.cache;
     uint64_t offset = sync_offset(cache, address);
     const char *fault = enclosure_find(cache->heap, offset, &cache->mutexes.hints, &object)
-                            ? fault_of_range(&object, offset, size)
+                            ? fault_of_range(&held, &object, offset, size)
                             : "are in no live object of this heap; save only what shm_ptr leads to";
     if (unlikely(fault))
         return error_set(EINVAL, "the %zu bytes at %p %s", size, address, fault);
@@ -207,21 +230,6 @@ shm_ref shm_tx_alloc(shm_heap *heap, shm_mutex *mutex, size_t size)
 }
 
 /* ---- Freeing ---- */
-
-/* For an object that some open transaction has allocated. Another thread has no business with such
- * an object, so the log is searched only if this one has several that could have. */
-static bool has_allocated(const struct held *held, shm_ref ref)
-{
-    if (!(load_relaxed(&held->log->uses) & MUTEX_USES_NEW))
-        return false;
-    if (held->cache->mutexes.allocating == 1)
-        return true;
-    struct mutex_cursor cursor = mutex_cursor_of(held->cache->heap, held->record);
-    for (uint64_t what; mutex_cursor_next(&cursor, &what);)
-        if (what == mutex_what(MUTEX_ALLOC, ref, 0))
-            return true;
-    return false;
-}
 
 static int refuse_free(const struct held *held, shm_ref ref, const char *fault)
 {

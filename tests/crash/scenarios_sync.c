@@ -2,6 +2,7 @@
  *
  * A mutex guards one value, which is an object that is stamped with its version. Victims replace
  * it. Neither is in the ledger, so any other object of theirs that is left counts as a leak. */
+#include "client/api/free.h"
 #include "client/handle/handle.h"
 #include "heap/clients.h"
 #include "heap/mutex_reap.h"
@@ -170,7 +171,7 @@ static void leave_an_open_transaction(void)
 static void leave_a_committed_transaction(void)
 {
     guard_a_large_value();
-    kill_on_entry(change_everything_and_commit, (uintptr_t)shm_free, 1);
+    kill_on_entry(change_everything_and_commit, (uintptr_t)free_tagged_object, 1);
 }
 
 /* ---- The survivor ---- */

@@ -1,7 +1,11 @@
 /* What a mutex's transaction saves, allocates and frees, and what becomes of a dead holder's. */
 #include "client/handle/handle.h"
-#include "heap/fixalloc.h"
+#include "heap/clients.h"
+#include "heap/mutex_reap.h"
+#include "heap/object.h"
 #include "tests/sync/box.h"
+
+#include <sys/mman.h>
 
 static shm_heap *heap;
 static struct box *box;
@@ -165,6 +169,57 @@ START_TEST(a_wrong_free_is_refused_and_changes_nothing)
 }
 END_TEST
 
+/* Its slot could pass to another transaction, whose object the undo would then free. */
+START_TEST(only_its_transaction_may_free_or_resize_a_new_object)
+{
+    static const size_t sizes[] = {64, 100 * KIB};
+    begin("64M");
+    struct box *other = box_new(heap);
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        box_lock(heap, box);
+        box_lock(heap, other);
+        shm_ref made = allocate(sizes[i]);
+        int freed = shm_free(heap, made);
+        shm_ref theirs = require_ref(shm_tx_alloc(heap, &other->mutex, sizes[i]));
+        require_ok(shm_tx_abort(heap, &box->mutex));
+        require(is_live(heap, theirs));
+        require_eq(freed, -1);
+
+        require_error(shm_free(heap, theirs), -1, EINVAL);
+        require_contains(shm_last_error(), "shm_tx_alloc");
+        require_error(shm_realloc(heap, theirs, 2 * sizes[i]), 0, EINVAL);
+        box_unlock(heap, other);
+        require_ok(shm_free(heap, require_ref(shm_realloc(heap, theirs, 2 * sizes[i]))));
+    }
+    require_only_objects(heap, 2);
+}
+END_TEST
+
+/* One undo would free the object, and the other would then write to the slot's next object. */
+START_TEST(an_object_that_is_new_under_one_mutex_cannot_be_saved_under_another)
+{
+    begin("64M");
+    struct box *outer = box_new(heap);
+    box_lock(heap, outer);
+    box_lock(heap, box);
+    shm_ref theirs = require_ref(shm_tx_alloc(heap, &outer->mutex, sizeof *box));
+    require_unsaveable(theirs, 8, "another mutex");
+    require_ok(save(allocate(64), 8));
+    require_unsaveable(theirs + 8, 8, "another mutex");
+
+    /* A mutex that lies in the object ends with it, and so does that mutex's undo. */
+    struct box *inner = memset(shm_ptr(heap, theirs), 0, sizeof *inner);
+    box_lock(heap, inner);
+    box_set(heap, inner, 1);
+    box_unlock(heap, inner);
+
+    box_unlock(heap, outer);
+    require_ok(save(theirs, 8));
+    require_ok(shm_tx_abort(heap, &box->mutex));
+    require_only_objects(heap, 3);
+}
+END_TEST
+
 START_TEST(a_transaction_may_save_and_free_the_object_of_its_own_mutex)
 {
     begin("64M");
@@ -252,22 +307,58 @@ START_TEST(the_log_of_a_freed_mutex_is_reaped_and_harms_no_stranger)
     require_only_objects(heap, 5);
 
     /* The program takes the structure apart without its mutex, and reuses the memory. */
-    shm_ref linked = box->ref, strangers[100];
-    require_ok(shm_free(heap, linked));
+    shm_ref strangers[100];
+    require_error(shm_free(heap, box->ref), -1, EINVAL); /* which is the reaper's to free */
     require_ok(shm_free(heap, saved));
     require_ok(shm_flush(heap));
     int reused = 0;
     for (size_t i = 0; i < COUNT_OF(strangers); i++) {
         strangers[i] = stamped_alloc(heap, SIZE, 3);
-        reused += strangers[i] == linked || strangers[i] == saved;
+        reused += strangers[i] == saved;
     }
-    require_eq(reused, 2);
+    require_eq(reused, 1);
     require_ok(shm_free(heap, shm_ref_of(heap, box)));
     require_no_log();
     require_only_objects(heap, COUNT_OF(strangers) + 1);
     require(has_stamp(heap, spared, SIZE, 2));
     for (size_t i = 0; i < COUNT_OF(strangers); i++)
         require(has_stamp(heap, strangers[i], SIZE, 3));
+}
+END_TEST
+
+static shm_ref doomed;
+static void *guarded_page;
+
+static void free_doomed_and_resume(int number)
+{
+    (void)number;
+    require_ok(shm_free(heap, doomed));
+    require_ok(mprotect(guarded_page, 1, PROT_READ | PROT_WRITE));
+}
+
+/* The reaper has a mapping of its own, in which its write to the slot byte faults. */
+START_TEST(the_reaper_does_not_revive_an_object_that_is_freed_as_it_unmarks_it)
+{
+    pid_t keeper = shmd_start(NULL, "--limit 64M");
+    heap = heap_attach(NULL, 0);
+    struct heap *reaper = &heap_attach(NULL, 0)->heap;
+    shmd_kill(keeper);
+    box = box_new(heap);
+    doomed = require_ref(shm_alloc(heap, 64));
+    IN_DYING_CHILD () {
+        box_lock(heap, box);
+        require_ok(shm_tx_free(heap, &box->mutex, doomed));
+    }
+    require_ok(shm_free(heap, shm_ref_of(heap, box)));
+    clients_retire_dead(reaper);
+
+    struct object object;
+    require_eq(object_find(reaper, doomed, &object), SHM_LIFETIME_MANUAL);
+    guarded_page = (char *)object.slot - (uintptr_t)object.slot % (uintptr_t)getpagesize();
+    require_ok(sigaction(SIGSEGV, &(struct sigaction){.sa_handler = free_doomed_and_resume}, NULL));
+    require_ok(mprotect(guarded_page, 1, PROT_READ));
+    require(mutex_logs_reap(reaper));
+    require(!is_live(heap, doomed));
 }
 END_TEST
 
@@ -321,9 +412,12 @@ int main(void)
                      objects_come_and_go_with_the_commit_in_every_mode,
                      only_bytes_of_one_live_object_can_be_saved,
                      a_wrong_free_is_refused_and_changes_nothing,
+                     only_its_transaction_may_free_or_resize_a_new_object,
+                     an_object_that_is_new_under_one_mutex_cannot_be_saved_under_another,
                      a_transaction_may_save_and_free_the_object_of_its_own_mutex,
                      the_undo_can_be_as_large_as_the_heap_has_room_for, a_full_heap_can_be_emptied,
                      the_log_of_a_freed_mutex_is_reaped_and_harms_no_stranger,
+                     the_reaper_does_not_revive_an_object_that_is_freed_as_it_unmarks_it,
                      a_mutex_that_ends_with_its_holder_leaves_nothing,
                      the_undo_spares_what_has_replaced_its_holders_own_objects);
 }

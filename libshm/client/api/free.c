@@ -10,6 +10,8 @@
  * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
  * large one, and free_slow whatever is unusual or wrong. Each rarer case is a tail call, so the
  * common ones need no stack frame. */
+#include "client/api/free.h"
+
 #include "client/api/lookup.h"
 #include "client/cache/debug_free.h"
 #include "client/cache/large.h"
@@ -56,7 +58,7 @@ static inline int free_small(struct mcache *cache, struct mspan *span, struct sh
                : free_unlisted(span, freed);
 }
 
-static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
+static int free_unless_marked(shm_heap *handle, shm_ref ref, uint8_t mark)
 {
     if (!ref && handle)
         return 0;
@@ -66,7 +68,7 @@ static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
         return -1;
     cache->pages = pagealloc_opened(&cache->heap->objects);
 
-    if (object_find(cache->heap, ref, &object) == SHM_LIFETIME_MANUAL) {
+    if (object_find(cache->heap, ref, &object) == SHM_LIFETIME_MANUAL && !(object.state & mark)) {
         if (object.state & SLOT_SAMPLED)
             profile_forget(cache, ref);
         if (object.view.kind == SPAN_SMALL && !cache->debug)
@@ -79,10 +81,23 @@ static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
     return lookup_refuse(cache->heap, ref, "shm_free needs a live manual object, freed only once");
 }
 
+/* A log still names an object with SLOT_TAGGED, and would take the slot's next one for it. */
+static __attribute__((noinline)) int free_slow(shm_heap *handle, shm_ref ref)
+{
+    return free_unless_marked(handle, ref, SLOT_TAGGED);
+}
+
+int free_tagged_object(shm_heap *handle, shm_ref ref)
+{
+    return free_unless_marked(handle, ref, 0);
+}
+
 static __attribute__((noinline)) int free_not_small(shm_heap *handle, shm_ref ref,
                                                     struct mspan *span)
 {
-    return large_free(thread_cache(), span, ref) ? 0 : free_slow(handle, ref);
+    if (load_relaxed(&span->large_slot) == SLOT_MANUAL && large_free(thread_cache(), span, ref))
+        return 0;
+    return free_slow(handle, ref);
 }
 
 static inline int free_anywhere(shm_heap *handle, shm_ref ref, struct mcache *cache)

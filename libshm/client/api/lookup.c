@@ -35,6 +35,11 @@ int lookup_refuse(const struct heap *heap, shm_ref ref, const char *need)
     };
     struct object object;
     enum shm_lifetime lifetime = object_find_live(heap, ref, &object);
+    if (lifetime == SHM_LIFETIME_MANUAL && object.state & SLOT_TAGGED)
+        return error_set(EINVAL,
+                         "ref %#" PRIx64 " came from shm_tx_alloc, and its transaction has not "
+                         "ended; unlock that mutex first, or lock it if its holder has died",
+                         ref);
     return error_set(EINVAL, "ref %#" PRIx64 " %s; %s", ref,
                      lifetime ? descriptions[lifetime] : describe_non_object(heap, ref), need);
 }

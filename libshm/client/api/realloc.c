@@ -103,7 +103,8 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref 
     struct object object;
     if (!cache)
         return 0;
-    if (object_find(cache->heap, ref, &object) != SHM_LIFETIME_MANUAL) {
+    if (object_find(cache->heap, ref, &object) != SHM_LIFETIME_MANUAL ||
+        object.state & SLOT_TAGGED) {
         lookup_refuse(cache->heap, ref, "shm_realloc needs a live manual object");
         return 0;
     }
