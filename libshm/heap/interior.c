@@ -4,7 +4,8 @@
 #include "heap/clients.h"
 #include "heap/pagealloc.h"
 
-static bool find_in_view(const struct heap *heap, uint64_t offset, struct enclosure *found)
+static ALWAYS_INLINE bool find_in_view(const struct heap *heap, uint64_t offset,
+                                       struct enclosure *found)
 {
     const struct span_view *view = &found->view;
     uint64_t within = offset - view->start;
@@ -40,8 +41,8 @@ static bool span_has_page(const struct heap *heap, uint32_t id, uint32_t page,
 }
 
 /* Finds the span of a page for which the page map is stale. */
-static bool search(const struct heap *heap, uint32_t page, struct span_hints *hints,
-                   struct span_view *view)
+static __attribute__((noinline)) bool search(const struct heap *heap, uint32_t page,
+                                             struct span_hints *hints, struct span_view *view)
 {
     for (unsigned i = 0; i < SPAN_HINTS && hints->ids[i]; i++) {
         const struct mspan *span = &heap->spans[hints->ids[i]];
@@ -60,8 +61,8 @@ static bool search(const struct heap *heap, uint32_t page, struct span_hints *hi
     return false;
 }
 
-bool enclosure_find(const struct heap *heap, uint64_t offset, struct span_hints *hints,
-                    struct enclosure *found)
+__attribute__((flatten)) bool enclosure_find(const struct heap *heap, uint64_t offset,
+                                             struct span_hints *hints, struct enclosure *found)
 {
     if (offset >> PAGE_SHIFT >= pagealloc_opened(&heap->objects))
         return false;

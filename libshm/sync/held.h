@@ -41,7 +41,7 @@ static inline bool sync_place_is_possible(const struct mcache *cache, const void
 struct mcache *sync_cache_for(shm_heap *handle, const void *address, const char *what);
 
 /* The mutex must be at a possible place. */
-static inline bool held_in(struct mcache *cache, shm_mutex *mutex, struct held *held)
+static ALWAYS_INLINE bool held_in(struct mcache *cache, shm_mutex *mutex, struct held *held)
 {
     held->cache = cache;
     held->record = mutex_word_log(load_relaxed(sync_word(&mutex->opaque)));
@@ -51,7 +51,7 @@ static inline bool held_in(struct mcache *cache, shm_mutex *mutex, struct held *
 }
 
 /* False, with no error set, if the thread does not hold the mutex or cannot take a fast path. */
-static inline bool held_find_quickly(shm_heap *handle, shm_mutex *mutex, struct held *held)
+static ALWAYS_INLINE bool held_find_quickly(shm_heap *handle, shm_mutex *mutex, struct held *held)
 {
     struct mcache *cache = thread_cache();
     return likely(handle && cache->fast.handle == handle && sync_place_is_possible(cache, mutex) &&
@@ -61,7 +61,7 @@ static inline bool held_find_quickly(shm_heap *handle, shm_mutex *mutex, struct 
 bool held_find_slowly(shm_heap *handle, shm_mutex *mutex, struct held *held);
 
 /* False, with the error set, unless this thread holds the mutex. */
-static inline bool held_find(shm_heap *handle, shm_mutex *mutex, struct held *held)
+static ALWAYS_INLINE bool held_find(shm_heap *handle, shm_mutex *mutex, struct held *held)
 {
     return held_find_quickly(handle, mutex, held) || held_find_slowly(handle, mutex, held);
 }

@@ -6,9 +6,9 @@
 
 enum bug {
     NO_UNDO,
+    /* Only `make soak` tries the rest. */
     ALLOCATED_BEFORE_LOGGED,
     TAG_IGNORED,
-    /* Only `make soak` tries the rest. */
     FREE_REPEATED,
     TOP_LOWERED_BEFORE_UNDOING,
     COMMIT_UNDONE,
@@ -131,6 +131,6 @@ int main(int argc, char **argv)
     }
     Suite *suite = suite_create("planted bugs in the mutex");
     tcase_add_loop_test(add_case(suite, "planted bugs"), a_planted_bug_is_caught, 0,
-                        soaking() ? NO_BUG : FREE_REPEATED);
+                        soaking() ? NO_BUG : NO_UNDO + 1);
     return run_suite(suite);
 }

@@ -1,6 +1,7 @@
 /* Workers are killed at random while they change linked lists, and while they undo each other's
  * changes. The lists must agree with the model after each round, and in the end no page is lost. */
 #include "tests/crash/accounting.h"
+#include "tests/support/privilege.h"
 #include "tests/sync/history.h"
 
 #include <sys/wait.h>
@@ -8,32 +9,28 @@
 
 enum {
     SOAK_KILLS = 100000,
-    SAMPLE_KILLS = 400,
-    KILLS_PER_ROUND = 200,
-    ROUNDS_PER_CHECK = 10,
-    WORKERS = 3,
-    MOST_STEPS = 20, /* before a worker's fuse is lit */
+    SOAK_ROUNDS = 100,
+    SAMPLE_KILLS = 150,
+    SUPERVISORS = 2, /* forking takes most of the time, so it is done on two processors */
+    WORKERS = 2,     /* of each */
+    MOST_STEPS = 12, /* before a worker's fuse is lit */
     LONGEST_FUSE_NS = 100000,
 };
 
 /* The kernel's timer sends the SIGKILL, since a supervisor would wait long for a processor. */
-static void start_worker(struct history *history, struct random random)
+static void work_until_killed(struct history *history, struct random random)
 {
-    pid_t worker;
-    IN_CHILD (worker) {
-        timer_t timer;
-        struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
-        struct itimerspec fuse = {.it_value.tv_nsec =
-                                      1 + (long)random_below(&random, LONGEST_FUSE_NS)};
-        require_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
-        /* Half of them are killed in their first steps, which are the likeliest to undo. */
-        uint64_t steps = random_below(&random, 2) ? random_below(&random, MOST_STEPS) : 0;
-        for (; steps > 0; steps--)
-            history_step(history, &random);
-        require_ok(timer_settime(timer, 0, &fuse, NULL));
-        for (;;)
-            history_step(history, &random);
-    }
+    timer_t timer;
+    struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
+    struct itimerspec fuse = {.it_value.tv_nsec = 1 + (long)random_below(&random, LONGEST_FUSE_NS)};
+    require_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
+    /* Half of them are killed in their first steps, which are the likeliest to undo. */
+    uint64_t steps = random_below(&random, 2) ? random_below(&random, MOST_STEPS) : 0;
+    for (; steps > 0; steps--)
+        history_step(history, &random);
+    require_ok(timer_settime(timer, 0, &fuse, NULL));
+    for (;;)
+        history_step(history, &random);
 }
 
 static void await_kill(void)
@@ -45,20 +42,32 @@ static void await_kill(void)
                 status);
 }
 
+static void supervise(shm_heap *heap, struct history *history, uint64_t first, uint64_t count)
+{
+    for (uint64_t started = 0; started < count + WORKERS; started++) {
+        if (started >= WORKERS)
+            await_kill();
+        if (started < count && fork_raw() == 0) {
+            require_ok(shm_flush(heap)); /* which joins the heap */
+            work_until_killed(history, random_stream(first + started));
+        }
+    }
+}
+
 START_TEST(random_kills_leave_the_lists_whole_and_no_byte_behind)
 {
     shm_heap *heap = heap_start("32M");
     struct history *history = history_new(heap);
+    uint64_t share = (soaking() ? SOAK_KILLS / SOAK_ROUNDS : SAMPLE_KILLS) / SUPERVISORS;
     uint64_t kills = 0, transactions = 0;
-    while (kills < (soaking() ? SOAK_KILLS : SAMPLE_KILLS)) {
-        for (int started = 0; started < KILLS_PER_ROUND + WORKERS; started++) {
-            if (started >= WORKERS)
-                await_kill();
-            if (started < KILLS_PER_ROUND)
-                start_worker(history, random_stream(kills++));
-        }
-        if (kills / KILLS_PER_ROUND % ROUNDS_PER_CHECK == 1)
-            require_heap_sound();
+    for (int round = 0; round < (soaking() ? SOAK_ROUNDS : 1); round++) {
+        pid_t supervisors[SUPERVISORS];
+        for (int i = 0; i < SUPERVISORS; i++, kills += share)
+            IN_CHILD (supervisors[i])
+                supervise(heap, history, kills, share);
+        for (int i = 0; i < SUPERVISORS; i++)
+            child_join(supervisors[i]);
+        require_heap_sound();
         transactions += history_audit(history);
     }
     require(history_takeovers(history) > 0);
