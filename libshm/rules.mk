@@ -9,6 +9,10 @@ LIB_INTERNAL := $(BUILD)/obj/libshm-internal.a
 
 all: $(LIB_SHARED) $(LIB_STATIC)
 
+# xxHash is used as a header only. musl-gcc does not look where the system keeps it.
+%/libshm/map/key.o: ALL_CPPFLAGS += \
+	$(addprefix -idirafter ,$(shell $(PKG_CONFIG) --variable=includedir libxxhash 2>/dev/null))
+
 # nodelete: thread destructors and fork handlers must outlive a dlclose.
 $(BUILD)/lib/$(SONAME): $(LIB_OBJECTS) libshm/libshm.map
 	@mkdir -p $(@D)

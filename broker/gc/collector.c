@@ -89,6 +89,7 @@ static void begin(struct collector *collector)
     atomic_compare_exchange_strong(&gc->dropped, &claimed, DROPS_NONE);
     marker_begin(&collector->marker, heap);
     collector->marker.tiny = tiny;
+    collector->audit = (struct map_audit){0};
     collector->mark_began = clock_now();
 }
 
@@ -242,6 +243,8 @@ enum step collector_step(struct collector *collector)
         return mark_all(collector);
     case STAGE_FIND_FINALIZERS:
         return next_stage(collector, finalizers_find_due(&collector->marker));
+    case STAGE_AUDIT_MAPS:
+        return map_audit_step(&collector->audit, heap) ? next_stage(collector, true) : STEP_WORKED;
     case STAGE_DROP_SPECIALS:
         return next_stage(collector, drop_specials(collector));
     case STAGE_SWEEP:

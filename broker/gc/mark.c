@@ -3,6 +3,7 @@
 
 #include <stdlib.h>
 
+#include "broker/gc/map_references.h"
 #include "heap/channel.h"
 #include "heap/clients.h"
 #include "heap/holds.h"
@@ -17,11 +18,16 @@ enum {
     SLICE_WORDS = 128,
 };
 
-/* Words that have yet to be scanned. */
+enum job_kind { JOB_WORDS, JOB_CELLS, JOB_MAP };
+
+#define MOST_COUNT (UINT64_MAX >> 2)
+
+/* Words, or a channel's cells, that have yet to be scanned. For a map they are its header, and the
+ * count is the path at which its walk goes on. */
 struct mark_job {
     const _Atomic uint64_t *words;
-    uint64_t count : 63;
-    uint64_t are_cells : 1; /* of a channel */
+    uint64_t count : 62;
+    uint64_t kind : 2;
 };
 
 void marker_begin(struct marker *marker, struct heap *heap)
@@ -54,12 +60,14 @@ static ALWAYS_INLINE struct mark_job job_for(const struct heap *heap, const stru
 {
     shm_ref ref = view->start + index * view->elemsize;
     struct channel_view channel;
-    if (likely(!(slot & SLOT_CHANNEL)))
-        return (struct mark_job){(void *)(heap->base + ref), mspan_nrefs(view, index) & INT64_MAX,
-                                 0};
+    if (likely(!(slot & (SLOT_CHANNEL | SLOT_MAP))))
+        return (struct mark_job){(void *)(heap->base + ref), mspan_nrefs(view, index) & MOST_COUNT,
+                                 JOB_WORDS};
+    if (slot & SLOT_MAP)
+        return (struct mark_job){(void *)(heap->base + ref), 0, JOB_MAP};
     if (channel_open(heap, ref, view->elemsize, &channel))
         return (struct mark_job){(void *)(heap->base + ref + offsetof(struct channel, returned)),
-                                 (RETURNED_CELLS + channel.capacity) & INT64_MAX, 1};
+                                 (RETURNED_CELLS + channel.capacity) & MOST_COUNT, JOB_CELLS};
     heap_damaged(heap, "a channel has been overwritten");
     return (struct mark_job){0};
 }
@@ -197,18 +205,33 @@ void mark_span_again(struct marker *marker, uint32_t id)
     mark_span(marker, id, gc_black(marker->state));
 }
 
+/* Scans one segment of a map whose job has just been popped. Returns the work done. */
+static __attribute__((noinline)) uint64_t scan_map(struct marker *marker, struct mark_job job)
+{
+    struct map_references found;
+    map_list_references(marker->heap, heap_offset_of(marker->heap, job.words), (uint32_t)job.count,
+                        &found);
+    if (found.next_path < MAP_PATHS)
+        marker->stack[marker->depth++] = (struct mark_job){job.words, found.next_path, JOB_MAP};
+    for (uint32_t i = 0; i < found.count; i++)
+        mark(marker, found.refs[i]);
+    return MAP_MOST_CELLS;
+}
+
 /* Scans one slice of the top job. Returns the work done. */
 static uint64_t scan_slice(struct marker *marker)
 {
     struct mark_job job = marker->stack[--marker->depth];
+    if (unlikely(job.kind == JOB_MAP))
+        return scan_map(marker, job);
     uint64_t count = min_u64(job.count, SLICE_WORDS);
     if (count < job.count)
         marker->stack[marker->depth++] =
-            (struct mark_job){job.words + count, (job.count - count) & INT64_MAX, job.are_cells};
+            (struct mark_job){job.words + count, (job.count - count) & MOST_COUNT, job.kind};
     /* Backwards, so that children come off the stack in the order that they were likely made. */
     for (uint64_t i = count; i-- > 0;) {
         uint64_t word = load_acquire(&job.words[i]);
-        shm_ref ref = job.are_cells ? channel_cell_ref(word) : word;
+        shm_ref ref = job.kind == JOB_CELLS ? channel_cell_ref(word) : word;
         if (ref)
             mark_one(marker, ref, marker->careful);
     }

@@ -12,6 +12,7 @@
 #include "broker/gc/collector.h"
 #include "broker/gc/pacer.h"
 #include "broker/upkeep/fd_requests.h"
+#include "broker/upkeep/map_sweeper.h"
 #include "broker/upkeep/reclaim.h"
 #include "heap/charge.h"
 #include "heap/clients.h"
@@ -50,6 +51,7 @@ struct upkeep {
     struct collector collector;
     struct pacer pacer;
     struct reclaimer reclaimer;
+    struct map_sweeper map_sweeper;
     struct fd_requests fd_requests;
     uint64_t next_reaping, next_expiry_pass;
     /* False until this broker has recomputed roots.next_expiry, which the last one may have left
@@ -138,6 +140,8 @@ static enum step take_turn(struct upkeep *upkeep)
     enum step reclaiming = reclaim_step(&upkeep->reclaimer);
     if (collection != STEP_HELD_UP && reclaiming != STEP_HELD_UP)
         store_relaxed(&upkeep->heap->header->mailbox.holdup, HOLDUP_NONE);
+    if (map_sweeper_step(&upkeep->map_sweeper, upkeep->heap) == STEP_WORKED)
+        return STEP_WORKED;
     return collection > reclaiming ? collection : reclaiming;
 }
 

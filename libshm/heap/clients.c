@@ -184,9 +184,24 @@ uint32_t client_with_older_section(struct heap *heap, uint64_t epoch)
     return 0;
 }
 
+/* A thread that died with a pin may have left parts of a map unlinked. Another part can be passed
+ * to it until the pin is gone. */
+static void drop_map_pin(struct heap *heap, uint32_t thread)
+{
+    if (!atomic_load(&heap->header->maps.in_use))
+        return;
+    for (uint64_t pin = atomic_load(heap_map_pin(heap, thread)); pin;) {
+        atomic_fetch_add(&heap->header->maps.audits_wanted, 1);
+        atomic_store(&heap->header->gc.dropped, DROPS_NEW);
+        if (atomic_compare_exchange_strong(heap_map_pin(heap, thread), &pin, 0))
+            return;
+    }
+}
+
 void thread_leave(struct heap *heap, uint32_t thread)
 {
     struct thread *slot = &heap->threads[thread];
+    drop_map_pin(heap, thread);
     store_release(&slot->budget, 0);
     store_release(&slot->section, 0);
     store_release(&slot->ticket, 0);

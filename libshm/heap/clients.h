@@ -82,4 +82,12 @@ uint32_t client_with_older_section(struct heap *heap, uint64_t epoch);
 /* Gives up the slot of a thread that owns no span. */
 void thread_leave(struct heap *heap, uint32_t thread);
 
+/* A thread's pin on part of a map. Neighbouring threads' pins lie on different cache lines. */
+static inline _Atomic uint64_t *heap_map_pin(const struct heap *heap, uint32_t thread)
+{
+    enum { PER_LINE = CACHE_LINE / sizeof(uint64_t), LINES = THREAD_SLOTS / PER_LINE };
+    _Atomic uint64_t *pins = (void *)(heap->base + MAP_PINS_OFFSET);
+    return &pins[thread % LINES * PER_LINE + thread / LINES];
+}
+
 #endif

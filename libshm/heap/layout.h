@@ -48,11 +48,12 @@ enum {
 #define MIN_LIMIT ((uint64_t)1 << 20)
 #define MAX_CAPACITY ((uint64_t)1 << 40)
 
-/* The first chunk holds the header and these four tables, followed by an unused gap. The objects
+/* The first chunk holds the header and these five tables, followed by an unused gap. The objects
  * come next, then another gap, and then all other tables and records. The gaps keep a program that
  * overruns an object from overwriting the allocator's own data. */
 #define CLIENTS_OFFSET ((uint64_t)64 << 10)
-#define LOCKERS_OFFSET ((uint64_t)320 << 10) /* per client slot, a uint32_t: see memlock.h */
+#define LOCKERS_OFFSET ((uint64_t)320 << 10)  /* per client slot, a uint32_t: see memlock.h */
+#define MAP_PINS_OFFSET ((uint64_t)384 << 10) /* per thread slot, a uint64_t: see map/parts.h */
 #define THREADS_OFFSET ((uint64_t)512 << 10)
 #define FIRST_HOLDS_OFFSET ((uint64_t)1536 << 10)
 #define OBJECTS_OFFSET CHUNK_BYTES
@@ -204,6 +205,8 @@ enum {
     SLOT_TAGGED = 0x10, /* it has made the object, or is freeing it; see mutex_end.h */
     SLOT_DOOMED = 0x20, /* it frees the object if it commits */
     SLOT_IN_TRANSACTION = SLOT_TAGGED | SLOT_DOOMED,
+    SLOT_MAP = 0x04,     /* with a colour, a map; with neither that nor SLOT_MANUAL, part of one */
+    SLOT_SUSPECT = 0x10, /* a part that the audit of maps is looking at */
     TINY_BLOCK = 16,
     TINY_GRANULE = 4,
 };
@@ -552,6 +555,15 @@ struct counters {
     _Atomic uint64_t failed_allocations;
 };
 
+/* What the broker must know of maps. Their own format is in map/layout.h. */
+struct maps {
+    _Alignas(CACHE_LINE) _Atomic uint32_t in_use; /* set before the first map; never cleared */
+    _Atomic uint32_t need_sweeping; /* likewise, before an entry can expire or a map is cleared */
+    _Atomic uint32_t audits_wanted; /* truth: raised whenever parts may have been lost */
+    _Atomic uint32_t audits_done;   /* what that was when the latest complete audit began */
+    _Atomic uint32_t parts_passed;  /* counts the parts that one thread has left to another */
+};
+
 /* See heap_clock.h. Only the broker writes it. */
 struct heap_clock {
     _Atomic uint64_t offset;        /* truth: the heap's clock less clock_ticks; 0 if never set */
@@ -609,6 +621,7 @@ struct heap_header {
     struct mcentral mcentrals[SPAN_CLASSES];
     struct shard shards[MHEAP_SHARDS];
     _Atomic uint64_t shaded_tiny[SHADED_TINY_WORDS]; /* see gc_may_have_shaded_tiny */
+    struct maps maps;
 };
 
 _Static_assert(sizeof(struct client) == 64, "format");
@@ -625,10 +638,11 @@ _Static_assert(offsetof(struct channel, returned[RETURNED_CELLS]) == 192, "the c
 _Static_assert(sizeof(struct mutex_log) == MUTEX_LOG_BYTES, "format");
 _Static_assert(sizeof(struct mutex_block) == MUTEX_BLOCK_BYTES, "format");
 _Static_assert(sizeof(struct identity) == 48, "format");
-_Static_assert(sizeof(struct heap_header) == 47296, "format");
+_Static_assert(sizeof(struct heap_header) == 47360, "format");
 _Static_assert(sizeof(struct heap_header) <= CLIENTS_OFFSET, "overlap");
 _Static_assert(CLIENTS_OFFSET + CLIENT_SLOTS * sizeof(struct client) <= LOCKERS_OFFSET, "overlap");
-_Static_assert(LOCKERS_OFFSET + CLIENT_SLOTS * sizeof(uint32_t) <= THREADS_OFFSET, "overlap");
+_Static_assert(LOCKERS_OFFSET + CLIENT_SLOTS * sizeof(uint32_t) <= MAP_PINS_OFFSET, "overlap");
+_Static_assert(MAP_PINS_OFFSET + THREAD_SLOTS * sizeof(uint64_t) <= THREADS_OFFSET, "overlap");
 _Static_assert(THREADS_OFFSET + THREAD_SLOTS * sizeof(struct thread) <= FIRST_HOLDS_OFFSET,
                "overlap");
 _Static_assert(FIRST_HOLDS_OFFSET + CLIENT_SLOTS * sizeof(struct first_holds) <= OBJECTS_OFFSET / 2,

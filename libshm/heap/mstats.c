@@ -47,18 +47,20 @@ static void count_word(uint64_t word, struct slot_count *count)
     uint64_t coloured = bit_of_each(word, SLOT_EVEN) | bit_of_each(word, SLOT_ODD);
     count->manual += sum_of_bytes(bit_of_each(word, SLOT_MANUAL) & ~coloured);
     count->channels += sum_of_bytes(bit_of_each(word, SLOT_CHANNEL) & coloured);
-    count->collected += sum_of_bytes(coloured & ~bit_of_each(word, SLOT_CHANNEL));
+    /* The parts of a map end with it, and so count as collected. */
+    count->collected +=
+        sum_of_bytes((coloured | bit_of_each(word, SLOT_MAP)) & ~bit_of_each(word, SLOT_CHANNEL));
     if (word & SLOT_TINY * LOW_BITS)
         count_tiny_blocks(word & coloured * UINT8_MAX, count);
 }
 
 /* A small span's slot bytes are padded with zeroes to a multiple of SLOTS_PER_WORD. */
-static struct slot_count count_slots(const struct span_view *view)
+static struct slot_count count_slots(const struct span_view *view, bool has_maps)
 {
     struct slot_count count = {0};
     if (view->kind == SPAN_LARGE) {
         count_word(load_relaxed(view->slots), &count);
-    } else if (load_relaxed(&view->span->has_collected)) {
+    } else if (has_maps || load_relaxed(&view->span->has_collected)) {
         const uint64_t *words = (const void *)view->slots;
         for (uint32_t i = 0; i * sizeof *words < view->nelems; i++)
             count_word(racy_load(&words[i]), &count);
@@ -78,9 +80,9 @@ static void add_live(struct tally *tally, enum shm_lifetime lifetime, struct obj
     tally->live.bytes += count.bytes;
 }
 
-static void tally_slots(const struct span_view *view, struct tally *tally)
+static void tally_slots(const struct heap *heap, const struct span_view *view, struct tally *tally)
 {
-    struct slot_count count = count_slots(view);
+    struct slot_count count = count_slots(view, load_relaxed(&heap->header->maps.in_use));
     uint64_t size = view->elemsize;
     uint64_t whole = count.collected - min_u64(count.tiny_blocks, count.collected);
     add_live(tally, SHM_LIFETIME_MANUAL, (struct object_count){count.manual, count.manual * size});
@@ -125,7 +127,7 @@ static void each_span(const struct heap *heap, enum which_spans which, span_visi
         if (view.kind == SPAN_REGION)
             tally_region(&view, &tally);
         else
-            tally_slots(&view, &tally);
+            tally_slots(heap, &view, &tally);
         if (mspan_unchanged(&view))
             visit(&view, &tally, context);
     }

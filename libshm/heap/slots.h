@@ -110,6 +110,11 @@ static inline bool slot_is_collected(uint8_t slot)
     return slot & SLOT_COLOUR;
 }
 
+static inline bool slot_is_map_part(uint8_t slot)
+{
+    return (slot & ~SLOT_SUSPECT) == SLOT_MAP;
+}
+
 static inline bool slot_is_manual(uint8_t slot)
 {
     return (slot & ~(SLOT_SAMPLED | SLOT_IN_TRANSACTION)) == SLOT_MANUAL;

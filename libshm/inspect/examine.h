@@ -115,6 +115,10 @@ void claim_records_of_tables(struct verifier *verifier);
 /* Checks what a sweep needs in order to free an entry that is in no table. */
 bool check_loose_entry(struct verifier *verifier, uint32_t record);
 
+/* ---- verify_maps.c ---- */
+
+void verify_maps(struct verifier *verifier);
+
 /* ---- verify_holds.c ---- */
 
 void verify_first_holds(struct verifier *verifier);

@@ -4,6 +4,7 @@
 #include "heap/channel.h"
 #include "heap/gc.h"
 #include "inspect/examine.h"
+#include "map/layout.h"
 
 static uint64_t word_at(struct verifier *verifier, uint64_t offset)
 {
@@ -191,6 +192,9 @@ static const char *collected_slot_fault(struct verifier *verifier, const struct 
         return "is a tiny block, which this span cannot have";
     if (slot & SLOT_CHANNEL && !span_class_is_scan(view->span_class))
         return "is a channel, in a span that is never scanned";
+    if (slot & SLOT_MAP && (slot & SLOT_CHANNEL || view->elemsize != sizeof(struct map_header) ||
+                            !span_class_is_scan(view->span_class)))
+        return "is a map, which this span cannot have";
     if (gc_is_white(slot, gc_state(heap)) && is_swept(heap, view) &&
         !may_be_abandoned(verifier, ref, slot, view->elemsize))
         return "is white, though the span has been swept";
@@ -203,6 +207,8 @@ static bool check_slot(struct verifier *verifier, const struct span_view *view, 
     shm_ref ref = view->start + index * view->elemsize;
     if (slot == SLOT_FREE || slot_is_manual(slot))
         return !(slot & SLOT_IN_TRANSACTION) || check_transaction_mark(verifier, view, index);
+    if (slot_is_map_part(slot) && verifier->heap->header->maps.in_use)
+        return true;
     const char *what = slot_is_collected(slot) ? collected_slot_fault(verifier, view, ref, slot)
                                                : "has no meaning";
     if (what)

@@ -1,0 +1,81 @@
+/* Drops the dead entries of maps that no one writes to. */
+#include "broker/upkeep/map_sweeper.h"
+
+#include "heap/clients.h"
+#include "map/swap.h"
+#include "os/clock.h"
+
+#define LEAST_REST (500 * MILLISECOND)
+
+enum {
+    STEP_WORK = 16384, /* spans, segments and entries */
+    REST_FACTOR = 20,
+};
+
+/* A dead map that a stopped sweeper has yet to free has no root, so the root is read first. */
+static bool open_map(struct heap *heap, shm_ref ref, struct map *map)
+{
+    const struct map_header *header = (const void *)(heap->base + ref);
+    if (atomic_load(&header->root) == 0 || !map_find(heap, ref, map))
+        return false;
+    map->thread = BROKER_THREAD;
+    return !map_is_swept(map) || atomic_load(&header->flags_used) & MAP_EXPIRES;
+}
+
+/* Goes on with one map, and adds to `work`. True once it is done. */
+static bool sweep_map(struct map_sweeper *sweeper, struct map *map, uint64_t *work)
+{
+    struct map_sweep *sweep = &sweeper->sweep;
+    if (sweep->path == 0) {
+        sweeper->generation = atomic_load(&map->header->generation);
+        sweep->reason = sweeper->generation == atomic_load(&map->header->swept_generation)
+                            ? FOR_EXPIRY
+                            : FOR_CLEARING;
+    }
+    bool is_sound = true;
+    while (is_sound && sweep->path < MAP_PATHS && *work < STEP_WORK) {
+        sweep->examined = 0;
+        is_sound = map_sweep_segment(map, sweep);
+        *work += 1 + sweep->examined;
+    }
+    map_leave(map);
+    if (sweep->path == MAP_PATHS && sweep->reason == FOR_CLEARING &&
+        sweeper->generation == atomic_load(&map->header->generation))
+        map_note_swept(map, sweeper->generation);
+    return !is_sound || sweep->path == MAP_PATHS;
+}
+
+/* True once the round is over. */
+static bool go_on(struct map_sweeper *sweeper, struct heap *heap)
+{
+    for (uint64_t work = 0; sweeper->span < heap_span_count(heap); work++) {
+        struct span_view view;
+        struct map map;
+        if (work >= STEP_WORK)
+            return false;
+        uint64_t maps = maps_in_span(heap, sweeper->span, &view) >> sweeper->slot;
+        if (maps & 1 && open_map(heap, view.start + sweeper->slot * view.elemsize, &map) &&
+            !sweep_map(sweeper, &map, &work))
+            return false;
+        sweeper->sweep.path = 0;
+        sweeper->slot = maps > 1 ? sweeper->slot + 1 : 0;
+        sweeper->span += sweeper->slot == 0;
+    }
+    return true;
+}
+
+enum step map_sweeper_step(struct map_sweeper *sweeper, struct heap *heap)
+{
+    if (!load_relaxed(&heap->header->maps.need_sweeping))
+        return STEP_IDLE;
+    uint64_t began = clock_now();
+    if (began < sweeper->next_round)
+        return STEP_IDLE;
+    bool is_over = go_on(sweeper, heap);
+    uint64_t now = clock_now();
+    sweeper->busy_ns += now - began;
+    if (is_over)
+        *sweeper = (struct map_sweeper){
+            .next_round = now + max_u64(REST_FACTOR * sweeper->busy_ns, LEAST_REST)};
+    return is_over ? STEP_IDLE : STEP_WORKED;
+}

@@ -1,0 +1,94 @@
+/* Changing one cell. */
+#include "map/swap.h"
+
+#include "heap/barrier.h"
+#include "map/parts.h"
+
+/* The write barrier for the references in values. False if the old entry has gone. */
+static bool protect_references(struct map *map, const struct map_place *place,
+                               const struct map_item *old, shm_ref added)
+{
+    shm_ref removed = old->entry ? old->ref : 0;
+    hazards_set(map_thread(map), removed, map->incoming);
+    if (removed && !item_is_current(place, old))
+        return false;
+    gc_write_barrier(map->heap, removed, added);
+    return true;
+}
+
+static void note_expiry(struct map_segment *segment, uint64_t expires)
+{
+    uint64_t seen = atomic_load(&segment->earliest);
+    while (!atomic_compare_exchange_weak(&segment->earliest, &seen,
+                                         (min_u64(seen, expires) & ~MAP_EARLIEST_STAMP) |
+                                             ((seen + 1) & MAP_EARLIEST_STAMP))) {
+    }
+}
+
+/* A frozen cell may have been copied already, so its entry is removed by naming it in the link.
+ * That also defeats every rebuild that is under way. Finishing the rebuild first would need memory,
+ * which a full heap lacks. The link names one cell, so its predecessor becomes a tombstone first.
+ */
+static bool remove_frozen(struct map_place *place, uint32_t index)
+{
+    uint64_t seen = place->seen;
+    uint64_t link = link_after(seen, link_ref(seen), link_shape(seen)) |
+                    (uint64_t)(index + 1) << MAP_LINK_REMOVED_SHIFT;
+    if (link_removed(seen) < place->cells)
+        atomic_store(&place->segment->cells[link_removed(seen)], MAP_TOMBSTONE);
+    /* Commit point. */
+    if (!atomic_compare_exchange_strong(place->link, &seen, link))
+        return false;
+    place->seen = link;
+    return true;
+}
+
+static bool commit(struct map_place *place, const struct map_item *old,
+                   const struct map_item *fresh)
+{
+    uint64_t seen = old->cell, cell = MAP_TOMBSTONE;
+    if (unlikely(seen & MAP_CELL_FROZEN))
+        return remove_frozen(place, old->index);
+    if (fresh)
+        cell = fresh->cell | fresh->entry / MAP_ENTRY_ALIGN |
+               ((seen + MAP_CELL_VERSION) & MAP_CELL_VERSIONS);
+    /* Commit point. If the process is killed before it, the audit frees the new entry, and after
+     * it the old one. Pairs with the acquire of whoever reads the cell. */
+    return atomic_compare_exchange_strong(&place->segment->cells[old->index], &seen, cell);
+}
+
+bool map_swap(struct map *map, struct map_place *place, const struct map_item *old,
+              const struct map_item *fresh)
+{
+    struct map_segment *segment = place->segment;
+    shm_ref added = fresh ? fresh->ref : 0;
+    bool drops = old->entry && old->ref;
+    if (unlikely(added || drops) && !protect_references(map, place, old, added))
+        return false;
+
+    int64_t bytes = (int64_t)((fresh ? item_bytes(fresh) : 0) - item_bytes(old));
+    uint64_t tally = !old->entry ? MAP_TALLY_USED + MAP_TALLY_ENTRY : fresh ? 0 : -MAP_TALLY_ENTRY;
+    bool expires = fresh && fresh->expires;
+    bool is_counted = bytes != 0 || tally != 0 || expires;
+    if (is_counted)
+        atomic_fetch_add(&segment->tally, MAP_TALLY_WRITER);
+    if (expires)
+        note_expiry(segment, fresh->expires);
+    bool done = commit(place, old, fresh);
+    if (done && bytes != 0)
+        atomic_fetch_add(&segment->bytes, bytes);
+    if (is_counted)
+        atomic_fetch_add(&segment->tally, (done ? tally : 0) - MAP_TALLY_WRITER);
+
+    if (done && drops)
+        gc_note_drop(map->heap);
+    if (done && old->entry)
+        (unlikely(old->cell & MAP_CELL_READ) ? part_retire : part_free)(map, old->entry);
+    return done;
+}
+
+void map_leave(struct map *map)
+{
+    map_unpin(map);
+    hazards_clear(map_thread(map));
+}
