@@ -9,7 +9,8 @@ PACKAGES_FOR_soak := build test
 PACKAGES_FOR_models := build test verify
 PACKAGES_FOR_fuzz := build test verify
 PACKAGES_FOR_check-kernels := build kernels
-PACKAGES_FOR_bench := build bench
+PACKAGES_FOR_check-python-stack := build test stack
+PACKAGES_FOR_bench := build bench stack
 PACKAGES_FOR_lint := build test bench lint
 
 PACKAGE_GROUPS := $(sort $(foreach goal,$(MAKECMDGOALS),$(PACKAGES_FOR_$(goal))))

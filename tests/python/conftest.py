@@ -23,6 +23,7 @@ def runtime_dir(monkeypatch):
         monkeypatch.setenv("SHM_RUNTIME_DIR", path)
         yield path
     libshm.set_transit_timeout(None)
+    libshm.set_pickling("both")
 
 
 @pytest.fixture

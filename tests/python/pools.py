@@ -1,7 +1,6 @@
 """A program that sends arrays through both kinds of pool: pools.py START_METHOD..."""
 
 import multiprocessing
-import pickle
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -26,8 +25,7 @@ def exercise(heap, pool):
     assert (array == [[11], [21], [31], [41]]).all(), "a worker's write was not seen"
     assert all(map(numpy.shares_memory, halves, array)), "an array came back as a copy"
     made, = pool.map(make, [heap])
-    assert made[-1] == 99_999 and len(data := pickle.dumps(made)) < 1000
-    pickle.loads(data)
+    assert made[-1] == 99_999 and libshm.is_shared(made)
 
 
 def main():

@@ -9,7 +9,7 @@ import pytest
 from numpy.lib.stride_tricks import as_strided
 
 import libshm
-from support import live, run_python
+from support import for_worker, live, run_python
 
 DTYPES = ["?", "u1", ">i4", "f2", "g", "c16", "S5", "U3", "U", "V7", "V0", "M8[ns]", "m8[s]",
           "(2,3)f4", [("id", "i2"), ("at", "f8", (2,))], []]
@@ -58,9 +58,9 @@ def test_every_kind_of_view_pickles_as_that_view(heap):
              as_strided(array, (5, 5), (8, 8), subok=True)]
     for view in views:
         for protocol in range(pickle.HIGHEST_PROTOCOL + 1):
-            data = pickle.dumps(view, protocol)
-            assert len(data) < 600
-            assert pickle.loads(data).__array_interface__ == view.__array_interface__
+            assert len(sent := for_worker(view, protocol)) < 600
+            for data in (sent, pickle.dumps(view, protocol)):
+                assert pickle.loads(data).__array_interface__ == view.__array_interface__
     assert reloaded(array[10:, ::-1]).shape == (0, 20, 30)
     assert reloaded(array[10:, :1].squeeze()).shape == (0, 30)
 

@@ -132,3 +132,135 @@ def test_the_interpreter_exits_under_busy_and_blocked_threads(heap):
     """)
     del heap.roots["busy"]
     assert live(heap) == (0, 0)
+
+
+def test_no_call_hangs_while_the_interpreter_exits(heap):
+    assert run_python("""
+        import asyncio, os
+
+        class Late:
+            def __init__(self):
+                self.heap, self.loop = libshm.attach(), asyncio.new_event_loop()
+                self.wait()
+
+            def wait(self):
+                try:
+                    self.loop.run_until_complete(self.heap.channel(1).arecv(0.001))
+                except TimeoutError:
+                    return b"done"
+
+            def __del__(self, write=os.write):
+                self.heap.collect()
+                self.heap.trim()
+                write(1, self.wait())
+                self.loop.close()
+
+        late = Late()
+    """) == b"done"
+
+
+def test_the_length_follows_sends_and_receives(heap):
+    channel = heap.channel(2)
+    for _ in range(3):
+        states = []
+        for step in (int, lambda: channel.send(1), lambda: channel.send(2), channel.recv):
+            step()
+            states.append((channel.qsize(), channel.empty(), channel.full()))
+        assert states == [(0, True, False), (1, False, False), (2, False, True), (1, False, False)]
+        assert channel and channel.recv() == 2
+
+
+class Alarm(Exception):
+    pass
+
+
+@pytest.mark.parametrize("wrap", [int, lambda number: Fragile(number)], ids=["int", "object"])
+def test_a_storm_of_signals_loses_no_message_and_keeps_the_order(heap, wrap):
+    count, received, armed, alarms = 5000, [], False, 0
+    with heap.channel(count) as channel:
+        for number in range(count):
+            channel.send(wrap(number))
+
+    def interrupt(*_):
+        nonlocal armed
+        if armed:
+            armed = False
+            raise Alarm
+
+    previous = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, 1e-4, 1e-4)
+    try:
+        while len(received) < count:
+            try:
+                armed = alarms < 300  # so that a slow machine gets to the end
+                if alarms % 2:
+                    for value in channel:
+                        received.append(value)
+                    assert len(received) == count
+                else:
+                    received.append(channel.recv())
+                armed = False
+            except Alarm:
+                alarms += 1
+    finally:
+        armed = False
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    assert received == list(range(count)) and alarms > 0
+
+
+class Fragile:
+    """It unpickles as its value, after raising each of the failures."""
+
+    failures = []
+
+    def __init__(self, value):
+        self.value = value
+
+    def __reduce__(self):
+        return Fragile.load, (self.value,)
+
+    @staticmethod
+    def load(value):
+        if Fragile.failures:
+            raise Fragile.failures.pop()
+        return value
+
+
+def test_a_message_whose_receiver_was_interrupted_goes_to_another(heap):
+    with heap.channel(2) as channel:
+        channel.send(Fragile("first"))
+        channel.send("second")
+
+    def be_interrupted():
+        Fragile.failures += [KeyboardInterrupt, SystemExit, MemoryError, MemoryError]
+        while Fragile.failures:
+            with pytest.raises(Fragile.failures[-1]):
+                channel.recv()
+
+    assert exit_code(fork(be_interrupted)) == 0
+    assert channel.qsize() == 2 and list(channel) == ["first", "second"]
+
+
+def test_a_message_that_will_not_unpickle_gets_a_second_try_and_then_stays_with_the_error(heap):
+    with heap.channel(3) as channel:
+        for value in (Fragile("once"), Fragile("twice"), "last"):
+            channel.send(value)
+    Fragile.failures.append(ImportError())
+    with pytest.raises(ImportError):
+        channel.recv()
+    assert channel.recv() == "once"
+    Fragile.failures += [ImportError(), ImportError()]
+    for _ in range(2):
+        with pytest.raises(ImportError) as failure:
+            channel.recv()
+    assert channel.recv() == "last" and failure.value.load_message() == "twice"
+
+
+def test_more_messages_can_be_put_back_than_the_channel_has_cells_for(heap):
+    with heap.channel(20) as channel:
+        for number in range(20):
+            channel.send(number)
+    deliveries = [channel._queue.recv(0) for _ in range(20)]
+    del deliveries
+    assert channel.qsize() == 20 and sorted(channel) == list(range(20))

@@ -12,9 +12,8 @@ from pathlib import Path
 import numpy
 import pytest
 
-from support import PACKAGE
+from support import PACKAGE, TREE
 
-TREE = Path(__file__).resolve().parents[2]
 BACKEND = TREE / "libshm/python/backend"
 START_METHODS = ["fork", "spawn", "forkserver"]
 

@@ -1,6 +1,7 @@
 """Roots, and the values that roots and channels carry."""
 
 import pickle
+import tracemalloc
 
 import numpy
 import pytest
@@ -128,3 +129,24 @@ def test_objects_made_in_c_arrive_as_buffers(heap, c_call):
     c_call("shm_free", manual)
     with pytest.raises(ReferenceError):
         heap.roots["manual"]
+
+
+def test_counting_testing_and_popping_list_no_names_and_skip_references_in_transit(heap):
+    buffer = heap.new(1)
+    with heap.transit_scope():
+        pickle.dumps(buffer)
+        assert not heap.roots and len(heap.roots) == 0
+        with pytest.raises(KeyError):
+            heap.roots.popitem()
+        names = [f"{number}" for number in range(3000)]
+        heap.roots.update(dict.fromkeys(names, 1))
+        tracemalloc.start()
+        try:
+            assert heap.roots and len(heap.roots) == len(names)
+            popped = [heap.roots.popitem()]
+            assert tracemalloc.get_traced_memory()[1] < 10_000
+        finally:
+            tracemalloc.stop()
+        while heap.roots:
+            popped.append(heap.roots.popitem())
+    assert dict(popped) == dict.fromkeys(names, 1)

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 import operator
 import os
-import sys
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, SupportsIndex
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, SupportsIndex, TypeVar
 
-from . import _attachments, _core, _transit, _wait
+from . import _adapters, _attachments, _core, _list, _share, _transit, _wait
 from ._channel import Channel
+from ._dict import Dict
 from ._roots import Roots
 
 if TYPE_CHECKING:
-    from numpy.typing import ArrayLike, DTypeLike
+    from numpy.typing import DTypeLike
 
     from ._array import SharedArray
 
@@ -22,9 +23,11 @@ _MIN_LIMIT = 1 << 20
 _MAX_LIMIT = 1 << 40
 _MAX_IDLE_EXIT = 10**9
 
+_Named = TypeVar("_Named")
+
 
 class Stats(NamedTuple):
-    """A heap's figures, as in C's struct shm_stats. Use them by name."""
+    """A heap's figures, as in C's struct shm_stats and shmstat. Use them by name."""
 
     limit_bytes: int
     resident_bytes: int
@@ -40,6 +43,8 @@ class Stats(NamedTuple):
     roots: int
     collections: int
     recoveries: int
+    transit_references: int = 0
+    transit_bytes: int = 0
 
 
 class Heap:
@@ -50,6 +55,7 @@ class Heap:
     def __init__(self, attachment: _core.Attachment) -> None:
         self._attachment: _core.Attachment | None = attachment
         self._path = attachment.path
+        _adapters.notice_torch()
 
     @property
     def path(self) -> str:
@@ -79,12 +85,40 @@ class Heap:
               order: Literal["C", "F"] = "C") -> SharedArray:
         """Make a zeroed array, as numpy.zeros does."""
         from . import _array
-        return _array.zeros(self._attached(), shape, dtype, order)
+        return _array.new(self._attached().new_buffer, shape, dtype, order)
 
-    def share(self, array: ArrayLike) -> SharedArray:
-        """Copy an array into the heap, unless it is there already."""
-        from . import _array
-        return _array.share(self._attached(), array)
+    def share(self, array: object) -> Any:
+        """Copy data into the heap, unless it is there already.
+
+        It takes an array, a CPU tensor, a DataFrame or Series, and dicts, lists and tuples of them.
+        It raises TypeError for what it cannot keep whole.
+        """
+        return _share.share(self._attached(), array)
+
+    def collate(self, samples: object) -> Any:
+        """A collate_fn for PyTorch's DataLoader: the default, with the batch made in the heap."""
+        from . import _tensor
+        return _tensor.collate(self._attached(), samples)
+
+    def dict(self, name: str | None = None, max_bytes: SupportsIndex | None = None) -> Dict:
+        """Make a dict that processes share. With a name, find or make it as that root.
+
+        With `max_bytes` it is a cache, and evicts to stay within them. One that is found keeps the
+        `max_bytes` that it was made with.
+        """
+        def make() -> Dict:
+            made: Dict = self._attached().new_map(max_bytes)
+            return made
+
+        return self._find_or_make(name, Dict, make)
+
+    def list(self, iterable: Iterable[object]) -> _list.List:
+        """Make a read-only sequence that unpickles one item at a time."""
+        return _list.build(self._attached(), iterable)
+
+    def lock(self, name: str | None = None) -> _core.Lock:
+        """Make a lock that a killed holder gives up. With a name, find or make it as that root."""
+        return self._find_or_make(name, _core.Lock, self._attached().new_lock)
 
     def channel(self, capacity: SupportsIndex) -> Channel:
         """Make a channel with room for `capacity` values."""
@@ -92,7 +126,20 @@ class Heap:
 
     def stats(self) -> Stats:
         """Read the heap's figures. Garbage is live until it is collected."""
-        return Stats(**self._attached().stats())
+        attachment = self._attached()
+        return Stats(**attachment.stats(), **attachment.transit())
+
+    def transit_scope(self) -> AbstractContextManager[None]:
+        """A with block that ends the references pickled within it, if no one has loaded them.
+
+        It covers this process and the workers that it starts in the block, and also ends if this
+        process is killed.
+        """
+        return _transit.scope(self._attached())
+
+    def drop_transit(self) -> int:
+        """Stop any process's unloaded references from keeping objects alive, and count them."""
+        return _transit.drop(self._attached())
 
     def collect(self) -> None:
         """Free now what no process can reach. The broker also does so."""
@@ -115,6 +162,19 @@ class Heap:
         attachment, self._attachment = self._attachment, None
         if attachment is not None:
             _attachments.stop_keeping(attachment)
+
+    def _find_or_make(self, name: str | None, kind: type[_Named],
+                      make: Callable[[], _Named]) -> _Named:
+        if name is None:
+            return make()
+        try:
+            found = self.roots[name]
+        except KeyError:
+            found = self.roots.setdefault(name, make())
+        if not isinstance(found, kind):
+            raise TypeError(f"root {name!r} holds a value of type {type(found).__name__}: "
+                            f"choose another name, or delete it from heap.roots")
+        return found
 
     def _attached(self) -> _core.Attachment:
         attachment = self._attachment
@@ -163,13 +223,3 @@ def attach(name: str | os.PathLike[str] | None = None,
                          f"of seconds up to {_MAX_IDLE_EXIT}, or None")
     idle_exit_ms = 0 if idle_exit is None else math.ceil(idle_exit * 1000)
     return Heap(_attachments.by_name(name, create, limit_bytes, idle_exit_ms))
-
-
-def is_shared(value: object) -> bool:
-    """Whether a buffer, memoryview or array has its bytes in a heap."""
-    if isinstance(value, memoryview):
-        value = value.obj
-    if isinstance(value, getattr(sys.modules.get("numpy"), "ndarray", ())):
-        from . import _array
-        value = _array.buffer_of(value)  # type: ignore[arg-type]
-    return isinstance(value, _core.Buffer)

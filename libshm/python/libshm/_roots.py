@@ -6,13 +6,14 @@ from collections.abc import ItemsView, Iterator, MutableMapping, ValuesView
 from typing import TYPE_CHECKING, Any
 
 from . import _core, _wait
-from ._channel import from_heap, to_heap
-from ._transit import TICKET_PREFIX
+from ._channel import from_heap
+from ._transit import HELD_PREFIX, TICKET_PREFIX
 
 if TYPE_CHECKING:
     from ._heap import Heap
 
 _MISSING: Any = object()
+_POPITEM_CANDIDATES = 32
 
 
 def _encode(name: object) -> bytes:
@@ -22,10 +23,14 @@ def _encode(name: object) -> bytes:
     if not 0 < len(encoded) <= _core.ROOT_NAME_MAX or b"\0" in encoded:
         raise ValueError(f"a root's name has 1 to {_core.ROOT_NAME_MAX} bytes "
                          f"in UTF-8, none of them NUL")
-    if encoded.startswith(TICKET_PREFIX):
-        raise ValueError(f"names that start with {TICKET_PREFIX.decode()!r} "
-                         f"are kept for pickled references")
+    if encoded.startswith((TICKET_PREFIX, HELD_PREFIX)):
+        raise ValueError(f"names that start with {_core.TICKET_PREFIX!r} or "
+                         f"{_core.HELD_PREFIX!r} are kept for pickled references")
     return encoded
+
+
+def _decode(name: bytes) -> str:
+    return name.decode("utf-8", "surrogateescape")
 
 
 def _encode_for_lookup(name: object) -> bytes | None:
@@ -40,6 +45,7 @@ class Roots(MutableMapping[str, Any]):
     """Named values, which live until they are replaced or deleted.
 
     Reading one unpickles it afresh; its buffers and arrays are shared.
+    Changing anything else in it changes nothing for other readers.
     Iteration is in the order of the names, and skips what vanishes meanwhile.
     """
 
@@ -61,7 +67,7 @@ class Roots(MutableMapping[str, Any]):
         """Set a root unless it exists. All who race get the winner's value."""
         attachment, encoded = self._heap._attached(), _encode(name)
         while (item := attachment.root_hold(encoded, 0)) is None:
-            item = to_heap(attachment, default)
+            item = attachment.encode(default)
             if attachment.root_cas(encoded, 0, item.ref):
                 break
         return from_heap(item)
@@ -77,8 +83,10 @@ class Roots(MutableMapping[str, Any]):
         return default
 
     def popitem(self) -> tuple[str, Any]:
+        """Remove and return some root. Of a few, it is the first by name."""
         absent = object()
-        for name in self:
+        while names := self._heap._attached().root_sample(_POPITEM_CANDIDATES):
+            name = _decode(min(names))
             if (value := self.pop(name, absent)) is not absent:
                 return name, value
         raise KeyError("the heap has no roots")
@@ -97,11 +105,6 @@ class Roots(MutableMapping[str, Any]):
         attachment, encoded = self._heap._attached(), _encode_for_lookup(name)
         return attachment.root_hold(encoded, 0) if encoded else None
 
-    def _names(self) -> list[str]:
-        return [name.decode("utf-8", "surrogateescape")
-                for name in self._heap._attached().root_names()
-                if not name.startswith(TICKET_PREFIX)]
-
     def _surviving_items(self) -> Iterator[tuple[str, Any]]:
         for name in self:
             if (item := self._find(name)) is not None:
@@ -115,7 +118,7 @@ class Roots(MutableMapping[str, Any]):
 
     def __setitem__(self, name: str, value: Any) -> None:
         attachment = self._heap._attached()
-        attachment.root_set(_encode(name), to_heap(attachment, value))
+        attachment.root_set(_encode(name), attachment.encode(value))
 
     def __delitem__(self, name: str) -> None:
         attachment, encoded = self._heap._attached(), _encode_for_lookup(name)
@@ -127,10 +130,13 @@ class Roots(MutableMapping[str, Any]):
         return encoded is not None and attachment.root_exists(encoded)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._names())
+        return map(_decode, self._heap._attached().root_names())
 
     def __len__(self) -> int:
-        return len(self._names())
+        return self._heap._attached().root_count()
+
+    def __bool__(self) -> bool:
+        return bool(self._heap._attached().root_sample(1))
 
     def __repr__(self) -> str:
         return f"<libshm.Roots of {self._heap!r}>"

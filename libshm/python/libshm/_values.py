@@ -1,21 +1,21 @@
-"""Python values as heap objects, for roots and channels.
+"""Python values as heap objects, for roots, channels, dicts and lists.
 
-A Buffer or a channel goes as itself, so C can use it. Anything else becomes a
-Message: a pickle, and the heap objects that it refers to, called its parts.
-Parts need no tickets, since the message keeps them alive.
+A heap object goes as itself, so C can use it. Anything else becomes a Message: a pickle, and the
+heap objects that it refers to, called its parts. Parts need no tickets, since the message keeps
+them alive.
 
-The parts are pickle's out-of-band buffers, in order from the front, and then
-the objects named by _part(), which are counted from the back.
+The parts are pickle's out-of-band buffers, in order from the front, and then the objects named by
+_part(), which are counted from the back.
 """
 
 from __future__ import annotations
 
 import io
 import pickle
-import sys
 from typing import Any, cast
 
 from . import _core
+from ._adapters import adapter_for
 
 _PROTOCOL = 5
 
@@ -25,21 +25,19 @@ def _part(index: int) -> _core.Object:
     raise pickle.UnpicklingError(f"part {index} is in a libshm message")
 
 
-def _copy_in(attachment: _core.Attachment, source: memoryview) -> _core.Buffer:
-    copy = attachment.new_buffer(source.nbytes)
+def copy_in(attachment: _core.Attachment, source: memoryview) -> _core.Buffer:
+    copy = attachment.new_uninitialized(source.nbytes)
     copy[:] = source
     return copy
 
 
-def _brought_into(attachment: _core.Attachment,
-                  item: _core.Object) -> _core.Object:
+def _brought_into(attachment: _core.Attachment, item: _core.Object) -> _core.Object:
     """The item itself, or a copy if it belongs to another heap."""
     if item._attachment.id == attachment.id:
         return item
     if isinstance(item, _core.Buffer):
-        return _copy_in(attachment, item[:])
-    raise ValueError("a channel cannot be put in a root or a channel of "
-                     "another heap")
+        return copy_in(attachment, item[:])
+    raise ValueError("a channel, dict, list or lock cannot be put in another heap")
 
 
 class _Pickler(pickle.Pickler):
@@ -48,7 +46,7 @@ class _Pickler(pickle.Pickler):
         # held until Python's collector next runs.
         buffers: list[_core.Object] = []
         super().__init__(file, _PROTOCOL, buffer_callback=lambda source: (
-            buffers.append(_copy_in(attachment, source.raw()))))
+            buffers.append(copy_in(attachment, source.raw()))))
         self._attachment = attachment
         self._buffers = buffers
         self._named: list[_core.Object] = []
@@ -60,17 +58,13 @@ class _Pickler(pickle.Pickler):
         if isinstance(value, _core.Object):
             self._named.append(_brought_into(self._attachment, value))
             return _part, (-len(self._named),)
-        ndarray = getattr(sys.modules.get("numpy"), "ndarray", ())
-        if isinstance(value, ndarray):
-            from . import _array
-            return _array.reduce_into(self._attachment, value)
-        return NotImplemented
+        adapter = adapter_for(value)
+        return adapter.reduce_into(self._attachment, value) if adapter else NotImplemented
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, file: io.BytesIO,
-                 parts: tuple[_core.Object, ...]) -> None:
-        super().__init__(file, buffers=parts)
+    def __init__(self, data: bytes, parts: tuple[_core.Object, ...]) -> None:
+        super().__init__(io.BytesIO(data), buffers=parts)
         self._parts = parts
 
     def find_class(self, module: str, name: str) -> Any:
@@ -79,22 +73,31 @@ class _Unpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-def encode(attachment: _core.Attachment, value: object) -> _core.Object:
-    """Put a value in the heap."""
-    if isinstance(value, _core.Object):
-        return _brought_into(attachment, value)
+def _dump(attachment: _core.Attachment, value: object) -> tuple[bytes, tuple[_core.Object, ...]]:
     file = io.BytesIO()
     pickler = _Pickler(file, attachment)
     pickler.dump(value)
-    return attachment.new_message(file.getvalue(), pickler.parts())
+    return file.getvalue(), pickler.parts()
 
 
-def decode(item: _core.Object) -> Any:
+def pack(attachment: _core.Attachment, value: object) -> _core.Object | bytes:
+    """Put a value in the heap, or give its pickle if that refers to nothing there."""
+    if isinstance(value, _core.Object):
+        return _brought_into(attachment, value)
+    data, parts = _dump(attachment, value)
+    return attachment.new_message(data, parts) if parts else data
+
+
+def unpack(item: _core.Object) -> Any:
     """The value that an object stands for."""
     if not isinstance(item, _core.Message):
         return item
     data = cast(bytes, item)  # it has the buffer protocol
     parts = item.parts()
-    if not parts:
-        return pickle.loads(data)
-    return _Unpickler(io.BytesIO(data), parts).load()
+    return _Unpickler(data, parts).load() if parts else pickle.loads(data)
+
+
+def pickle_alike(attachment: _core.Attachment, left: object, right: object) -> bool:
+    """Whether two values would be stored as the same bytes and the same objects."""
+    dumps = [_dump(attachment, value) for value in (left, right)]
+    return len({(data, *(part.ref for part in parts)) for data, parts in dumps}) == 1

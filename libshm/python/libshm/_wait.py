@@ -7,6 +7,7 @@ two slices of a wait, or while another thread does the waiting.
 from __future__ import annotations
 
 import math
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,17 +15,25 @@ from collections.abc import Callable, Iterator
 _SLICE_SECONDS = 0.1
 
 
+def deadline_after(timeout: float | None) -> float:
+    """When a wait ends, by time.monotonic()."""
+    if timeout is not None and math.isnan(timeout):
+        raise ValueError("a timeout must be a number of seconds, or None")
+    return math.inf if timeout is None else time.monotonic() + timeout
+
+
 def slices(timeout: float | None) -> Iterator[int]:
     """Yield waits in milliseconds, at least one, until `timeout` is over."""
-    remaining = math.inf if timeout is None else timeout
-    if math.isnan(remaining):
-        raise ValueError("a timeout must be a number of seconds, or None")
-    deadline = time.monotonic() + remaining
+    deadline = deadline_after(timeout)
     while True:
-        yield math.ceil(max(0, min(remaining, _SLICE_SECONDS)) * 1000)
-        remaining = deadline - time.monotonic()
-        if remaining <= 0:
+        yield math.ceil(max(0, min(deadline - time.monotonic(), _SLICE_SECONDS)) * 1000)
+        if time.monotonic() >= deadline:
             return
+
+
+def threads_may_run() -> bool:
+    """False once the interpreter is shutting down. Before 3.12, Thread.start() then hangs."""
+    return not sys.is_finalizing()
 
 
 def interruptibly(call: Callable[[], None]) -> None:
@@ -32,6 +41,9 @@ def interruptibly(call: Callable[[], None]) -> None:
 
     If the wait is interrupted, the call goes on until it ends by itself.
     """
+    if not threads_may_run():
+        call()
+        return
     failures: list[Exception] = []
 
     def attempt() -> None:

@@ -1,8 +1,6 @@
-/* Attachment: one shm_heap, with its roots and statistics. It detaches when Python frees it,
+/* Attachment: one shm_heap, with its statistics. It detaches when Python frees it,
  * which is after every object of the heap and every call in progress. */
 #include "core.h"
-
-#include <errno.h>
 
 PyObject *attachment_open(PyObject *Py_UNUSED(module), PyObject *arguments, PyObject *keywords)
 {
@@ -42,91 +40,16 @@ static void attachment_dealloc(PyObject *object)
     Py_TYPE(object)->tp_free(object);
 }
 
-/* ---- Roots ---- */
+/* ---- Values ---- */
 
-static PyObject *root_set(PyObject *object, PyObject *arguments)
+static PyObject *pack(PyObject *self, PyObject *value)
 {
-    struct attachment *self = (struct attachment *)object;
-    const char *name;
-    PyObject *value;
-    unsigned long long lifetime_ms = 0;
-    if (!PyArg_ParseTuple(arguments, "yO|K", &name, &value, &lifetime_ms))
-        return NULL;
-    shm_ref ref = object_ref_in(self, value);
-    if (!ref)
-        return NULL;
-    int status;
-    if (lifetime_ms)
-        WITHOUT_GIL(self, status = shm_root_set_expiring(self->heap, name, ref, lifetime_ms));
-    else
-        WITHOUT_GIL(self, status = shm_root_set(self->heap, name, ref));
-    return none_or_error(status);
+    return value_pack((struct attachment *)self, value);
 }
 
-static PyObject *root_cas(PyObject *object, PyObject *arguments)
+static PyObject *encode(PyObject *self, PyObject *value)
 {
-    struct attachment *self = (struct attachment *)object;
-    const char *name;
-    unsigned long long expected;
-    unsigned long long desired;
-    if (!PyArg_ParseTuple(arguments, "yKK", &name, &expected, &desired))
-        return NULL;
-    int status;
-    WITHOUT_GIL(self, status = shm_root_cas(self->heap, name, expected, desired));
-    return bool_or_error(status, EAGAIN);
-}
-
-static PyObject *root_hold(PyObject *object, PyObject *arguments)
-{
-    struct attachment *self = (struct attachment *)object;
-    const char *name;
-    int timeout;
-    if (!PyArg_ParseTuple(arguments, "yi", &name, &timeout))
-        return NULL;
-    shm_ref ref;
-    WITHOUT_GIL(self, ref = shm_root_hold(self->heap, name, timeout));
-    return object_adopt_awaited(self, ref);
-}
-
-static PyObject *root_exists(PyObject *object, PyObject *arguments)
-{
-    struct attachment *self = (struct attachment *)object;
-    const char *name;
-    if (!PyArg_ParseTuple(arguments, "y", &name))
-        return NULL;
-    shm_ref ref;
-    WITHOUT_GIL(self, ref = shm_root_get(self->heap, name));
-    return bool_or_error(ref ? 0 : -1, ENOENT);
-}
-
-static PyObject *root_remove(PyObject *object, PyObject *arguments)
-{
-    struct attachment *self = (struct attachment *)object;
-    const char *name;
-    if (!PyArg_ParseTuple(arguments, "y", &name))
-        return NULL;
-    int status;
-    WITHOUT_GIL(self, status = shm_root_remove(self->heap, name));
-    return bool_or_error(status, ENOENT);
-}
-
-static int append_name(const char *name, shm_ref Py_UNUSED(ref), void *names)
-{
-    PyObject *item = PyBytes_FromString(name);
-    int status = item ? PyList_Append(names, item) : -1;
-    Py_XDECREF(item);
-    return status;
-}
-
-static PyObject *root_names(PyObject *object, PyObject *Py_UNUSED(none))
-{
-    PyObject *names = PyList_New(0);
-    if (names && shm_root_list(((struct attachment *)object)->heap, append_name, names) != 0) {
-        if (!PyErr_Occurred())
-            raise_last_error();
-        Py_CLEAR(names);
-    }
-    return names;
+    return (PyObject *)value_encode((struct attachment *)self, value);
 }
 
 /* ---- Statistics and control ---- */
@@ -163,6 +86,15 @@ static PyObject *read_stats(PyObject *object, PyObject *Py_UNUSED(none))
         Py_XDECREF(figure);
     }
     return figures;
+}
+
+static PyObject *read_transit(PyObject *object, PyObject *Py_UNUSED(none))
+{
+    struct attachment *self = (struct attachment *)object;
+    struct transit transit;
+    WITHOUT_GIL(self, transit = transit_measure(self->heap));
+    return Py_BuildValue("{sKsK}", "transit_references", (unsigned long long)transit.references,
+                         "transit_bytes", (unsigned long long)transit.bytes);
 }
 
 static PyObject *call_without_gil(PyObject *object, int (*request)(shm_heap *))
@@ -206,6 +138,12 @@ static PyObject *get_id(PyObject *self, void *Py_UNUSED(closure))
     return PyLong_FromUnsignedLongLong(shm_heap_id(((struct attachment *)self)->heap));
 }
 
+static PyObject *get_handle_id(PyObject *self, void *Py_UNUSED(closure))
+{
+    uint64_t id = shm_handle_id(((struct attachment *)self)->heap);
+    return id ? PyLong_FromUnsignedLongLong(id) : raise_last_error();
+}
+
 static PyObject *get_reachable_bytes(PyObject *self, void *Py_UNUSED(closure))
 {
     return PyLong_FromUnsignedLongLong(shm_reachable_bytes(((struct attachment *)self)->heap));
@@ -218,14 +156,27 @@ static PyObject *get_path(PyObject *self, void *Py_UNUSED(closure))
 
 static PyMethodDef attachment_methods[] = {
     {"new_buffer", buffer_new, METH_O, "Make a zeroed Buffer."},
+    {"new_uninitialized", buffer_new_uninitialized, METH_O, "Make a Buffer to be overwritten."},
     {"new_message", message_new, METH_VARARGS, "Make a Message of a pickle and its parts."},
     {"new_queue", queue_new, METH_O, "Make a Queue."},
+    {"new_items", items_new, METH_VARARGS, "Make a List of its entries and its parts."},
+    {"new_map", map_new, METH_O, "Make a Dict."},
+    {"new_lock", lock_new, METH_NOARGS, "Make a Lock."},
+    {"pack", pack, METH_O, "A value's pickle if that is all it needs, else its object."},
+    {"encode", encode, METH_O, "The object that stands for a value."},
     {"root_set", root_set, METH_VARARGS, "Set a root, for good or for some milliseconds."},
+    {"root_set_owned", root_set_owned, METH_VARARGS, "Set a root that ends with a handle."},
+    {"root_set_while_held", root_set_while_held, METH_VARARGS,
+     "Set a root that ends when this process drops the object."},
     {"root_cas", root_cas, METH_VARARGS, "Swap a root's reference; False on a mismatch."},
     {"root_hold", root_hold, METH_VARARGS, "Wait for a root's object; None if the time ran out."},
     {"root_exists", root_exists, METH_VARARGS, "Whether there is such a root."},
     {"root_remove", root_remove, METH_VARARGS, "Remove a root; False if there was none."},
     {"root_names", root_names, METH_NOARGS, "The names of the roots, in order."},
+    {"root_count", root_count, METH_NOARGS, "How many roots there are."},
+    {"root_sample", root_sample, METH_O, "At most so many names, in no order."},
+    {"root_names_under", root_names_under, METH_O, "The names with a prefix, in no order."},
+    {"transit", read_transit, METH_NOARGS, "The figures of the references in transit."},
     {"stats", read_stats, METH_NOARGS, "The fields of struct shm_stats."},
     {"collect", collect, METH_NOARGS, "Call shm_collect."},
     {"trim", trim, METH_NOARGS, "Call shm_trim."},
@@ -236,6 +187,7 @@ static PyMethodDef attachment_methods[] = {
 
 static PyGetSetDef attachment_properties[] = {
     {"id", get_id, NULL, "The number that tells this heap from all others.", NULL},
+    {"handle_id", get_handle_id, NULL, "Call shm_handle_id.", NULL},
     {"reachable_bytes", get_reachable_bytes, NULL, "Call shm_reachable_bytes.", NULL},
     {"path", get_path, NULL, "The path of the heap's socket.", NULL},
     {0},

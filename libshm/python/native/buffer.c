@@ -4,20 +4,39 @@
 
 #include <structmember.h>
 
-PyObject *buffer_new(PyObject *attachment, PyObject *size)
+static PyObject *make(PyObject *attachment, PyObject *size, enum fill fill)
 {
     Py_ssize_t bytes = PyNumber_AsSsize_t(size, NULL);
     if (bytes == -1 && PyErr_Occurred())
         return NULL;
     if (bytes < 0)
         return PyErr_Format(PyExc_ValueError, "a buffer's size cannot be negative: %R", size);
-    return (PyObject *)object_new((struct attachment *)attachment, CONTENT_BYTES, bytes, 0);
+    return (PyObject *)object_new((struct attachment *)attachment, KIND_BUFFER, bytes, fill);
 }
 
-int object_export(PyObject *object, Py_buffer *view, int flags)
+PyObject *buffer_new(PyObject *attachment, PyObject *size)
 {
-    const struct object *self = (struct object *)object;
-    return PyBuffer_FillInfo(view, object, self->data, self->size, self->readonly, flags);
+    return make(attachment, size, ZEROED);
+}
+
+PyObject *buffer_new_uninitialized(PyObject *attachment, PyObject *size)
+{
+    return make(attachment, size, UNINITIALIZED);
+}
+
+PyObject *buffer_at(PyObject *Py_UNUSED(module), PyObject *address)
+{
+    const char *pointer = PyLong_AsVoidPtr(address);
+    if (PyErr_Occurred())
+        return NULL;
+    struct object *buffer = addresses_find(pointer);
+    return buffer ? new_reference(buffer) : new_reference(Py_None);
+}
+
+static int buffer_export(PyObject *self, Py_buffer *view, int flags)
+{
+    view->obj = NULL;
+    return addresses_add((struct object *)self) < 0 ? -1 : object_export(self, view, flags);
 }
 
 static Py_ssize_t buffer_length(PyObject *self)
@@ -67,11 +86,8 @@ static PyObject *buffer_compare(PyObject *self, PyObject *other, int operation)
 
 static PyObject *buffer_copy(PyObject *object, PyObject *Py_UNUSED(memo))
 {
-    const struct object *self = (struct object *)object;
-    struct object *copy = object_new(self->attachment, CONTENT_BYTES, self->size, 0);
-    if (copy)
-        object_write(copy, 0, self->data, self->size);
-    return (PyObject *)copy;
+    return (PyObject *)object_compose(((struct object *)object)->attachment, KIND_BUFFER, object,
+                                      NULL);
 }
 
 static PyObject *buffer_repr(PyObject *object)
@@ -107,10 +123,10 @@ static PyGetSetDef buffer_properties[] = {
 PyTypeObject buffer_type = {
     .ob_base = {PyObject_HEAD_INIT(NULL) 0},
     .tp_name = "libshm.Buffer",
-    .tp_doc = "Bytes in a heap, made by Heap.new(). It pickles as a reference.",
+    .tp_doc = "Bytes in a heap, made by Heap.new(). Other processes get the same bytes.",
     .tp_base = &object_type,
     .tp_flags = Py_TPFLAGS_DEFAULT,
-    .tp_as_buffer = &(PyBufferProcs){.bf_getbuffer = object_export},
+    .tp_as_buffer = &(PyBufferProcs){.bf_getbuffer = buffer_export},
     .tp_as_sequence = &(PySequenceMethods){.sq_length = buffer_length},
     .tp_as_mapping =
         &(PyMappingMethods){.mp_subscript = buffer_get, .mp_ass_subscript = buffer_set},

@@ -8,12 +8,13 @@
 #include "core.h"
 
 #include <errno.h>
+#include <shm/map.h>
 #include <string.h>
 #include <structmember.h>
 
 struct trailer {
     uint64_t size;
-    uint64_t tag; /* trailer_tag(): says that this is a trailer, and of what content */
+    uint64_t tag; /* trailer_tag(): says that this is a trailer, and of what kind */
 };
 
 enum {
@@ -24,60 +25,52 @@ enum {
 };
 
 /* The types that this file makes instances of. Their files call this one, so it is given them and
- * does not name them. They are fixed once the module is imported. */
-static struct {
-    PyTypeObject *buffer;
-    PyTypeObject *message;
-    PyTypeObject *queue;
-} subtypes;
+ * does not name them. They are fixed once the package is imported. */
+static PyTypeObject *types[KINDS];
 
-void object_set_subtypes(PyTypeObject *buffer, PyTypeObject *message, PyTypeObject *queue)
+void object_set_type(enum kind kind, PyTypeObject *type)
 {
-    subtypes.buffer = buffer;
-    subtypes.message = message;
-    subtypes.queue = queue;
+    types[kind] = type;
 }
 
 /* The tag depends on the object's ref and on the heap, so that a trailer which was copied from
  * elsewhere as data is not mistaken for this object's own. */
-static uint64_t trailer_tag(shm_heap *heap, shm_ref ref, enum content content)
+static uint64_t trailer_tag(shm_heap *heap, shm_ref ref, enum kind kind)
 {
-    return (shm_heap_id(heap) ^ ref) + content;
+    return (shm_heap_id(heap) ^ ref) + kind;
 }
 
-static struct object *wrap(PyTypeObject *type, struct attachment *attachment, shm_ref ref,
-                           bool held)
+/* The bytes that Python sees begin at `start` in the object. */
+static struct object *wrap(struct attachment *attachment, enum kind kind, shm_ref ref, size_t start,
+                           size_t size)
 {
-    struct object *self = (struct object *)type->tp_alloc(type, 0);
-    if (!self) {
-        if (held)
-            shm_release(attachment->heap, ref);
+    struct object *self = (struct object *)types[kind]->tp_alloc(types[kind], 0);
+    if (!self)
         return NULL;
-    }
-    Py_INCREF(attachment);
-    self->attachment = attachment;
+    self->attachment = (struct attachment *)new_reference(attachment);
     self->ref = ref;
-    self->held = held;
+    self->held = true;
+    self->data = shm_ptr(attachment->heap, ref + start);
+    self->size = (Py_ssize_t)size;
+    self->readonly = kind != KIND_BUFFER;
     return self;
 }
 
-static struct object *wrap_content(struct attachment *attachment, shm_ref ref, enum content content,
-                                   size_t start, size_t size)
-{
-    PyTypeObject *type = content == CONTENT_PICKLE ? subtypes.message : subtypes.buffer;
-    struct object *self = wrap(type, attachment, ref, true);
-    if (self) {
-        self->data = shm_ptr(attachment->heap, ref + start);
-        self->size = (Py_ssize_t)size;
-        self->readonly = content == CONTENT_PICKLE;
-    }
-    return self;
-}
+/* ---- Making ---- */
 
-static shm_ref allocate(struct attachment *attachment, size_t size, size_t nrefs)
+static shm_ref try_to_allocate(struct attachment *attachment, size_t size, size_t nrefs,
+                               enum fill fill)
 {
+    shm_heap *heap = attachment->heap;
     shm_ref ref;
-    WITHOUT_GIL(attachment, ref = shm_new(attachment->heap, size, nrefs));
+    WITHOUT_GIL(attachment, ref = fill == ZEROED || nrefs > 0 ? shm_new(heap, size, nrefs)
+                                                              : shm_new_uninit(heap, size));
+    return ref;
+}
+
+static shm_ref allocate(struct attachment *attachment, size_t size, size_t nrefs, enum fill fill)
+{
+    shm_ref ref = try_to_allocate(attachment, size, nrefs, fill);
     if (ref || errno != ENOMEM)
         return ref;
     /* Python's garbage collector does not know that this heap is full, and unreachable cycles of
@@ -86,48 +79,94 @@ static shm_ref allocate(struct attachment *attachment, size_t size, size_t nrefs
         errno = ENOMEM;
         return 0;
     }
-    WITHOUT_GIL(attachment, ref = shm_new(attachment->heap, size, nrefs));
-    return ref;
+    return try_to_allocate(attachment, size, nrefs, fill);
 }
 
-struct object *object_new(struct attachment *attachment, enum content content, Py_ssize_t size,
-                          Py_ssize_t nrefs)
+static struct object *make(struct attachment *attachment, enum kind kind, size_t size, size_t nrefs,
+                           enum fill fill)
 {
     shm_heap *heap = attachment->heap;
-    size_t start = (size_t)nrefs * sizeof(shm_ref);
-    size_t end = start + (size_t)size;
+    size_t start = nrefs * sizeof(shm_ref);
+    size_t end = start + size;
     size_t request = (end + GRAIN - 1) / GRAIN * GRAIN;
-    if (content == CONTENT_PICKLE || request != end || end == 0)
+    if (kind != KIND_BUFFER || request != end || end == 0)
         request += sizeof(struct trailer);
 
-    shm_ref ref = allocate(attachment, request, (size_t)nrefs);
+    shm_ref ref = allocate(attachment, request, nrefs, fill);
     if (!ref)
-        return (struct object *)raise_last_error();
+        return (struct object *)raise_allocation_error(heap);
     size_t usable = shm_usable_size(heap, ref);
-    struct trailer trailer = {.size = (uint64_t)size, .tag = trailer_tag(heap, ref, content)};
+    struct trailer trailer = {.size = size, .tag = trailer_tag(heap, ref, kind)};
+    void *last = shm_ptr(heap, ref + usable - sizeof trailer);
     if (usable >= end + sizeof trailer)
-        memcpy(shm_ptr(heap, ref + usable - sizeof trailer), &trailer, sizeof trailer);
-    return wrap_content(attachment, ref, content, start, (size_t)size);
+        memcpy(last, &trailer, sizeof trailer);
+    else if (fill == UNINITIALIZED)
+        memset(last, 0, sizeof trailer); /* the slot's last object may have left one */
+    struct object *self = wrap(attachment, kind, ref, start, size);
+    if (!self)
+        shm_release(heap, ref);
+    return self;
 }
 
-void object_write(struct object *object, Py_ssize_t offset, const void *bytes, Py_ssize_t size)
+struct object *object_new(struct attachment *attachment, enum kind kind, Py_ssize_t size,
+                          enum fill fill)
 {
-    if (size >= LONG_COPY_BYTES)
-        WITHOUT_GIL(object->attachment, memcpy(object->data + offset, bytes, (size_t)size));
-    else if (size > 0)
-        memcpy(object->data + offset, bytes, (size_t)size);
+    return make(attachment, kind, (size_t)size, 0, fill);
 }
+
+static int store_parts(struct object *self, PyObject *parts)
+{
+    for (Py_ssize_t index = 0; index < PyTuple_GET_SIZE(parts); index++) {
+        shm_ref part = object_ref_in(self->attachment, PyTuple_GET_ITEM(parts, index));
+        if (!part)
+            return -1;
+        if (shm_store(self->attachment->heap, self->ref, (size_t)index, part) != 0) {
+            raise_last_error();
+            return -1;
+        }
+    }
+    return 0;
+}
+
+struct object *object_compose(struct attachment *attachment, enum kind kind, PyObject *contents,
+                              PyObject *parts)
+{
+    Py_buffer source;
+    if (PyObject_GetBuffer(contents, &source, PyBUF_SIMPLE) < 0)
+        return NULL;
+    size_t size = (size_t)source.len;
+    size_t nrefs = parts ? (size_t)PyTuple_GET_SIZE(parts) : 0;
+    struct object *self = make(attachment, kind, size, nrefs, UNINITIALIZED);
+    if (self && size >= LONG_COPY_BYTES)
+        WITHOUT_GIL(attachment, memcpy(self->data, source.buf, size));
+    else if (self && size > 0)
+        memcpy(self->data, source.buf, size);
+    PyBuffer_Release(&source);
+    if (self && parts && store_parts(self, parts) < 0)
+        Py_CLEAR(self);
+    return self;
+}
+
+/* ---- Recognising ---- */
 
 static struct object *wrap_slot(struct attachment *attachment, shm_ref ref, bool held)
 {
-    struct object *self = wrap(subtypes.buffer, attachment, ref, held);
+    struct object *self =
+        wrap(attachment, KIND_BUFFER, ref, 0, shm_usable_size(attachment->heap, ref));
     if (self) {
-        self->data = shm_ptr(attachment->heap, ref);
-        self->size = (Py_ssize_t)shm_usable_size(attachment->heap, ref);
+        self->held = held;
         /* A plain write to a reference word would bypass the collector's barrier. */
         self->readonly = held && shm_nrefs(attachment->heap, ref) > 0;
     }
     return self;
+}
+
+static struct object *wrap_without_trailer(struct attachment *attachment, shm_ref ref)
+{
+    /* A lookup in anything but a map fails with EINVAL. */
+    bool is_map = shm_map_fetch(attachment->heap, ref, "", 0, NULL, 0, NULL, SHM_MAP_PEEK) >= 0 ||
+                  errno != EINVAL;
+    return is_map ? wrap(attachment, KIND_MAP, ref, 0, 0) : wrap_slot(attachment, ref, true);
 }
 
 static struct object *wrap_collected(struct attachment *attachment, shm_ref ref)
@@ -137,41 +176,62 @@ static struct object *wrap_collected(struct attachment *attachment, shm_ref ref)
     size_t start = shm_nrefs(heap, ref) * sizeof(shm_ref);
     struct trailer trailer;
     if (usable < start + sizeof trailer)
-        return wrap_slot(attachment, ref, true);
+        return wrap_without_trailer(attachment, ref);
     memcpy(&trailer, shm_ptr(heap, ref + usable - sizeof trailer), sizeof trailer);
-    if (trailer.size > usable - start - sizeof trailer)
-        return wrap_slot(attachment, ref, true);
-    if (trailer.tag == trailer_tag(heap, ref, CONTENT_PICKLE))
-        return wrap_content(attachment, ref, CONTENT_PICKLE, start, trailer.size);
-    if (trailer.tag == trailer_tag(heap, ref, CONTENT_BYTES))
-        return wrap_content(attachment, ref, CONTENT_BYTES, start, trailer.size);
-    return wrap_slot(attachment, ref, true);
+    uint64_t kind = trailer.tag - trailer_tag(heap, ref, KIND_BUFFER);
+    if (kind > KIND_LOCK || trailer.size > usable - start - sizeof trailer)
+        return wrap_without_trailer(attachment, ref);
+    return wrap(attachment, (enum kind)kind, ref, start, trailer.size);
+}
+
+struct object *object_wrap(struct attachment *attachment, shm_ref ref)
+{
+    switch (shm_lifetime_of(attachment->heap, ref)) {
+    case SHM_LIFETIME_COLLECTED:
+        return wrap_collected(attachment, ref);
+    case SHM_LIFETIME_CHANNEL:
+        return wrap(attachment, KIND_QUEUE, ref, 0, 0);
+    case SHM_LIFETIME_MANUAL:
+    case SHM_LIFETIME_REGION:
+        return wrap_slot(attachment, ref, false);
+    default:
+        return (struct object *)PyErr_Format(
+            PyExc_ReferenceError,
+            "the object at reference %llu was freed by the program that made it",
+            (unsigned long long)ref);
+    }
+}
+
+static bool is_collected(shm_heap *heap, shm_ref ref)
+{
+    enum shm_lifetime lifetime = shm_lifetime_of(heap, ref);
+    return lifetime == SHM_LIFETIME_COLLECTED || lifetime == SHM_LIFETIME_CHANNEL;
 }
 
 PyObject *object_adopt(struct attachment *attachment, shm_ref ref)
 {
-    switch (shm_lifetime_of(attachment->heap, ref)) {
-    case SHM_LIFETIME_COLLECTED:
-        return (PyObject *)wrap_collected(attachment, ref);
-    case SHM_LIFETIME_CHANNEL:
-        return (PyObject *)wrap(subtypes.queue, attachment, ref, true);
-    case SHM_LIFETIME_MANUAL:
-    case SHM_LIFETIME_REGION:
-        return (PyObject *)wrap_slot(attachment, ref, false);
-    default:
-        return PyErr_Format(PyExc_ReferenceError,
-                            "the object at reference %llu was freed by the program that made it",
-                            (unsigned long long)ref);
-    }
+    struct object *self = object_wrap(attachment, ref);
+    if (!self && is_collected(attachment->heap, ref))
+        shm_release(attachment->heap, ref);
+    return (PyObject *)self;
 }
 
-PyObject *object_adopt_awaited(struct attachment *attachment, shm_ref ref)
+/* The object is held and its words are fixed, so a part needs no section to stay valid. */
+PyObject *object_part(const struct object *object, size_t index)
 {
-    if (ref)
-        return object_adopt(attachment, ref);
-    if (errno == ETIMEDOUT || errno == ENOENT)
-        Py_RETURN_NONE;
-    return raise_last_error();
+    shm_heap *heap = object->attachment->heap;
+    shm_ref part = shm_load(heap, object->ref, index);
+    if (is_collected(heap, part) && shm_hold(heap, part) != 0)
+        return raise_last_error();
+    return object_adopt(object->attachment, part);
+}
+
+/* ---- Using ---- */
+
+int object_export(PyObject *object, Py_buffer *view, int flags)
+{
+    const struct object *self = (struct object *)object;
+    return PyBuffer_FillInfo(view, object, self->data, self->size, self->readonly, flags);
 }
 
 shm_ref object_ref_in(const struct attachment *attachment, PyObject *candidate)
@@ -188,8 +248,11 @@ shm_ref object_ref_in(const struct attachment *attachment, PyObject *candidate)
 static void object_dealloc(PyObject *object)
 {
     struct object *self = (struct object *)object;
+    addresses_remove(self);
     if (self->weak_references)
         PyObject_ClearWeakRefs(object);
+    if (self->sent.names)
+        transit_end(self, addresses_find(self->data));
     if (self->held)
         shm_release(self->attachment->heap, self->ref);
     Py_DECREF(self->attachment);
