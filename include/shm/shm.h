@@ -227,6 +227,10 @@ int shm_root_list(shm_heap *heap, int (*visit)(const char *name, shm_ref ref, vo
 int shm_root_scan(shm_heap *heap, uint64_t *cursor,
                   int (*visit)(const char *name, shm_ref ref, void *context), void *context);
 
+/* Counts the roots. Those that expire or have an owner are left out if their names begin with
+ * `except`, which may be NULL. It reads the names of only such roots, so it is quick. */
+int64_t shm_root_count(shm_heap *heap, const char *except);
+
 /* ---- Collected objects: they live while they can be reached ----
  *
  * A collected object is kept alive by a root, a hold, a channel, or a reference word of a live

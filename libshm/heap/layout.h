@@ -357,6 +357,8 @@ struct table_entry {
  *   tag << 32             a tombstone. The tag is the high half of the removed key's hash.
  * TABLE_CELL_FROZEN is added to each cell of a table that is being replaced. */
 #define TABLE_CELL_FROZEN ((uint64_t)1 << 31)
+/* The stamp's highest bit says that the entry's detail is 0. A migrated entry may lack it. */
+#define TABLE_CELL_NO_DETAIL ((uint64_t)1 << 63)
 
 struct table {
     /* Truth: stamp << 38 | log2(cells) << 32 | record, or 0 before the first entry. */

@@ -133,11 +133,14 @@ bool table_scan(const struct heap *heap, enum table_id table, struct table_curso
 {
     struct table_view view = table_view(heap, table);
     uint64_t first = cursor->cell;
-    uint64_t i = 0;
+    uint64_t skipping = cursor->skips_plain ? TABLE_CELL_NO_DETAIL : 0;
+    uint64_t i = 0, skipped = 0;
     while (i < view.size && !cursor->stop) {
         _Atomic uint64_t *place = &view.cells[(first + i) & (view.size - 1)];
         uint64_t cell = load_acquire(place);
-        if (table_cell_record(cell) == 0) {
+        bool has_entry = table_cell_record(cell) != 0;
+        if (!has_entry | ((cell & skipping) != 0)) {
+            skipped += has_entry;
             i++;
             continue;
         }
@@ -156,6 +159,7 @@ bool table_scan(const struct heap *heap, enum table_id table, struct table_curso
         i += stable;
     }
     cursor->cell = first + i;
+    cursor->skipped = skipped;
     return is_current(heap, table, &view);
 }
 
@@ -443,8 +447,9 @@ enum table_result table_put(struct heap *heap, uint32_t thread, struct table_key
     uint32_t record = make_entry(&writer, item);
     if (!record)
         return TABLE_NO_MEMORY;
+    uint64_t cell = (next_stamp(writer.table) << STAMP_SHIFT & ~TABLE_CELL_NO_DETAIL) | record;
     enum table_result result =
-        swap_cell(&writer, item->version, next_stamp(writer.table) << STAMP_SHIFT | record);
+        swap_cell(&writer, item->version, item->detail ? cell : cell | TABLE_CELL_NO_DETAIL);
     unpin(&writer, PIN_CELLS);
     unpin(&writer, PIN_NEW_ENTRY);
     uint32_t unused = result == TABLE_DONE ? table_cell_record(item->version) : record;

@@ -47,6 +47,10 @@ bool table_each(const struct heap *heap, enum table_id table, table_visitor visi
 struct table_cursor {
     uint64_t cell; /* the next to look at, modulo the table's size */
     bool stop;     /* the visitor sets it to end the walk */
+    /* If set, an entry whose cell shows that its detail is 0 is only counted, which is far quicker.
+     */
+    bool skips_plain;
+    uint64_t skipped;
 };
 
 /* As table_each, once round the table from a cursor. */

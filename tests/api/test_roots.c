@@ -378,6 +378,27 @@ START_TEST(an_owned_root_vanishes_when_its_owner_detaches_or_is_killed)
 }
 END_TEST
 
+START_TEST(a_count_leaves_out_expired_roots_and_the_temporary_ones_that_it_is_told_to)
+{
+    enum { ROOTS = 2000 }; /* enough to have the table rebuilt */
+    shm_heap *heap = heap_start("16M");
+    shm_ref ref = require_ref(shm_alloc(heap, 8));
+    require_eq(shm_root_count(heap, NULL), 0);
+    require_ok(shm_root_set_expiring(heap, "expired", ref, 0));
+    require_ok(shm_root_set_expiring(heap, "expiring", ref, UINT64_MAX));
+    require_ok(shm_root_set(heap, "x lasting", ref));
+    require_ok(shm_root_set(heap, "x owned", ref));
+    require_ok(shm_root_set_owned(heap, "x owned", ref, shm_handle_id(heap)));
+    for (size_t i = 0; i < ROOTS; i++)
+        require_ok(shm_root_set(heap, numbered(i), ref));
+    for (size_t i = 0; i < ROOTS; i += 2)
+        require_ok(shm_root_remove(heap, numbered(i)));
+    require_eq(shm_root_count(heap, NULL), ROOTS / 2 + 3);
+    require_eq(shm_root_count(heap, "x "), ROOTS / 2 + 2);
+    require_heap_sound();
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS(
@@ -391,6 +412,7 @@ int main(void)
         a_wait_lasts_its_whole_timeout_in_spite_of_signals,
         a_collection_frees_what_only_a_root_that_has_just_expired_kept,
         an_expiring_root_vanishes_and_lets_its_object_go, setting_a_root_again_replaces_its_expiry,
+        a_count_leaves_out_expired_roots_and_the_temporary_ones_that_it_is_told_to,
         a_scan_goes_once_round_from_any_cursor_and_can_be_resumed,
         an_owned_root_vanishes_when_its_owner_detaches_or_is_killed,
         roots_are_listed_in_order_to_a_visitor_that_may_change_them_or_stop);

@@ -98,8 +98,14 @@ def definition_facts(owner: str, node: ast.stmt) -> Iterator[str]:
 
 def python_facts() -> Iterator[str]:
     exported = re.findall(r'"(\w+)"', (PACKAGE / "__init__.py").read_text().partition("__all__")[2])
+    native = {f"_core.{node.name}": node.body
+              for node in ast.parse((PACKAGE / "_core.pyi").read_text()).body
+              if isinstance(node, ast.ClassDef)}
     for source in PACKAGE.glob("_[a-z]*.py*"):
         for node in ast.parse(source.read_text()).body:
+            if isinstance(node, ast.ClassDef):  # A class has the calls of its native base too.
+                for base in node.bases:
+                    node.body += native.get(ast.unparse(base), [])
             if getattr(node, "name", None) in exported:
                 yield from definition_facts("libshm", node)
 

@@ -274,3 +274,28 @@ int shm_root_scan(shm_heap *heap, uint64_t *cursor,
         return error_set(EAGAIN, "the table of roots was rebuilt during the scan; start again");
     return scan.result;
 }
+
+struct count {
+    const char *except;
+    uint64_t roots;
+};
+
+static void count_root(const struct root_copy *root, void *context)
+{
+    struct count *count = context;
+    bool is_excepted = root->expiry && count->except &&
+                       strncmp(root->name, count->except, strlen(count->except)) == 0;
+    count->roots += !root->expired && !is_excepted;
+}
+
+int64_t shm_root_count(shm_heap *heap, const char *except)
+{
+    if (!handle_can_read(heap))
+        return -1;
+    for (;;) { /* again only when a writer has replaced the table */
+        struct table_cursor cursor = {.skips_plain = true};
+        struct count count = {.except = except};
+        if (roots_scan(&heap->heap, &cursor, count_root, &count))
+            return (int64_t)(cursor.skipped + count.roots);
+    }
+}

@@ -114,8 +114,9 @@ struct object *addresses_find(const char *address);
 
 /* ---- transit.c ---- */
 
-#define TICKET_PREFIX ".libshm-transit/"
-#define HELD_PREFIX ".libshm-held/"
+#define RESERVED_PREFIX ".libshm-"
+#define TICKET_PREFIX RESERVED_PREFIX "transit/"
+#define HELD_PREFIX RESERVED_PREFIX "held/"
 
 struct transit {
     uint64_t references, bytes;

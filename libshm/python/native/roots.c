@@ -117,8 +117,8 @@ PyObject *root_remove(PyObject *attachment, PyObject *arguments)
 
 struct search {
     const char *prefix; /* NULL for the program's own roots */
-    Py_ssize_t most, count;
-    PyObject *names; /* NULL to count only */
+    Py_ssize_t most;    /* or 0 for all */
+    PyObject *names;
 };
 
 static bool starts_with(const char *name, const char *prefix)
@@ -133,14 +133,10 @@ static int visit_root(const char *name, shm_ref Py_UNUSED(ref), void *context)
     if (search->prefix ? !starts_with(name, search->prefix)
                        : starts_with(name, TICKET_PREFIX) || starts_with(name, HELD_PREFIX))
         return 0;
-    if (search->names) {
-        PyObject *item = PyBytes_FromString(name);
-        int status = item ? PyList_Append(search->names, item) : -1;
-        Py_XDECREF(item);
-        if (status < 0)
-            return 1;
-    }
-    return ++search->count == search->most;
+    PyObject *item = PyBytes_FromString(name);
+    int status = item ? PyList_Append(search->names, item) : -1;
+    Py_XDECREF(item);
+    return status < 0 || PyList_GET_SIZE(search->names) == search->most;
 }
 
 static PyObject *names_or_error(struct search *search, int status)
@@ -159,7 +155,6 @@ static PyObject *scan_names(struct attachment *self, struct search search)
         Py_XSETREF(search.names, PyList_New(0));
         if (!search.names)
             return NULL;
-        search.count = 0;
         status = shm_root_scan(self->heap, &self->root_cursor, visit_root, &search);
     } while (status < 0 && errno == EAGAIN);
     return names_or_error(&search, status);
@@ -189,12 +184,7 @@ PyObject *root_names_under(PyObject *attachment, PyObject *prefix)
 PyObject *root_count(PyObject *attachment, PyObject *Py_UNUSED(none))
 {
     struct attachment *self = (struct attachment *)attachment;
-    struct search search;
-    uint64_t cursor = 0;
-    int status;
-    do {
-        search = (struct search){0};
-        WITHOUT_GIL(self, status = shm_root_scan(self->heap, &cursor, visit_root, &search));
-    } while (status < 0 && errno == EAGAIN);
-    return status < 0 ? raise_last_error() : PyLong_FromSsize_t(search.count);
+    int64_t count;
+    WITHOUT_GIL(self, count = shm_root_count(self->heap, RESERVED_PREFIX));
+    return count < 0 ? raise_last_error() : PyLong_FromLongLong(count);
 }
