@@ -4,8 +4,7 @@ import json
 import sys
 from typing import Any
 
-from .programs import Bench, run
-from .replay import SOURCES
+from .programs import SOURCES, Bench, run
 from .results import MIB, NS_PER_US, Findings
 
 LOADER_ROUNDS = 5
