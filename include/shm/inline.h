@@ -26,7 +26,7 @@ enum {
     SHM_INLINE_MAX_SIZE = 1024,
     SHM_INLINE_SIZE_STEP = 8,
     SHM_INLINE_BINS = 136,
-    SHM_INLINE_PAGES = 2048,
+    SHM_INLINE_PAGES = 8192, /* four times what a thread keeps, as its spans may be scattered */
     SHM_INLINE_PAGE_BYTES = 8192,
     SHM_INLINE_FREE = 0, /* the two values of a slot byte that the fast paths know */
     SHM_INLINE_LIVE = 8

@@ -19,7 +19,7 @@
 #include "os/error.h"
 #include "os/mem.h"
 
-/* A spare keeps the private pages that its threads have touched, usually under 100 KiB. */
+/* A spare keeps the private pages that its threads have touched, usually 100 to 300 KiB. */
 enum { MOST_SPARES = 32 };
 
 /* The mcache of a thread that has used no heap. It is all zero, so every fast path falls through to
