@@ -156,6 +156,8 @@ private:
     friend class heap;
     template <class U>
     friend class channel;
+    template <class Key, class Value>
+    friend class map;
 
     /* Takes over the hold that came with `object`, which may be null. */
     static held adopt(const detail::attachment &attachment, shm_ref object)

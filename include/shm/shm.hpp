@@ -274,6 +274,9 @@ public:
     }
 
 private:
+    template <class Key, class Value>
+    friend class map;
+
     heap(shm_heap *handle, unsigned flags)
         : attachment_(handle, shm_detach), readonly_((flags & SHM_ATTACH_READONLY) != 0)
     {

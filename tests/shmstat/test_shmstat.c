@@ -1,4 +1,5 @@
 /* shmstat's views: their figures, their forms, and the ways to find a heap. */
+#include <shm/map.h>
 #include <sys/stat.h>
 
 #include "heap/hash.h"
@@ -262,6 +263,37 @@ START_TEST(hostile_names_stay_text_in_every_output)
 }
 END_TEST
 
+START_TEST(maps_are_listed_with_their_counts_and_names)
+{
+    shm_heap *heap = heap_start("64M");
+    require_eq(length_at(shmstat_json("--hashmaps"), "/hashmaps"), 0);
+    shm_ref cache = require_ref(shm_map_open(heap, HOSTILE, 64 * KIB));
+    shm_ref nameless = require_ref(shm_map_new(heap, 0));
+    require_ok(shm_root_set(heap, "z", cache));
+    require_ok(shm_root_set(heap, "no map", shm_alloc(heap, 8)));
+    for (int key = 0; key < 10000; key++)
+        require_ok(shm_map_set(heap, cache, &key, sizeof key, "value", 5, 0));
+    require_eq(shm_map_get(heap, cache, &(int){9999}, sizeof(int), NULL, 0), 5);
+    struct shm_map_stats stats;
+    require_ok(shm_map_stats(heap, cache, &stats, sizeof stats));
+
+    json_object *view = shmstat_json("--hashmaps");
+    require_eq(length_at(view, "/hashmaps"), 2);
+    require_text(view, "/hashmaps/0/name", HOSTILE_IN_JSON);
+    require_eq(number_at(view, "/hashmaps/0/entries"), stats.entries);
+    require_eq(number_at(view, "/hashmaps/0/evictions"), 10000 - stats.entries);
+    require_eq(number_at(view, "/hashmaps/0/max_bytes"), 64 * KIB);
+    require_eq(number_at(view, "/hashmaps/1/ref"), nameless);
+    require_text(view, "/hashmaps/1/name", "");
+    require_eq(number_at(shmstat_json(text_of("--object %lu", cache)), "/hashmap/bytes"),
+               stats.bytes);
+    require_contains(run_ok("shmstat --object %lu", nameless), "0 keys in 0 B");
+    require_contains(run_ok("shmstat --hashmaps"), HOSTILE_ON_SCREEN "\n");
+    const char *hits = run_ok("shmstat --prometheus | grep ^libshm_hashmap_hits_total");
+    ck_assert_str_eq(strstr(hits, ",name="), ",name=\"" HOSTILE_IN_A_LABEL "\"} 1\n");
+}
+END_TEST
+
 START_TEST(promtool_accepts_the_metrics)
 {
     struct sample_heap sample = start();
@@ -370,7 +402,8 @@ int main(void)
         classes_arenas_and_the_map_account_for_every_object,
         roots_are_listed_by_name_with_what_they_name, any_reference_is_explained,
         looking_neither_writes_nor_makes_the_heap_grow, hostile_names_stay_text_in_every_output,
-        promtool_accepts_the_metrics, a_heap_is_read_while_its_broker_is_stopped_or_gone,
+        maps_are_listed_with_their_counts_and_names, promtool_accepts_the_metrics,
+        a_heap_is_read_while_its_broker_is_stopped_or_gone,
         a_backing_file_is_read_with_no_process_left, the_list_has_every_heap_that_still_exists,
         wrong_usage_is_explained_before_any_heap_is_sought);
 }

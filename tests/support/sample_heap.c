@@ -2,7 +2,7 @@
 #include "tests/support/sample_heap.h"
 
 const char *const every_view[] = {
-    "--summary", "--classes", "--clients",         "--arenas",  "--roots",
+    "--summary", "--classes", "--clients",         "--arenas",  "--roots", "--hashmaps",
     "--map",     "--check",   "--object 0x400000", "--mutexes", NULL,
 };
 

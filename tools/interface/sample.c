@@ -2,6 +2,7 @@
  * held object, and stays attached until its input ends. */
 #include <err.h>
 #include <inttypes.h>
+#include <shm/map.h>
 #include <shm/sync.h>
 #include <stdio.h>
 
@@ -17,6 +18,9 @@ int main(void)
     if (!large || !held || shm_root_set(heap, "large", large) != 0 ||
         shm_root_set_expiring(heap, "held", held, AN_HOUR_MS) != 0 ||
         shm_root_set_owned(heap, "owned", held, shm_handle_id(heap)) != 0)
+        errx(1, "%s", shm_last_error());
+
+    if (!shm_map_open(heap, "map", 0))
         errx(1, "%s", shm_last_error());
 
     shm_mutex *mutex = shm_ptr(heap, shm_calloc(heap, 1, sizeof *mutex));

@@ -12,6 +12,7 @@ static const struct view *const views[] = {
     &clients_view,
     &arenas_view,
     &roots_view,
+    &hashmaps_view,
     &mutexes_view,
     &profile_view,
     &folded_view,

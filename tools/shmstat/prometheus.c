@@ -61,6 +61,17 @@ static const struct metric client_metrics[] = {
     {0},
 };
 
+static const struct metric hashmap_metrics[] = {
+    {"hashmap_entries", "entries", "Entries of a map that a root names."},
+    {"hashmap_bytes", "bytes", "What a map's entries and index take."},
+    {"hashmap_max_bytes", "max_bytes", "A cache's budget, or 0 for a map that never evicts."},
+    {"hashmap_hits_total", "hits", "Gets that found their key."},
+    {"hashmap_misses_total", "misses", "Gets that did not."},
+    {"hashmap_evictions_total", "evictions", "Entries that were evicted to make room."},
+    {"hashmap_expirations_total", "expirations", "Entries that were dropped once they expired."},
+    {0},
+};
+
 static const struct metric holdup_metrics[] = {
     {"holdup", "present",
      "1 for a process that keeps a lock, or a section that the collector awaits."},
@@ -115,6 +126,16 @@ static json_object *lifetimes_as_rows(json_object *summary)
     return rows;
 }
 
+/* A map with no name would be a new series each time that one is made. */
+static json_object *named_hashmaps(json_object *summary, struct heap *heap)
+{
+    json_object *all = put_hashmaps(summary, heap), *named = put_array(summary, "named_hashmaps");
+    for (size_t i = 0; i < count_of(all); i++)
+        if (*get_text(item_at(all, i), "name"))
+            append(named, json_object_get(item_at(all, i)));
+    return named;
+}
+
 void prometheus_print(struct target *target, FILE *out)
 {
     json_object *heaps = must_have(json_object_new_array());
@@ -132,6 +153,8 @@ void prometheus_print(struct target *target, FILE *out)
                   (const char *[]){"class", NULL});
     print_metrics(out, client_metrics, heap, get(summary, "clients"),
                   (const char *[]){"slot", "pid", "name", NULL});
+    print_metrics(out, hashmap_metrics, heap, named_hashmaps(summary, &target->heap),
+                  (const char *[]){"name", NULL});
     json_object *holdups = get(summary, "holdups");
     for (size_t i = 0; i < count_of(holdups); i++)
         put_number(item_at(holdups, i), "present", 1);

@@ -12,8 +12,6 @@
 #include "os/error.h"
 #include "tools/shmstat/view.h"
 
-enum { ATTEMPTS = 100 };
-
 /* The Python package keeps the object of each pickled reference alive with a root of such a name.
  */
 static const char TRANSIT_PREFIX[] = ".libshm-transit/";
@@ -68,7 +66,7 @@ static int gather(const struct query *query, json_object *document)
     bool complete = false;
     if (mirror_open(&listing.mirror, &query->target->heap) < 0)
         return -1;
-    for (int attempt = 0; attempt < ATTEMPTS && !complete; attempt++) {
+    for (int attempt = 0; attempt < ROOT_LISTING_ATTEMPTS && !complete; attempt++) {
         listing.rows = put_array(document, "roots");
         complete = roots_each(&query->target->heap, add_root, &listing);
     }
@@ -105,7 +103,7 @@ void put_transit(json_object *parent, struct heap *heap)
     struct mirror mirror;
     if (mirror_open(&mirror, heap) == 0) {
         bool complete = false;
-        for (int attempt = 0; attempt < ATTEMPTS && !complete; attempt++) {
+        for (int attempt = 0; attempt < ROOT_LISTING_ATTEMPTS && !complete; attempt++) {
             transit = (struct transit){.mirror = &mirror, .seen = new_object()};
             complete = roots_each(heap, count_transit, &transit);
             json_object_put(transit.seen);

@@ -30,8 +30,8 @@ struct view {
 };
 
 extern const struct view summary_view, classes_view, clients_view, arenas_view, roots_view,
-    mutexes_view, profile_view, folded_view, pprof_view, map_view, object_view, list_view,
-    check_view;
+    hashmaps_view, mutexes_view, profile_view, folded_view, pprof_view, map_view, object_view,
+    list_view, check_view;
 
 /* ---- Parts that several views show ---- */
 
@@ -59,6 +59,15 @@ void put_broker(json_object *parent, struct target *target);
  * any, and no time if no lock is held and no section awaited. */
 void put_holdups(json_object *document, struct heap *heap);
 void say_holdups(struct screen *screen, json_object *document);
+
+/* A walk over the roots is repeated if their table is replaced meanwhile. */
+enum { ROOT_LISTING_ATTEMPTS = 100 };
+
+/* A map's counts. False, with nothing put, if `ref` is not a map. */
+bool put_hashmap(json_object *row, struct heap *heap, shm_ref ref);
+
+/* "hashmaps": every map, in the order of their refs. It returns that array. */
+json_object *put_hashmaps(json_object *parent, struct heap *heap);
 
 /* "mutexes": those that are locked, in the order of their refs. */
 void put_mutexes(json_object *parent, struct heap *heap);

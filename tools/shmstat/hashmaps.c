@@ -1,0 +1,108 @@
+/* The view of users' maps and caches. They are counted as a read-only client would count them. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "heap/roots.h"
+#include "map/walk.h"
+#include "tools/shmstat/view.h"
+
+bool put_hashmap(json_object *row, struct heap *heap, shm_ref ref)
+{
+    struct map map;
+    struct shm_map_stats stats;
+    if (!map_find(heap, ref, &map))
+        return false;
+    bool counted = map_count(&map, &stats);
+    if (!map_find(heap, ref, &map)) /* It was collected while it was being counted. */
+        return false;
+    put_flag(row, "damaged", !counted);
+    put_number(row, "entries", stats.entries);
+    put_number(row, "bytes", stats.bytes);
+    put_number(row, "max_bytes", stats.max_bytes);
+    put_number(row, "hits", stats.hits);
+    put_number(row, "misses", stats.misses);
+    put_number(row, "evictions", stats.evictions);
+    put_number(row, "expirations", stats.expirations);
+    return true;
+}
+
+static int by_ref(const void *left, const void *right)
+{
+    uint64_t a = get_number(*(json_object *const *)left, "ref");
+    uint64_t b = get_number(*(json_object *const *)right, "ref");
+    return (a > b) - (a < b);
+}
+
+/* A map that several roots name gets the first of those names in the alphabet. */
+static void name_by_root(const struct root_copy *root, void *rows)
+{
+    json_object *key = new_object();
+    put_number(key, "ref", root->value);
+    json_object *row = root->expired ? NULL : json_object_array_bsearch(key, rows, by_ref);
+    json_object_put(key);
+    if (row && (!*get_text(row, "name") || strcmp(root->name, get_text(row, "name")) < 0))
+        put_text(row, "name", root->name);
+}
+
+static void add_hashmap(json_object *rows, struct heap *heap, shm_ref ref)
+{
+    json_object *row = new_object();
+    put_number(row, "ref", ref);
+    put_text(row, "name", "");
+    if (put_hashmap(row, heap, ref))
+        append(rows, row);
+    else
+        json_object_put(row);
+}
+
+json_object *put_hashmaps(json_object *parent, struct heap *heap)
+{
+    json_object *rows = put_array(parent, "hashmaps");
+    if (!load_acquire(&heap->header->maps.in_use))
+        return rows;
+    for (uint32_t id = 1; id < heap_span_count(heap); id++) {
+        struct span_view view;
+        for (uint64_t maps = maps_in_span(heap, id, &view); maps; maps &= maps - 1)
+            add_hashmap(rows, heap, view.start + (unsigned)__builtin_ctzll(maps) * view.elemsize);
+    }
+    json_object_array_sort(rows, by_ref);
+    for (int attempt = 0; attempt < ROOT_LISTING_ATTEMPTS; attempt++)
+        if (roots_each(heap, name_by_root, rows))
+            break;
+    return rows;
+}
+
+static int gather(const struct query *query, json_object *document)
+{
+    put_hashmaps(document, &query->target->heap);
+    return 0;
+}
+
+static void render(struct screen *screen, json_object *document)
+{
+    static const struct column columns[] = {
+        {"REF", "ref", AS_REF},
+        {"ENTRIES", "entries", AS_COUNT},
+        {"SIZE", "bytes", AS_SIZE},
+        {"BUDGET", "max_bytes", AS_SIZE},
+        {"HITS", "hits", AS_COUNT},
+        {"MISSES", "misses", AS_COUNT},
+        {"EVICTED", "evictions", AS_COUNT},
+        {"NAME", "name", AS_NAME},
+        {0},
+    };
+    json_object *rows = get(document, "hashmaps");
+    say_table(screen, columns, rows, ALL_ROWS);
+    for (size_t i = 0; i < count_of(rows); i++)
+        if (get_flag(item_at(rows, i), "damaged"))
+            say_in(screen, RED, "Map %#" PRIx64 " is damaged and counted in part; see --check\n",
+                   get_number(item_at(rows, i), "ref"));
+}
+
+const struct view hashmaps_view = {
+    .option = "hashmaps",
+    .help = "every shm_map: its entries, size, hits and evictions",
+    .key = 'h',
+    .gather = gather,
+    .render = render,
+};
