@@ -39,7 +39,7 @@ enum {
 
 static const struct scenario *const lists[] = {
     broker_scenarios,  sync_scenarios,     root_scenarios,   process_scenarios, collected_scenarios,
-    channel_scenarios, pressure_scenarios, manual_scenarios, hold_scenarios,
+    channel_scenarios, pressure_scenarios, manual_scenarios, hold_scenarios,    map_scenarios,
 };
 
 extern const char __executable_start[];
@@ -247,7 +247,11 @@ static void work(struct progress *progress, enum coverage coverage)
         if (!job.scenario)
             return;
         int64_t began = now_ms();
-        run_job(&job, coverage, random_stream(number));
+        struct random random = random_stream(number);
+        if (coverage == SOME_CHANGES && job.scenario->one_in && !getenv("SHM_CRASH_ONLY") &&
+            !is_drawn(&random, job.scenario->one_in, 1))
+            continue;
+        run_job(&job, coverage, random);
         progress->scenarios++;
         progress->instructions += trace->count;
         progress->changes += job.changes;

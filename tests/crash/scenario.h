@@ -21,6 +21,7 @@ struct scenario {
     bool forks_raw;         /* the victim is made by a fork that runs no handlers */
     uint32_t steps;         /* if only the first so many instructions are to be tried */
     void (*until)(void);    /* or only those before this function is entered */
+    unsigned one_in;        /* if not 0, a sample takes it only one time in so many */
     uint64_t limit;         /* of the heap, if the usual will not do */
 };
 
@@ -42,7 +43,7 @@ struct scenario {
 /* Each list ends with an entry that has no name. */
 extern const struct scenario manual_scenarios[], pressure_scenarios[], process_scenarios[],
     root_scenarios[], collected_scenarios[], hold_scenarios[], channel_scenarios[],
-    broker_scenarios[], sync_scenarios[];
+    broker_scenarios[], sync_scenarios[], map_scenarios[];
 
 /* For `arrange`: runs an earlier victim, and kills it as it enters `function` that many times. */
 void kill_on_entry(void (*victim)(void), uintptr_t function, uint32_t hits);

@@ -1,0 +1,11 @@
+# What the tests of maps need beyond the usual. Those that kill and stop are in tests/crash/.
+
+$(HARNESS_TESTS:%=$(BUILD)/tests/test_%): $(call objects,tests/crash/map_model.c)
+$(BUILD)/tests/test_planted_map_bugs: TEST_LDLIBS += \
+	$(call wrap,map_swap map_audit_step map_count map_lookup map_tidy segment_freeze)
+$(BUILD)/tests/test_random_map_kills: $(call objects,tests/crash/accounting.c)
+
+.PHONY: soak-map_histories
+soak: soak-map_histories
+soak-map_histories: $(BUILD)/tests/test_map_histories all
+	@SHM_SOAK=1 $<
