@@ -136,6 +136,9 @@ static const char *fault_of_range(const struct held *held, const struct enclosur
     if (object->lifetime == SHM_LIFETIME_CHANNEL)
         return "are part of a channel, which only its own calls may change";
     if (object->lifetime == SHM_LIFETIME_COLLECTED &&
+        load_relaxed(&object->view.slots[object->index]) & SLOT_MAP)
+        return "are part of a map, which only its own calls may change";
+    if (object->lifetime == SHM_LIFETIME_COLLECTED &&
         offset - object->start < mspan_nrefs(&object->view, object->index) * sizeof(shm_ref))
         return "include a reference word, which only shm_store and shm_cas may change";
     /* The other mutex's undo would free the object, and ours would write to its successor. */

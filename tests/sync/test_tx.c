@@ -5,6 +5,8 @@
 #include "heap/object.h"
 #include "tests/sync/box.h"
 
+#include <shm/map.h>
+
 #include <sys/mman.h>
 
 static shm_heap *heap;
@@ -125,6 +127,7 @@ START_TEST(only_bytes_of_one_live_object_can_be_saved)
     require_unsaveable(in_region, 65, "past the end");
     require_unsaveable(node + 15, 2, "reference word");
     require_unsaveable(chan + 8, 1, "channel");
+    require_unsaveable(require_ref(shm_map_new(heap, 0)) + 64, 1, "map");
 
     const shm_ref allowed[] = {small + 63, large + 8 * MIB - 1, large + MIB,
                                node + 16,  in_region + 63,      shm_new(heap, 4, 0) + 3};
