@@ -64,8 +64,7 @@ int shm_mutex_unlock(shm_heap *heap, shm_mutex *mutex);
  * lie within one live object, which must not be freed before the unlock except by shm_tx_free with
  * this mutex. EINVAL otherwise, for a channel, for reference words, and for an object that this
  * thread has allocated under another mutex and not yet committed. The range may include this mutex,
- * but no other. It may include a condition variable that only this mutex's holder ever signals,
- * since the undo takes back the signals that came after the save. */
+ * but no other. */
 int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size);
 
 /* As shm_alloc, but the object is freed if the holder dies or aborts. So its bytes need no saving.

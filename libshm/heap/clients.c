@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "heap/heap_clock.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/lease.h"
@@ -94,10 +95,12 @@ uint32_t client_claim_broker(struct heap *heap, int lease_fd)
     return id;
 }
 
-/* The client may have owned roots, if there are any that expire. This has the broker look. */
+/* The client may have owned roots, in which case a pass over the roots is due soon. This has the
+ * broker make it now. */
 static void expire_its_roots(struct heap *heap)
 {
-    if (atomic_load(&heap->header->roots.next_expiry))
+    uint64_t next = atomic_load(&heap->header->roots.next_expiry);
+    if (next > 1 && next <= heap_clock_now(heap) + OWNER_CHECK_INTERVAL)
         atomic_store(&heap->header->roots.next_expiry, 1);
 }
 

@@ -9,6 +9,11 @@
 #define SHM_HEAP_CLIENTS_H
 
 #include "heap/heap.h"
+#include "os/clock.h"
+
+/* A client that leaves asks for a pass over the roots. It may be killed before it can, so owned
+ * roots are also checked this often. */
+#define OWNER_CHECK_INTERVAL (10 * SECOND)
 
 enum { BROKER_SLOT = 0, BROKER_THREAD = 0 };
 

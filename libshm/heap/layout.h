@@ -555,6 +555,7 @@ struct counters {
     _Atomic uint64_t broker_starts;
     _Atomic uint64_t damage_reports; /* times that anyone met an impossible record */
     _Atomic uint64_t failed_allocations;
+    _Atomic uint64_t restores; /* raised before the undo of a mutex puts saved bytes back */
 };
 
 /* What the broker must know of maps. Their own format is in map/layout.h. */

@@ -85,6 +85,7 @@ static void restore(const struct heap *heap, const struct mutex_entry *entry, ui
 {
     uint64_t offset = mutex_what_offset(what);
     struct enclosure found;
+    atomic_fetch_add(&heap->header->counters.restores, 1);
     if (enclosure_in_span(heap, load_relaxed(&entry->span), offset, &found) &&
         found.view.life == load_relaxed(&entry->life) &&
         enclosure_covers(&found, offset, mutex_what_size(what)))

@@ -11,10 +11,6 @@
 #include "os/clock.h"
 #include "os/futex.h"
 
-/* A client that leaves asks for a pass over the roots. It may be killed before it can, so owned
- * roots are also checked this often. */
-#define OWNER_CHECK_INTERVAL (10 * SECOND)
-
 _Static_assert(SHM_ROOT_NAME_MAX == TABLE_MAX_KEY, "a name is a key");
 
 static struct table_key key_of(const char *name)

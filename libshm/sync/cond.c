@@ -6,8 +6,11 @@
  *
  * The high half is at least the number of waiters that no signal has been meant for. It only spares
  * a signal its system call. Waiters raise it and signals lower it, so one that times out or is
- * killed leaves it too high, which does no harm. Nor does an undo that puts back an earlier word,
- * since waiters add themselves only as they commit. */
+ * killed leaves it too high, which does no harm. Nor does an undo that puts back an earlier high
+ * half, since waiters add themselves only as they commit.
+ *
+ * An undo can take back a signal that came from outside the mutex. So a wait with no timeout also
+ * ends, as a spurious wake-up, once any undo has put bytes back. */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -44,10 +47,12 @@ static uint32_t add_waiter(_Atomic uint64_t *place)
 }
 
 /* False if the time ran out first. */
-static bool await_signal(_Atomic uint64_t *place, uint32_t signals, int timeout)
+static bool await_signal(_Atomic uint64_t *place, uint32_t signals, int timeout,
+                         const _Atomic uint64_t *restores, uint64_t restored)
 {
     uint64_t deadline = deadline_after(timeout);
-    while (signals_of(load_acquire(place)) == signals) {
+    while (signals_of(load_acquire(place)) == signals &&
+           (timeout >= 0 || atomic_load(restores) == restored)) {
         uint64_t nap = deadline_left(deadline, NAP);
         if (nap == 0)
             return false;
@@ -66,9 +71,11 @@ int shm_cond_wait(shm_heap *heap, shm_cond *cond, shm_mutex *mutex, int timeout)
     if (load_relaxed(&held.log->host))
         return error_set(EINVAL, "waiting would commit, and so free the object that the mutex lies "
                                  "in; unlock or abort instead");
+    const _Atomic uint64_t *restores = &held.cache->heap->header->counters.restores;
+    uint64_t restored = atomic_load(restores);
     uint32_t signals = add_waiter(sync_word(&cond->opaque));
     shm_mutex_unlock(heap, mutex);
-    bool signalled = await_signal(sync_word(&cond->opaque), signals, timeout);
+    bool signalled = await_signal(sync_word(&cond->opaque), signals, timeout, restores, restored);
     int result = shm_mutex_lock(heap, mutex, -1);
     if (signalled || result != 0)
         return result;

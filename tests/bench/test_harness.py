@@ -28,7 +28,7 @@ def bench():
 
 
 def core_findings(monkeypatch, bench, libshm_ns):
-    """The core section's findings if inline calls take 5 ns, mimalloc 10, Boost 300 and others 20."""
+    """The findings if inline calls take 5 ns, mimalloc 10, Boost 300 and others 20."""
     def worker(allocator, arguments):
         if allocator == "libshm":
             return {"ns": libshm_ns.get(arguments.split()[0], 10)}

@@ -128,11 +128,30 @@ START_TEST(a_waiter_undoes_the_change_of_a_signaller_that_died)
 }
 END_TEST
 
+START_TEST(an_undo_that_takes_back_a_signal_leaves_no_one_waiting)
+{
+    begin();
+    pid_t waiter = start_waiter();
+    child_stop(waiter);
+    box_lock(heap, box);
+    box_set(heap, box, 1);
+    box_unlock(heap, box);
+
+    box_lock(heap, box);
+    require_ok(shm_tx_save(heap, &box->mutex, box, sizeof *box));
+    require_ok(shm_cond_signal(heap, &box->cond));
+    require_ok(shm_tx_abort(heap, &box->mutex));
+    require_ok(kill(waiter, SIGCONT));
+    child_join(waiter);
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("condition variables",
                      a_wait_commits_and_holds_the_mutex_again_after_a_timeout,
                      two_processes_take_turns, a_broadcast_wakes_everyone,
                      a_killed_or_stopped_waiter_swallows_no_signal,
-                     a_waiter_undoes_the_change_of_a_signaller_that_died);
+                     a_waiter_undoes_the_change_of_a_signaller_that_died,
+                     an_undo_that_takes_back_a_signal_leaves_no_one_waiting);
 }
