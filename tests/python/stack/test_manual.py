@@ -1,4 +1,4 @@
-"""The examples that open docs/python.md. Those that need other packages are run in stack/."""
+"""The examples that open docs/python.md. test_install.py and test_torch.py run the other two."""
 
 import pytest
 
