@@ -88,6 +88,7 @@ static ALWAYS_INLINE bool parse(const struct map *map, uint64_t cell, struct map
         return false;
     const struct map_entry *entry = (const void *)(map->heap->base + ref);
     __builtin_prefetch((const char *)entry + CACHE_LINE);
+    __builtin_prefetch((const char *)entry + 2 * CACHE_LINE);
     item->cell = cell;
     item->entry = ref;
     item->path = racy_load(&entry->part.path) % MAP_PATHS;
