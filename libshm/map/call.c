@@ -23,6 +23,7 @@ bool map_enter(shm_heap *handle, shm_ref ref, enum map_access access, struct map
         return false;
     }
     map->cache = cache;
+    map->will_write = access == MAP_WRITING;
     map->thread = cache ? cache->thread : 0;
     return true;
 }

@@ -10,7 +10,7 @@
 #define LAP ((uint64_t)1 << MAP_HAND_BITS)
 
 enum {
-    RUN_CELLS = 32, /* that a thread claims at a time */
+    RUN_CELLS = 64, /* that a thread claims at a time */
     /* A thread evicts a little more than it needs, so that several calls share the cost of a run.
      */
     BATCH_DIVISOR = 512,
@@ -125,7 +125,9 @@ static bool pass_run(struct map *map, struct eviction *eviction)
     if (index < end) /* The rest of the run is given back. */
         atomic_compare_exchange_strong(word, &claimed, hand_at(&place, hand, index));
     map_tidy(map, &place);
-    sums_update(map, &place, UP_TO_THE_ROOT);
+    /* Once in each node, the hand mends the sums above that a killed writer has left. */
+    if (place.path % (MAP_FANOUT * map_paths_at(place.depth)) == 0)
+        sums_update(map, &place, UP_TO_THE_ROOT);
     if (eviction->other_size)
         map_compact_span(map, eviction->other_size);
     return true;

@@ -9,6 +9,8 @@
 #include "os/clock.h"
 #include "os/error.h"
 
+enum { USUAL_PROBE = 4 }; /* cells */
+
 static unsigned header_span_class(void)
 {
     return span_class_of(size_class_of(sizeof(struct map_header)), SCAN);
@@ -87,6 +89,7 @@ static ALWAYS_INLINE bool parse(const struct map *map, uint64_t cell, struct map
     if (unlikely(!is_in_heap(map, ref, MAP_LEAST_ENTRY)))
         return false;
     const struct map_entry *entry = (const void *)(map->heap->base + ref);
+    /* The key and a short value are fetched along with the fields. */
     __builtin_prefetch((const char *)entry + CACHE_LINE);
     __builtin_prefetch((const char *)entry + 2 * CACHE_LINE);
     item->cell = cell;
@@ -153,6 +156,11 @@ static ALWAYS_INLINE enum map_result probe(const struct map *map, const struct m
     uint32_t index = tag_home(key->tag, place->cells);
     uint32_t left = place->cells;
     uint64_t cell = 0;
+    /* A writer needs the segment's counts too, and a probe often runs on into the next line. */
+    if (map->will_write && place->segment)
+        prefetch_for_write(place->segment);
+    if (place->segment)
+        __builtin_prefetch(&place->segment->cells[min_u32(index + USUAL_PROBE, left - 1)]);
     for (; left > 0; left--, index = index + 1 == place->cells ? 0 : index + 1) {
         cell = load_acquire(&place->segment->cells[index]); /* pairs with the commit in map_swap */
         if (cell_tag(cell) == key->tag && cell_ref(cell)) {

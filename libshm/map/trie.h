@@ -19,6 +19,7 @@ struct map {
     /* The rest are for a caller that writes. */
     struct mcache *cache; /* NULL in the broker, which frees parts but makes none */
     uint32_t thread;
+    bool will_write;
     uint64_t pin;      /* what the thread has published */
     uint32_t own_path; /* of the call's key */
     shm_ref incoming;  /* the reference that the call is storing, which stays in a hazard */

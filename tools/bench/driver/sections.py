@@ -2,7 +2,7 @@
 
 from typing import Callable
 
-from . import (big_heap, channels, churn, collector, full_heap, instructions, locks, memory,
+from . import (big_heap, channels, churn, collector, full_heap, instructions, locks, maps, memory,
                pressure, python, recovery, scaling, speed, whole)
 from .programs import Bench
 from .results import Findings
@@ -21,6 +21,7 @@ SECTIONS: dict[str, Callable[[Bench, Findings], None]] = {
     "big": big_heap.big,
     "takeover": recovery.takeover,
     "locks": locks.locks,
+    "maps": maps.maps,
     "churn": churn.churn,
     "collector": collector.collector,
     "channels": channels.channels,
