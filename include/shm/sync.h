@@ -62,9 +62,9 @@ int shm_mutex_unlock(shm_heap *heap, shm_mutex *mutex);
 
 /* Call it before changing these bytes. They are put back if the holder dies or aborts. They must
  * lie within one live object, which must not be freed before the unlock except by shm_tx_free with
- * this mutex. EINVAL otherwise, for a channel, for reference words, and for an object that this
- * thread has allocated under another mutex and not yet committed. The range may include this mutex,
- * but no other. */
+ * this mutex. EINVAL otherwise, for a channel or a map, for reference words, and for an object that
+ * this thread has allocated under another mutex and not yet committed. The range may include this
+ * mutex, but no other. */
 int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size);
 
 /* As shm_alloc, but the object is freed if the holder dies or aborts. So its bytes need no saving.
