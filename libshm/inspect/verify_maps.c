@@ -46,8 +46,8 @@ struct segment_check {
     uint32_t cells;
     uint64_t entries, bytes;
     uint8_t secret[MAP_SECRET_BYTES];
-    union segment_copy copy;
     char key[UINT16_MAX], other_key[UINT16_MAX];
+    union segment_copy copy;
 };
 
 /* A link below a node. It reads as 0 if a link above it does not lead to one. */

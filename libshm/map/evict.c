@@ -25,6 +25,7 @@ enum {
 
 struct eviction {
     struct newcomer newcomer;
+    struct map_change change;
     uint64_t wanted, freed; /* bytes */
     uint64_t evicted, expired;
     uint32_t passed;    /* entries, since the last eviction */
@@ -69,7 +70,7 @@ static void evict_entry(struct map *map, struct map_place *place, uint32_t index
     if (map_read(map, place, index, &item) != MAP_DONE)
         return;
     eviction->in_vain = 0;
-    if (!map_swap(map, place, &item, NULL))
+    if (!map_remove_among_others(map, place, &item, &eviction->change))
         return;
     eviction->freed += item_bytes(&item);
     eviction->passed = 0;
@@ -102,6 +103,16 @@ static void pass_cell(struct map *map, struct map_place *place, uint32_t index,
     eviction->in_vain = 0;
 }
 
+static void prefetch_victims(const struct map *map, const struct map_place *place, uint32_t first,
+                             uint32_t end)
+{
+    for (uint32_t index = first; index < end; index++) {
+        uint64_t cell = load_relaxed(&place->segment->cells[index]);
+        if (cell_ref(cell) && !(cell & (MAP_CELL_HIT | MAP_CELL_SPARED)))
+            part_prefetch(map->heap, cell_ref(cell));
+    }
+}
+
 /* Moves the hand over one run of cells. False if the map is damaged. */
 static bool pass_run(struct map *map, struct eviction *eviction)
 {
@@ -119,9 +130,13 @@ static bool pass_run(struct map *map, struct eviction *eviction)
 
     eviction->in_vain += claimed - hand;
     eviction->other_size = 0;
-    place_prefetch(map, &place, index, end, MAP_CELL_HIT | MAP_CELL_SPARED);
-    for (; index < end && eviction->freed < eviction->wanted; index++)
-        pass_cell(map, &place, index, eviction);
+    if (place.segment) {
+        tally_join(&place, &eviction->change);
+        prefetch_victims(map, &place, index, end);
+        for (; index < end && eviction->freed < eviction->wanted; index++)
+            pass_cell(map, &place, index, eviction);
+        tally_leave(&place, &eviction->change);
+    }
     if (index < end) /* The rest of the run is given back. */
         atomic_compare_exchange_strong(word, &claimed, hand_at(&place, hand, index));
     map_tidy(map, &place);

@@ -43,7 +43,7 @@ static enum map_result drop_dead(struct map *map, struct map_place *place, struc
     struct map_segment *segment = place->segment;
     uint64_t before = atomic_load(&segment->earliest), earliest = UINT64_MAX;
     bool was_quiet = tally_is_exact(atomic_load(&segment->tally));
-    place_prefetch(map, place, 0, place->cells, 0);
+    place_prefetch(map, place);
     for (uint32_t index = 0; index < place->cells; index++) {
         enum map_result result = drop_if_dead(map, place, index, sweep, &earliest);
         if (result != MAP_DONE)

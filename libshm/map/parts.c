@@ -48,13 +48,22 @@ static shm_ref make_live(struct mcache *cache, struct shm_inline_slot taken, str
 }
 
 /* The commit that links a part waits for its memory, so the next one's is fetched in good time. */
-static void prefetch_next_slot(const struct mcache *cache, const struct shm_inline_bin *bin)
+static void prefetch_next_slot(const struct mcache *cache, unsigned span_class)
 {
     enum { MOST_BYTES = 4 * CACHE_LINE };
-    if (bin->top != bin->bottom || !bin->alloc_cache)
+    const struct shm_inline_bin *bin = &cache->fast.bins[span_class];
+    const struct bin_spans *spans = &cache->bin_spans[span_class];
+    uint32_t nelems = span_class_info(span_class)->nelems, skipped = 0;
+    uint64_t free = bin->alloc_cache;
+    if (!free && spans->current && spans->freeindex < nelems) {
+        const char *slots = cache->base + cache->spans[spans->current].slots;
+        free = slots_free_word((const void *)slots, spans->freeindex, nelems);
+        skipped = SLOTS_PER_WORD;
+    }
+    if (bin->top != bin->bottom || !free)
         return;
     const char *next =
-        cache->base + bin->first.ref + (unsigned)__builtin_ctzll(bin->alloc_cache) * bin->size;
+        cache->base + bin->first.ref + (skipped + (unsigned)__builtin_ctzll(free)) * bin->size;
     uint64_t bytes = min_u64(bin->size, MOST_BYTES);
     for (uint64_t offset = 0; offset < bytes; offset += CACHE_LINE)
         prefetch_for_write(next + offset);
@@ -72,7 +81,7 @@ static shm_ref make_small(struct mcache *cache, uint64_t size, struct map_part s
     if (unlikely(cache->debug))
         debug_open_slot(cache, taken.ref, bin->size);
     make_live(cache, taken, start);
-    prefetch_next_slot(cache, bin);
+    prefetch_next_slot(cache, span_class);
     mcache_end_refill(cache);
     return taken.ref;
 }
@@ -101,6 +110,17 @@ shm_ref part_make(struct map *map, uint64_t size, struct map_part start)
 }
 
 /* ---- Freeing ---- */
+
+void part_prefetch(const struct heap *heap, shm_ref ref)
+{
+    if (ref >> PAGE_SHIFT >= pagealloc_opened(&heap->objects))
+        return;
+    uint32_t id = load_relaxed(&heap->page_map[ref >> PAGE_SHIFT]);
+    const struct mspan *span = &heap->spans[id < heap_span_count(heap) ? id : 0];
+    uint64_t index = (ref - racy_load(&span->start)) * racy_load(&span->div_magic) >> 32;
+    __builtin_prefetch(heap->base + ref);
+    prefetch_for_write(heap->base + min_u64(racy_load(&span->slots) + index, heap->bytes));
+}
 
 void part_free(struct map *map, shm_ref ref)
 {

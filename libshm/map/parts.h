@@ -32,6 +32,9 @@ struct map_part part_read(const struct heap *heap, shm_ref ref);
  * limit it sets map->wanted and returns 0. */
 shm_ref part_make(struct map *map, uint64_t size, struct map_part start);
 
+/* Starts to fetch what reading and freeing a part will need. */
+void part_prefetch(const struct heap *heap, shm_ref ref);
+
 /* Frees a part that the thread has made or unlinked, and that no other thread can have pinned. */
 void part_free(struct map *map, shm_ref ref);
 

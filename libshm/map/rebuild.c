@@ -83,7 +83,7 @@ static enum map_result survey(const struct map *map, const struct map_place *pla
                               struct contents *contents)
 {
     memset(contents->shares, 0, sizeof contents->shares);
-    place_prefetch(map, place, 0, place->cells, 0);
+    place_prefetch(map, place);
     for (uint32_t i = 0; i < contents->count; i++) {
         struct map_item item;
         if (!item_parse(map, contents->cells[i], &item))

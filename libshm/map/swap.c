@@ -57,34 +57,56 @@ static bool commit(struct map_place *place, const struct map_item *old,
     return atomic_compare_exchange_strong(&place->segment->cells[old->index], &seen, cell);
 }
 
+void tally_join(const struct map_place *place, struct map_change *change)
+{
+    *change = (struct map_change){0};
+    atomic_fetch_add(&place->segment->tally, MAP_TALLY_WRITER);
+}
+
+void tally_leave(const struct map_place *place, const struct map_change *change)
+{
+    if (change->bytes != 0)
+        atomic_fetch_add(&place->segment->bytes, change->bytes);
+    atomic_fetch_add(&place->segment->tally, change->tally - MAP_TALLY_WRITER);
+}
+
+static ALWAYS_INLINE bool swap_and_note(struct map *map, struct map_place *place,
+                                        const struct map_item *old, const struct map_item *fresh,
+                                        struct map_change *change)
+{
+    shm_ref added = fresh ? fresh->ref : 0;
+    bool drops = old->entry && old->ref;
+    if ((unlikely(added || drops) && !protect_references(map, place, old, added)) ||
+        !commit(place, old, fresh))
+        return false;
+    change->bytes += (int64_t)((fresh ? item_bytes(fresh) : 0) - item_bytes(old));
+    change->tally += !old->entry ? MAP_TALLY_USED + MAP_TALLY_ENTRY : fresh ? 0 : -MAP_TALLY_ENTRY;
+    if (drops)
+        gc_note_drop(map->heap);
+    if (old->entry)
+        (unlikely(old->cell & MAP_CELL_READ) ? part_retire : part_free)(map, old->entry);
+    return true;
+}
+
 bool map_swap(struct map *map, struct map_place *place, const struct map_item *old,
               const struct map_item *fresh)
 {
-    struct map_segment *segment = place->segment;
-    shm_ref added = fresh ? fresh->ref : 0;
-    bool drops = old->entry && old->ref;
-    if (unlikely(added || drops) && !protect_references(map, place, old, added))
-        return false;
-
-    int64_t bytes = (int64_t)((fresh ? item_bytes(fresh) : 0) - item_bytes(old));
-    uint64_t tally = !old->entry ? MAP_TALLY_USED + MAP_TALLY_ENTRY : fresh ? 0 : -MAP_TALLY_ENTRY;
-    bool expires = fresh && fresh->expires;
-    bool is_counted = bytes != 0 || tally != 0 || expires;
+    struct map_change change = {0};
+    bool is_counted = !fresh || fresh->expires || item_bytes(fresh) != item_bytes(old);
     if (is_counted)
-        atomic_fetch_add(&segment->tally, MAP_TALLY_WRITER);
-    if (expires)
-        note_expiry(segment, fresh->expires);
-    bool done = commit(place, old, fresh);
-    if (done && bytes != 0)
-        atomic_fetch_add(&segment->bytes, bytes);
+        tally_join(place, &change);
+    if (fresh && fresh->expires)
+        note_expiry(place->segment, fresh->expires);
+    bool done = swap_and_note(map, place, old, fresh, &change);
     if (is_counted)
-        atomic_fetch_add(&segment->tally, (done ? tally : 0) - MAP_TALLY_WRITER);
-
-    if (done && drops)
-        gc_note_drop(map->heap);
-    if (done && old->entry)
-        (unlikely(old->cell & MAP_CELL_READ) ? part_retire : part_free)(map, old->entry);
+        tally_leave(place, &change);
     return done;
+}
+
+bool map_remove_among_others(struct map *map, struct map_place *place, const struct map_item *old,
+                             struct map_change *change)
+{
+    return swap_and_note(map, place, old, NULL, change);
 }
 
 void map_leave(struct map *map)

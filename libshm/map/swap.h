@@ -13,6 +13,18 @@
 bool map_swap(struct map *map, struct map_place *place, const struct map_item *old,
               const struct map_item *fresh);
 
+/* What a writer has yet to add to a segment's counts. */
+struct map_change {
+    int64_t bytes;
+    uint64_t tally;
+};
+
+/* The same removal, for a thread that makes several between one join and one leave. */
+void tally_join(const struct map_place *place, struct map_change *change);
+bool map_remove_among_others(struct map *map, struct map_place *place, const struct map_item *old,
+                             struct map_change *change);
+void tally_leave(const struct map_place *place, const struct map_change *change);
+
 /* False if the segment must be rebuilt before an entry can be put in this cell. */
 static inline bool item_can_be_replaced(const struct map_place *place, const struct map_item *old)
 {

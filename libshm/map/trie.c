@@ -89,9 +89,6 @@ static ALWAYS_INLINE bool parse(const struct map *map, uint64_t cell, struct map
     if (unlikely(!is_in_heap(map, ref, MAP_LEAST_ENTRY)))
         return false;
     const struct map_entry *entry = (const void *)(map->heap->base + ref);
-    /* The key and a short value are fetched along with the fields. */
-    __builtin_prefetch((const char *)entry + CACHE_LINE);
-    __builtin_prefetch((const char *)entry + 2 * CACHE_LINE);
     item->cell = cell;
     item->entry = ref;
     item->path = racy_load(&entry->part.path) % MAP_PATHS;
@@ -141,6 +138,11 @@ static ALWAYS_INLINE enum map_result compare(const struct map *map, const struct
         return MAP_STALE;
     if (unlikely(item->index == link_removed(place->seen)))
         return MAP_ABSENT;
+    /* The key and a short value are fetched along with the fields. */
+    const char *entry = map->heap->base + cell_ref(item->cell);
+    __builtin_prefetch(entry + CACHE_LINE);
+    if (!map->will_write)
+        __builtin_prefetch(entry + 2 * CACHE_LINE);
     bool sound = parse(map, item->cell, item);
     bool same = sound && (key->entry ? item->entry == key->entry
                                      : item->key_size == key->size &&
@@ -188,13 +190,10 @@ enum map_result map_lookup(const struct map *map, const struct map_key *key,
     return result;
 }
 
-void place_prefetch(const struct map *map, const struct map_place *place, uint32_t first,
-                    uint32_t end, uint64_t flags)
+void place_prefetch(const struct map *map, const struct map_place *place)
 {
-    for (uint32_t index = first; index < end; index++) {
-        uint64_t cell = load_relaxed(&place->segment->cells[index]);
-        __builtin_prefetch(map->heap->base + (cell & flags ? 0 : cell_ref(cell)));
-    }
+    for (uint32_t index = 0; index < place->cells; index++)
+        __builtin_prefetch(map->heap->base + cell_ref(load_relaxed(&place->segment->cells[index])));
 }
 
 /* Reading the heap's clock takes a system call. It moves only at the kernel's tick, as does the

@@ -105,9 +105,8 @@ enum map_result map_read(const struct map *map, const struct map_place *place, u
 enum map_result map_lookup(const struct map *map, const struct map_key *key,
                            struct map_place *place, struct map_item *item);
 
-/* Starts to fetch the entries of a run of cells, except those with any of these flags. */
-void place_prefetch(const struct map *map, const struct map_place *place, uint32_t first,
-                    uint32_t end, uint64_t flags);
+/* Starts to fetch all of a segment's entries. */
+void place_prefetch(const struct map *map, const struct map_place *place);
 
 uint64_t map_now(struct map *map);
 

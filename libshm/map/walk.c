@@ -6,7 +6,7 @@
 enum map_result map_visit(struct map *map, const struct map_place *place, map_visitor visit,
                           void *context)
 {
-    place_prefetch(map, place, 0, place->cells, 0);
+    place_prefetch(map, place);
     for (uint32_t index = 0; index < place->cells; index++) {
         struct map_item item;
         enum map_result result;

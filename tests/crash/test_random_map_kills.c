@@ -13,21 +13,23 @@ enum {
     SOAK_KILLS = 100000,
     SAMPLE_KILLS = 250,
     KILLS_PER_ROUND = 250,
-    ROUNDS_PER_CHECK = 4,
+    ROUNDS_PER_CHECK = 10,
     KILLS_PER_REPORT = 10000,
     WORKERS = 3,
-    MOST_OPERATIONS = 200, /* before a worker's fuse is lit */
-    LONGEST_FUSE_NS = 200000,
+    MOST_OPERATIONS = 24, /* before a worker's fuse is lit */
+    LONGEST_FUSE_NS = 100000,
     COUNTERS = 4,
-    TABLE_KEYS = 8000,
+    TABLE_KEYS = 900,
     CACHE_KEYS = 20000,
-    CACHE_BYTES = 1 << 20,
+    CACHE_BYTES = 256 << 10,
     OBJECT_KEYS = 64,
     OBJECT_SIZE = 200,
-    SCRATCH_KEYS = 600,
+    LARGE_SIZE = 33000,
+    SCRATCH_KEYS = 100,
 };
 
-/* The table grows in one round and shrinks in the next. The scratch map expires and is cleared. */
+/* The table grows in one round and shrinks in the next, and is then replaced. The scratch map
+ * expires and is cleared. */
 enum { COUNTS, TABLE, CACHE, OBJECTS, SCRATCH, MAPS };
 
 struct worker {
@@ -56,7 +58,8 @@ static void count(struct worker *worker, struct random *random)
 
 static void store_any(shm_ref map, uint64_t key, struct random *random, uint64_t ttl_ms)
 {
-    size_t size = 8 + random_size(random, random_below(random, 64) ? 400 : 60000);
+    /* With few sizes, a worker spends little of its short life on taking spans. */
+    size_t size = random_below(random, 200) == 0 ? LARGE_SIZE : random_below(random, 2) ? 40 : 200;
     struct versioned value = {(int64_t)random_below(random, INT64_MAX), size};
     require_ok(try_store(soak.heap, map, key, value, ttl_ms));
 }
@@ -72,7 +75,7 @@ static void use_the_table(struct random *random)
 
 static void use_the_cache(struct random *random)
 {
-    uint64_t key = random_size(random, CACHE_KEYS);
+    uint64_t key = random_below(random, random_below(random, 2) ? CACHE_KEYS : OBJECT_KEYS);
     if (fetch_version(soak.heap, soak.maps[CACHE], key, 0).version == NO_VERSION)
         store_any(soak.maps[CACHE], key, random, 0);
 }
@@ -216,7 +219,7 @@ static void check_maps(void)
         check_object(key, 0);
 
     /* The kills have not made the cache lose track of its size. */
-    for (uint64_t key = CACHE_KEYS; key < CACHE_KEYS + CACHE_BYTES / 8 / KIB; key++)
+    for (uint64_t key = CACHE_KEYS; key < CACHE_KEYS + CACHE_BYTES / 16 / KIB; key++)
         store(soak.heap, soak.maps[CACHE], key + soak.kills, 1, 4 * KIB);
     uint64_t bytes = map_stats_of(soak.heap, soak.maps[CACHE]).bytes;
     require_le(bytes, CACHE_BYTES * 1.1);
@@ -238,6 +241,10 @@ START_TEST(random_kills_leave_values_whole_increments_counted_and_nothing_behind
     while (soak.kills < (soaking() ? SOAK_KILLS : SAMPLE_KILLS)) {
         kill_for_a_round();
         check_maps();
+        if (soak.rounds % 2 == 0) {
+            require_ok(shm_release(soak.heap, soak.maps[TABLE]));
+            soak.maps[TABLE] = require_ref(shm_map_new(soak.heap, 0));
+        }
         if (soak.rounds % ROUNDS_PER_CHECK == 1)
             require_heap_sound();
         if (soak.kills % KILLS_PER_REPORT == 0 && soak.kills < SOAK_KILLS)

@@ -30,9 +30,11 @@ def mixes(bench: Bench, found: Findings) -> None:
     for mix, options in MIXES.items():
         for store in bench.in_turn(list(STORES), min(bench.rounds, MIX_ROUNDS)):
             arguments = f"{STORES[store]} {options} {settings}"
-            found.record(f"{mix}/{store}",
-                         on_a_heap(bench, arguments, "map-mix") if store.startswith("libshm")
-                         else Heap(bench.build, default_environment()).measure("map-mix", arguments))
+            if store.startswith("libshm"):
+                figures = on_a_heap(bench, arguments, "map-mix")
+            else:
+                figures = Heap(bench.build, default_environment()).measure("map-mix", arguments)
+            found.record(f"{mix}/{store}", figures)
     found.tables.append([["Million calls a second, gets to sets", *STORES]] + [
         [mix, *(found.cell(f"{mix}/{store}/per_second", MILLION) for store in STORES)]
         for mix in MIXES])
@@ -64,9 +66,9 @@ def full_cache(bench: Bench, found: Findings) -> None:
                 bench, f"sets keys={shrunk(bench, 200_000)} workers={workers} full={full}"))
     found.tables.append([["ns to set a new key in a cache", "With room", "Full"]] + [
         [label, found.cell(f"{label}/0/ns"), found.cell(f"{label}/1/ns")] for label in crews])
-    found.target("A set in a full cache over one with room, at worst",
-                 max(found.ratio(f"{label}/1/ns", f"{label}/0/ns") for label in crews),
-                 "at most", 2, "×")
+    for label in crews:
+        found.target(f"{label}: a set in a full cache over one with room",
+                     found.ratio(f"{label}/1/ns", f"{label}/0/ns"), "at most", 2, "×")
 
 
 def hit_ratios(bench: Bench, found: Findings) -> None:

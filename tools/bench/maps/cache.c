@@ -206,7 +206,8 @@ static void run_drift(void)
             set(next, FIRST_SIZE);
     uint64_t first_keys = next;
     for (uint64_t step = 0; step <= steps; step++) {
-        size_t size = (size_t)(FIRST_SIZE * pow(1.0 * LAST_SIZE / FIRST_SIZE, (double)step / (double)steps));
+        size_t size =
+            (size_t)(FIRST_SIZE * pow(1.0 * LAST_SIZE / FIRST_SIZE, (double)step / (double)steps));
         for (unsigned reads = 0; reads < READS_PER_STEP; reads++) {
             for (uint64_t hot = 0; hot < first_keys; hot += HOT_ONE_IN)
                 get(hot);

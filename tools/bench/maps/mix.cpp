@@ -28,17 +28,11 @@ namespace
 using value = std::array<char, VALUE_BYTES>;
 
 struct key_hash {
-    size_t operator()(const key &of) const
-    {
-        return XXH3_64bits(&of, sizeof of);
-    }
+    size_t operator()(const key &of) const { return XXH3_64bits(&of, sizeof of); }
 };
 
 struct key_equal {
-    bool operator()(const key &a, const key &b) const
-    {
-        return memcmp(&a, &b, sizeof a) == 0;
-    }
+    bool operator()(const key &a, const key &b) const { return memcmp(&a, &b, sizeof a) == 0; }
 };
 
 // A store is made and filled in the first process. Each worker then calls join.
@@ -77,10 +71,7 @@ struct cuckoo_store {
             fail("a key is lost");
     }
 
-    void set(const key &at, const value &in)
-    {
-        map.insert_or_assign(at, in);
-    }
+    void set(const key &at, const value &in) { map.insert_or_assign(at, in); }
 };
 
 // One transaction for each call, in a file that lies in memory and is never synced.
@@ -108,10 +99,7 @@ struct lmdb_store {
         mdb_txn_reset(reading);
     }
 
-    lmdb_store()
-    {
-        open();
-    }
+    lmdb_store() { open(); }
 
     // An environment must not be used across a fork.
     void filled() const
@@ -189,10 +177,12 @@ struct boost_store {
 constexpr size_t drawn_calls = 1 << 20, chunk_calls = 1 << 10;
 constexpr uint32_t is_set = 1U << 31;
 
-template <class Store> Store *store;
+template <class Store>
+Store *store;
 
 // A value begins and ends with its key's number.
-template <class Store> void call(uint32_t drawn, value &buffer)
+template <class Store>
+void call(uint32_t drawn, value &buffer)
 {
     uint32_t number = drawn & ~is_set, first, last;
     char *end = buffer.data() + sizeof buffer - sizeof number;
@@ -209,7 +199,8 @@ template <class Store> void call(uint32_t drawn, value &buffer)
         fail("a value is wrong");
 }
 
-template <class Store> double work(unsigned index)
+template <class Store>
+double work(unsigned index)
 {
     uint64_t seed = index + 1, calls = 0, sets = option("sets");
     uint32_t *drawn = draw_numbers(drawn_calls, static_cast<uint32_t>(option("keys")),
@@ -236,7 +227,8 @@ template <class Store> double work(unsigned index)
     return rate;
 }
 
-template <class Store> void run()
+template <class Store>
+void run()
 {
     static Store made;
     value buffer = {};

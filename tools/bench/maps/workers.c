@@ -18,7 +18,8 @@ uint32_t *draw_numbers(size_t count, uint32_t keys, double skew, uint64_t seed)
     for (uint32_t n = 0; weights_to && n < keys; n++)
         weights_to[n] = total += pow(n + 1, -skew);
     for (size_t i = 0; i < count; i++) {
-        double fraction = ldexp((double)(random_next(&seed) >> (64 - FRACTION_BITS)), -FRACTION_BITS);
+        double fraction =
+            ldexp((double)(random_next(&seed) >> (64 - FRACTION_BITS)), -FRACTION_BITS);
         uint32_t low = 0, high = keys - 1;
         while (weights_to && low < high) {
             uint32_t middle = low + (high - low) / 2;
