@@ -29,7 +29,7 @@ struct suspects {
 };
 
 #define EACH_BIT(i, bits)                                                                          \
-    for (uint64_t rest = (bits), i; rest && ((i) = (unsigned)__builtin_ctzll(rest), true);           \
+    for (uint64_t rest = (bits), i; rest && ((i) = (unsigned)__builtin_ctzll(rest), true);         \
          rest &= rest - 1)
 
 static shm_ref ref_of(const struct suspects *suspects, uint64_t i)
