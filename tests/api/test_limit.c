@@ -160,6 +160,17 @@ START_TEST(an_object_too_big_to_move_grows_over_a_neighbour_that_is_only_cached)
 }
 END_TEST
 
+START_TEST(an_object_that_shrinks_by_a_quarter_makes_room_in_a_crowded_heap)
+{
+    shm_heap *heap = heap_start("64M");
+    shm_ref big = require_ref(shm_calloc(heap, 60, MIB));
+    require_eq(shm_realloc(heap, big, 45 * MIB), big);
+    require_eq(shm_usable_size(heap, big), 45 * MIB);
+    require_ref(shm_calloc(heap, 15, MIB));
+    require_heap_sound();
+}
+END_TEST
+
 START_TEST(the_smallest_heap_is_usable)
 {
     shm_heap *heap = heap_start("1M");
@@ -272,6 +283,7 @@ int main(void)
         resident_memory_stays_within_the_limit_as_sizes_change,
         the_limit_can_be_raised_and_lowered_but_not_below_what_is_in_use,
         an_object_too_big_to_move_grows_over_a_neighbour_that_is_only_cached,
+        an_object_that_shrinks_by_a_quarter_makes_room_in_a_crowded_heap,
         the_smallest_heap_is_usable, a_heap_grows_to_8_gib_under_readers_whose_pointers_stay_valid,
         trim_returns_free_pages_and_spares_live_ones, trimming_a_busy_heap_damages_no_object,
         an_idle_heap_returns_its_pages_by_itself);

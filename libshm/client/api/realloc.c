@@ -15,14 +15,22 @@ enum {
     LEAST_ROOMY_SIZE = 4096,
 };
 
+/* Whether a large object keeps its whole span. It keeps as much room as with_room_to_grow would
+ * give it now: a third of the span, or a fifth once the heap is half full. */
+static bool fits_its_span(const struct heap *heap, size_t size, size_t span_size)
+{
+    return size <= span_size &&
+           (size > span_size / 4 * 3 ||
+            (size > span_size / 8 * 5 && heap_bytes_in_use(heap) < heap_limit(heap) / 2));
+}
+
 static bool resize_large(struct mcache *cache, struct object *object, size_t size,
                          const void *caller)
 {
     struct mspan *span = object->view.span;
     if (!large_own(cache, span, object->view.start))
         return false;
-    /* An object keeps the room that with_room_to_grow gave it, which is a third of its span. */
-    bool resized = size <= object->size && size > object->size / 8 * 5;
+    bool resized = fits_its_span(cache->heap, size, object->size);
     if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size)) {
         uint32_t npages = (uint32_t)(round_up(size, PAGE_BYTES) / PAGE_BYTES);
         resized = npages <= span->npages ? mheap_shrink_span(cache->heap, &object->view, npages)
