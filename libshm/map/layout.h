@@ -156,6 +156,15 @@ static inline uint64_t link_after(uint64_t link, uint64_t ref, unsigned shape)
            (uint64_t)shape << MAP_LINK_SHAPE_SHIFT | ref / CACHE_LINE;
 }
 
+/* A link's version wraps after some milliseconds of changes, and a freed segment's slot is soon
+ * used again, so a stopped thread could find the very value that it read. The map therefore counts
+ * half turns of any link's version, before the change that ends one. Of the two in a whole turn,
+ * the second is certain to be counted after the link was read. */
+static inline bool link_ends_half_turn(uint64_t link)
+{
+    return (link << 1) >> (MAP_LINK_VERSION_SHIFT + 1) == 0;
+}
+
 static inline uint32_t shape_bytes(unsigned shape)
 {
     if (shape == SHAPE_NONE)
@@ -225,6 +234,7 @@ struct map_header {
     _Atomic uint32_t generation;       /* truth: raising it clears the map */
     _Atomic uint32_t swept_generation; /* no entry of an earlier one is left */
     _Atomic uint8_t flags_used;        /* an entry's flags are added before it is linked */
+    _Atomic uint32_t half_turns;       /* truth: see link_ends_half_turn */
     _Alignas(CACHE_LINE) uint8_t secret[MAP_SECRET_BYTES];
     _Alignas(CACHE_LINE) _Atomic uint64_t sum;  /* of the root link */
     _Alignas(CACHE_LINE) _Atomic uint64_t hand; /* hint: where eviction goes on */

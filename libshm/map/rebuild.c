@@ -161,10 +161,9 @@ static enum map_result fill(struct map *map, const struct map_place *place, shm_
 static enum map_result publish(struct map *map, const struct map_place *place, shm_ref ref,
                                unsigned shape)
 {
-    uint64_t seen = place->seen;
     /* Commit point. If the process is killed before it, the audit frees the new parts, and after it
      * the old segment. Pairs with the acquire in map_descend. */
-    if (!atomic_compare_exchange_strong(place->link, &seen, link_after(seen, ref, shape)))
+    if (!place_swap_link(place, link_after(place->seen, ref, shape)))
         return MAP_STALE;
     if (place->segment)
         map_retire_pinned(map);

@@ -37,7 +37,7 @@ static bool remove_frozen(struct map_place *place, uint32_t index)
     if (link_removed(seen) < place->cells)
         atomic_store(&place->segment->cells[link_removed(seen)], MAP_TOMBSTONE);
     /* Commit point. */
-    if (!atomic_compare_exchange_strong(place->link, &seen, link))
+    if (!place_swap_link(place, link))
         return false;
     place->seen = link;
     return true;

@@ -54,6 +54,8 @@ static inline bool is_in_heap(const struct map *map, shm_ref ref, uint64_t bytes
 
 static ALWAYS_INLINE bool descend(const struct map *map, uint32_t path, struct map_place *place)
 {
+    place->half_turns = &map->header->half_turns;
+    place->half_turns_seen = load_acquire(place->half_turns);
     _Atomic uint64_t *link = &map->header->root;
     uint64_t seen = load_acquire(link); /* pairs with the commit in map_rebuild */
     unsigned depth = 0;

@@ -38,6 +38,8 @@ enum map_result {
 struct map_place {
     _Atomic uint64_t *link;
     uint64_t seen; /* the link's value */
+    _Atomic uint32_t *half_turns;
+    uint32_t half_turns_seen; /* before the link was */
     struct map_segment *segment;
     uint32_t cells; /* 0 if there is no segment */
     uint32_t path;
@@ -80,7 +82,17 @@ static inline uint32_t place_end(const struct map_place *place)
 /* It is sequentially consistent, and so also follows a pin or a hazard that has just been set. */
 static inline bool place_is_current(const struct map_place *place)
 {
-    return atomic_load(place->link) == place->seen;
+    return atomic_load(place->link) == place->seen &&
+           load_relaxed(place->half_turns) == place->half_turns_seen;
+}
+
+/* Changes the link of a pinned place. False if another thread has changed it first. */
+static inline bool place_swap_link(const struct map_place *place, uint64_t link)
+{
+    uint64_t seen = place->seen;
+    if (unlikely(link_ends_half_turn(link)))
+        atomic_fetch_add(place->half_turns, 1);
+    return atomic_compare_exchange_strong(place->link, &seen, link);
 }
 
 /* True if the entry has been linked ever since its cell was read. */
