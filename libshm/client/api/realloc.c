@@ -52,9 +52,9 @@ static inline bool fits_its_slot(size_t size, size_t slot_size)
 }
 
 /* The size to allocate when an object must move. One that has grown by a little will probably grow
- * again, so it gets half as much again as it asked for, or a quarter once the heap is half full.
- * However small its steps, its moves then copy only about three times its final size. In debug mode
- * the room would hide an overrun. */
+ * again, so it gets half as much again as it asked for. Once the heap is half full, a large object
+ * gets a quarter and a small one nothing. However small its steps, its moves then copy only about
+ * three times its final size. In debug mode the room would hide an overrun. */
 static size_t with_room_to_grow(const struct mcache *cache, const struct object *object,
                                 size_t size)
 {
@@ -63,7 +63,7 @@ static size_t with_room_to_grow(const struct mcache *cache, const struct object 
     uint64_t in_use = heap_bytes_in_use(cache->heap), limit = heap_limit(cache->heap);
     size_t roomy = size + (in_use < limit / 2 ? size / 2 : size / 4);
     if (size <= MAX_SMALL_SIZE)
-        roomy = min_u64(roomy, MAX_SMALL_SIZE);
+        roomy = in_use < limit / 2 ? min_u64(roomy, MAX_SMALL_SIZE) : size;
     return in_use + 2 * roomy < limit ? roomy : size;
 }
 

@@ -170,6 +170,7 @@ void mcache_flush(struct mcache *cache)
 
 void mcache_flush_for_successor(struct mcache *cache)
 {
+    cache->budget_refused = false;
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
         struct bin_spans *spans = &cache->bin_spans[span_class];
         struct span_view view;
