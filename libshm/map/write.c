@@ -21,6 +21,8 @@
 #include "os/clock.h"
 #include "os/error.h"
 
+enum { EXPIRED_PER_ATTEMPT = 1024 };
+
 struct write {
     struct map map;
     struct map_key key;
@@ -262,19 +264,40 @@ static bool evict_own_key(struct write *write)
     return is_enough;
 }
 
-/* It is a limit_attempt. */
+/* Sweeps on until it has dropped a batch of expired entries. False if there were none left. */
+static bool drop_expired(struct map *map, struct map_sweep *sweep)
+{
+    if (!(load_relaxed(&map->header->flags_used) & MAP_EXPIRES))
+        return false;
+    sweep->dropped = 0;
+    while (sweep->path < MAP_PATHS && sweep->dropped < EXPIRED_PER_ATTEMPT &&
+           map_sweep_segment(map, sweep)) {
+    }
+    map_unpin(map);
+    if (sweep->dropped > 0)
+        limit_reclaim(map->cache);
+    return sweep->dropped > 0;
+}
+
+static bool evict_more(struct write *write)
+{
+    return write->map.header->max_bytes &&
+           (map_shed(&write->map, newcomer_of(write), write->sheds++) || evict_own_key(write));
+}
+
+/* It is a limit_attempt. A cache evicts first, since that takes no walk over the map. */
 static bool attempt_at_the_limit(struct mcache *cache, void *context)
 {
     struct write *write = context;
     struct map *map = &write->map;
+    struct map_sweep sweep = {.reason = FOR_EXPIRY};
     (void)cache;
     map->now = 0;
     if (write->request->condition != WRITE_SUM)
         set_expiry(&write->fresh, expiry_after(map, write->request->ttl_ms));
     do
         write->result = attempt(write);
-    while (write->result == MAP_NO_ROOM && map->header->max_bytes &&
-           (map_shed(map, newcomer_of(write), write->sheds++) || evict_own_key(write)));
+    while (write->result == MAP_NO_ROOM && (evict_more(write) || drop_expired(map, &sweep)));
     map_unpin(map);
     return write->result != MAP_NO_ROOM;
 }

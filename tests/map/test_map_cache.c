@@ -202,6 +202,21 @@ START_TEST(writers_together_stay_within_the_budget)
 }
 END_TEST
 
+START_TEST(a_full_heap_makes_a_map_with_no_budget_drop_what_has_expired)
+{
+    pid_t keeper = begin("8M", 0);
+    child_stop(keeper);
+    require_ok(kill(child_of(keeper), SIGKILL));
+    require_ref(shm_alloc(heap, 3 * MIB));
+    const struct versioned value = {1, 900};
+    for (; next_key < 4000; next_key++)
+        require_ok(try_store(heap, cache, next_key, value, 500));
+    WAIT_UNTIL(map_stats_of(heap, cache).entries == 0);
+    store(heap, cache, next_key, 1, 3 * MIB);
+    require_ok(kill(keeper, SIGCONT));
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("map as a cache", a_cache_fills_its_budget_and_keeps_what_is_new_or_used,
@@ -211,5 +226,6 @@ int main(void)
                      survivors_of_the_old_size_do_not_keep_its_spans,
                      referenced_objects_count_against_the_budget,
                      expired_entries_make_room_before_live_ones_are_evicted,
-                     writers_together_stay_within_the_budget);
+                     writers_together_stay_within_the_budget,
+                     a_full_heap_makes_a_map_with_no_budget_drop_what_has_expired);
 }
