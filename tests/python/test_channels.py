@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import libshm
-from support import PATIENCE, exit_code, fork, live, python_command, run_python, served
+from support import (PATIENCE, as_worker_gets, exit_code, fork, live, python_command, run_python,
+                     served)
 
 
 def test_values_arrive_in_order_until_the_channel_closes(heap):
@@ -255,6 +256,17 @@ def test_a_message_that_will_not_unpickle_gets_a_second_try_and_then_stays_with_
         with pytest.raises(ImportError) as failure:
             channel.recv()
     assert channel.recv() == "last" and failure.value.load_message() == "twice"
+    assert as_worker_gets(failure.value).load_message() == "twice"
+
+
+def test_a_fork_child_does_not_repeat_the_messages_that_its_parent_could_not_put_back(heap):
+    with heap.channel(20) as channel:
+        for number in range(20):
+            channel.send(number)
+    deliveries = [channel._queue.recv(0) for _ in range(20)]
+    del deliveries
+    assert exit_code(fork(lambda: heap.roots.update(child=list(channel)))) == 0
+    assert sorted(heap.roots["child"] + list(channel)) == list(range(20))
 
 
 def test_more_messages_can_be_put_back_than_the_channel_has_cells_for(heap):

@@ -1,6 +1,8 @@
 """heap.share keeps what it is given whole, or refuses it."""
 
 import collections
+import ctypes
+import mmap
 
 import numpy
 import pytest
@@ -69,10 +71,31 @@ def test_what_would_lose_something_is_refused(heap):
         def __array__(self):
             return numpy.ones(2)
 
+        def __array_ufunc__(self, *arguments, **options):
+            return NotImplemented
+
     metres = numpy.ones(2).view(Metres)
     for value in (metres, [metres], numpy.ma.array(metres), numpy.char.array(["a"]), Labelled(),
                   [1, "a"], [2**53 + 1, 0.5], [b"a\0"], [1.0, numpy.ma.masked], {"a": 1}, None,
-                  {"a": numpy.array([{}])}):
+                  {"a": numpy.array([{}])}, [Labelled()], collections.deque([1, "a"]),
+                  collections.deque([numpy.ma.array([1], mask=True)])):
         with pytest.raises(TypeError):
             heap.share(value)
     assert numpy.isnan(heap.share([1, float("nan")])[1]) and heap.share(2.5) == 2.5
+
+
+def test_what_numpy_converts_with_no_loss_is_shared(heap):
+    class Dataset:
+        def __init__(self, values):
+            self.values = values
+
+        def __array__(self):
+            return self.values
+
+    zeros = numpy.zeros(2)
+    for value in (Dataset(zeros), mmap.mmap(-1, 2), (ctypes.c_int * 2)(), memoryview(zeros),
+                  collections.deque([0, 0.0])):
+        shared = heap.share(value)
+        assert libshm.is_shared(shared) and shared.tolist() == [0, 0]
+    assert heap.share(collections.deque([zeros, zeros])).shape == (2, 2)
+    assert heap.share(Dataset(numpy.ma.array([1, 2], mask=[1, 0]))).tolist() == [None, 2]

@@ -150,6 +150,23 @@ def test_a_pool_that_outlasts_the_timeout_works_or_raises_but_never_hangs(heap):
             bad.next(PATIENCE)
 
 
+class Spent:
+    """It pickles as a reference that has been loaded already."""
+
+    def __init__(self, buffer):
+        self.claim, self.arguments = libshm._transit.reduce_reference(buffer)
+        self.claim(*self.arguments)
+
+    def __reduce__(self):
+        return self.claim, self.arguments
+
+
+def test_a_task_that_returns_a_lapsed_argument_does_not_hang_its_pool(heap):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        with pytest.raises(multiprocessing.pool.MaybeEncodingError, match="LapsedError"):
+            pool.apply_async(max, [[Spent(heap.new(1))]]).get(PATIENCE)
+
+
 def test_unloaded_references_are_shown_and_can_be_dropped():
     with served("default", "16M") as heap:
         buffer = heap.new(8 * MIB)

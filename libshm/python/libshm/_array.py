@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, SupportsIndex
 
 try:
@@ -189,14 +189,35 @@ def share(attachment: _core.Attachment, array: Array) -> Array:
         kind = type(data)
         if kind in (Array, SharedArray, numpy.memmap):
             return _masked(_share_data(attachment, data), _share_data(attachment, mask), *options)
-    raise TypeError(f"a {kind.__name__} cannot be shared whole: share numpy.asarray() of it if its "
-                    f"values are all that you need")
+    raise _not_whole(kind)
+
+
+def _not_whole(kind: type) -> TypeError:
+    return TypeError(f"a {kind.__name__} cannot be shared whole: share numpy.asarray() of it if "
+                     f"its values are all that you need")
+
+
+def _refuse_richer_arrays(values: object) -> None:
+    """A class that overrides NumPy's operations has more than values, such as units or labels."""
+    kind = type(values)
+    if kind in (Array, SharedArray, numpy.memmap) or isinstance(values, numpy.generic):
+        return
+    if any(getattr(kind, name, None) for name in ("__array_ufunc__", "__array_function__")):
+        raise _not_whole(kind)
+    if isinstance(values, Sequence) and not isinstance(values, (str, bytes, bytearray, memoryview)):
+        for member in values:
+            if type(member) not in (int, float):
+                _refuse_richer_arrays(member)
 
 
 def from_values(values: object) -> Array:
-    """An array of a scalar, a buffer or nested sequences, unless it would alter a value."""
-    array = numpy.asarray(values)
-    if isinstance(values, (list, tuple)) and array.dtype.kind in "fcSU":
+    """The array that NumPy makes of something else, unless that would lose or alter anything."""
+    _refuse_richer_arrays(values)
+    array = numpy.asanyarray(values)  # __array__ may give a masked array
+    if array.dtype.hasobject:
+        raise TypeError(f"this {type(values).__name__} is not an array, a tensor or a frame, and "
+                        f"has none inside: use heap.dict() or heap.list() for Python objects")
+    if isinstance(values, Sequence) and array.ndim > 0 and array.dtype.kind in "fcSU":
         originals = numpy.array(values, object)
         # NaN differs from itself. An int and a float are compared exactly.
         if ((originals != array.astype(object)) & (array == array)).any():

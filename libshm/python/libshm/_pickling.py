@@ -29,9 +29,10 @@ Mode = Literal["reference", "copy", "both"]
 Reduction = Any  # what __reduce__ returns
 
 # A name stands for its submodules too.
-_PICKLERS = ("libshm", "pickle", "copyreg", "cloudpickle", "dill", "joblib.externals.cloudpickle")
+_PICKLERS = ("libshm", "pickle", "copyreg", "cloudpickle", "dill", "joblib.externals.cloudpickle",
+             "joblib.externals.loky.cloudpickle_wrapper")
 _SENDERS = ("multiprocessing.reduction", "loky.backend.reduction", "joblib.pool",
-            "joblib.externals.loky.backend.reduction", "joblib.externals.loky.cloudpickle_wrapper")
+            "joblib.externals.loky.backend.reduction")
 _SAVERS = ("copy", "shelve", "diskcache", "joblib.numpy_pickle", "joblib.hashing",
            "torch.serialization", "pandas.io.pickle", "numpy.lib")
 
@@ -170,3 +171,4 @@ def _reduce_buffer(buffer: _core.Buffer) -> Reduction:
 copyreg.pickle(_core.Buffer, _reduce_buffer)
 copyreg.pickle(_core.Queue, _transit.reduce_reference)
 copyreg.pickle(_core.Lock, _transit.reduce_reference)
+copyreg.pickle(_core.Message, _transit.reduce_reference)  # in an exception's load_message

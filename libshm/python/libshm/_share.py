@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import array
 import copy
-import numbers
 from typing import Any
 
 from . import _core
 from ._adapters import adapter_for, loaded_class
-
-_ARRAY_LIKE = (numbers.Number, str, bytes, bytearray, memoryview, range, list, tuple, array.array,
-               _core.Buffer)
 
 
 def _has_arrays(value: object, seen: set[int]) -> bool:
@@ -56,9 +51,6 @@ def _share_within(attachment: _core.Attachment, value: Any, done: dict[object, A
 def share(attachment: _core.Attachment, value: object) -> Any:
     if _has_arrays(value, set()):
         return _share_within(attachment, value, {})
-    if not isinstance(value, (*_ARRAY_LIKE, loaded_class("numpy", "generic"))):
-        raise TypeError(f"this {type(value).__name__} is not an array, a tensor or a frame, and "
-                        f"has none inside: use numpy.asarray(), heap.dict() or heap.list()")
     from . import _array
     return _array.share(attachment, _array.from_values(value))
 

@@ -189,6 +189,7 @@ class Lapsed:
     __getattr__ = __getitem__ = __setitem__ = __len__ = __iter__ = __enter__ = __exit__ = _fail
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __matmul__ = _fail
     __eq__ = __lt__ = __le__ = __gt__ = __ge__ = _fail
+    __reduce_ex__ = _fail  # A task may return its argument unused.
 
     def __repr__(self) -> str:
         return "<a lapsed libshm reference>"

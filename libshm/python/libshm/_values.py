@@ -98,6 +98,12 @@ def unpack(item: _core.Object) -> Any:
 
 
 def pickle_alike(attachment: _core.Attachment, left: object, right: object) -> bool:
-    """Whether two values would be stored as the same bytes and the same objects."""
-    dumps = [_dump(attachment, value) for value in (left, right)]
-    return len({(data, *(part.ref for part in parts)) for data, parts in dumps}) == 1
+    """Whether two values would be stored as the same pickle, and the same or equal parts.
+
+    A private tensor is copied into a new buffer each time, so buffers are compared by their bytes.
+    """
+    data, parts = _dump(attachment, left)
+    other_data, other_parts = _dump(attachment, right)
+    return data == other_data and all(
+        part.ref == other.ref or isinstance(part, _core.Buffer) and part == other
+        for part, other in zip(parts, other_parts))

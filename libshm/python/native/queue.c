@@ -7,10 +7,12 @@
 #include "core.h"
 
 #include <errno.h>
+#include <unistd.h>
 
 struct queue {
     struct object object;
     PyObject *kept; /* messages that the channel had no room to take back, or NULL */
+    pid_t keeper;   /* whose they are: a fork child must not deliver them too */
 };
 
 struct delivery {
@@ -80,7 +82,7 @@ static PyObject *queue_send(PyObject *object, PyObject *const *arguments, Py_ssi
 
 static Py_ssize_t count_kept(const struct queue *self)
 {
-    return self->kept ? PyList_GET_SIZE(self->kept) : 0;
+    return self->kept && self->keeper == getpid() ? PyList_GET_SIZE(self->kept) : 0;
 }
 
 static bool return_to_channel(const struct queue *self, shm_ref ref)
@@ -97,8 +99,9 @@ static void put_back(struct queue *self, struct object *item)
         return;
     PyObject *type, *error, *traceback;
     PyErr_Fetch(&type, &error, &traceback);
-    if (!self->kept)
-        self->kept = PyList_New(0);
+    if (count_kept(self) == 0)
+        Py_XSETREF(self->kept, PyList_New(0));
+    self->keeper = getpid();
     if (!self->kept || PyList_Append(self->kept, (PyObject *)item) < 0)
         PyErr_WriteUnraisable(NULL);
     PyErr_Restore(type, error, traceback);

@@ -93,3 +93,12 @@ def test_joblib_and_pandas_save_the_data_alone(heap, tmp_path):
     for mode in (None, "r"):
         assert joblib.load(tmp_path / "model", mode)["weights"][-1] == 99_999
         assert_frame_equal(pandas.read_pickle(tmp_path / "frame"), numeric_frame())
+
+
+def test_an_array_in_joblibs_wrapper_is_saved_with_its_data_and_sent_without(heap, tmp_path):
+    wrapped = joblib.wrap_non_picklable_objects(heap.share(numpy.arange(ROWS)), keep_wrapper=False)
+    joblib.dump(wrapped, tmp_path / "saved")
+    for _ in range(2):
+        loaded = joblib.load(tmp_path / "saved")
+        assert loaded[-1] == ROWS - 1 and not libshm.is_shared(loaded)
+    assert len(for_worker(wrapped)) < 4000

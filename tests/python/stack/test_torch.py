@@ -148,3 +148,10 @@ def test_the_example_learns_and_leaks_nothing_when_it_is_killed(heap):
             os.killpg(trainer.pid, signal.SIGKILL)
     assert losses[-1] < losses[0]
     wait_until(lambda: live(heap) == (0, 0))
+
+
+def test_compare_and_set_matches_a_private_tensor_that_was_read(heap):
+    table = heap.dict()
+    table["sum"] = torch.ones(3)
+    assert not table.compare_and_set("sum", torch.zeros(3), 0)
+    assert table.compare_and_set("sum", table["sum"], 1)
