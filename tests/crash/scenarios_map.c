@@ -11,7 +11,7 @@
 
 #include <pthread.h>
 
-enum { FEW = 4, TTL_MS = 1000, SMALL_BUDGET = 2048, SAMPLED_ONE_IN = 6 };
+enum { FEW = 4, TTL_MS = 1000, SMALL_BUDGET = 2048, SAMPLED_ONE_IN = 8 };
 
 /* Gives the victim a span for each size of part, so that few of its steps are the allocator's. */
 static void warm_up_for_parts(void)

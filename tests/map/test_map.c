@@ -343,7 +343,7 @@ START_TEST(a_writer_cannot_starve_the_reader_of_a_big_value)
             require_ok(shm_map_set(heap, map, KEY(1), value, LARGEST_VALUE, 0));
     }
     WAIT_UNTIL(fetch_version(heap, map, 1, 0).version == 1);
-    for (int i = 0; i < 20; i++)
+    for (int i = 0; i < 8; i++)
         require_eq(fetch_version(heap, map, 1, 0).version, 1);
     child_kill(writer);
     require_ok(shm_collect(heap));

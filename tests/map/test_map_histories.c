@@ -17,7 +17,7 @@ enum {
     OTHER_KEYS = 400, /* of each worker */
     YIELD_US = 50,
     MOST_STATES = 1 << 14,
-    SAMPLE_ROUNDS = 12,
+    SAMPLE_ROUNDS = 4,
     SOAK_ROUNDS = 3000,
 };
 

@@ -1,6 +1,8 @@
 """The section on maps: their speed beside three other stores, and how they do as caches."""
 
-from .programs import Bench, Figures, Heap, default_environment
+from typing import Iterator, Sequence
+
+from .programs import Bench, Figures, Heap, Item, default_environment
 from .results import GIB, MILLION, NS_PER_MS, Findings, number
 
 STORES = {"libshm": "libshm", "libshm, as a cache": f"libshm max_bytes={GIB}",
@@ -10,8 +12,8 @@ MIXES = {"95:5": "sets=5", "50:50": "sets=50",
 LEAST_OVER_CUCKOO = {"95:5": 1, "50:50": 0.8}
 CALLS = {"get_ns": "Get", "miss_ns": "Get an absent key", "insert_ns": "Set a new key, from empty",
          "replace_ns": "Replace a value", "remove_ns": "Remove"}
-MIX_ROUNDS = 5
-SLOW_ROUNDS = 3
+SLOW_STORES = ["LMDB", "Boost and a mutex"]  # which are far behind, and are run once
+MOST_ROUNDS = 3
 BYTES_PER_ENTRY = 200
 
 
@@ -21,14 +23,19 @@ def on_a_heap(bench: Bench, arguments: str, program: str = "map-cache",
         return heap.measure(program, arguments)
 
 
+def in_turn(bench: Bench, items: Sequence[Item]) -> Iterator[Item]:
+    return bench.in_turn(items, min(bench.rounds, MOST_ROUNDS))
+
+
 def shrunk(bench: Bench, count: int) -> int:
     return max(count // bench.shrink, min(count, 1000))
 
 
 def mixes(bench: Bench, found: Findings) -> None:
     settings = f"keys={shrunk(bench, 200_000)} warm_ms={bench.ms} ms={2 * bench.ms}"
+    fast = [store for store in STORES if store not in SLOW_STORES]
     for mix, options in MIXES.items():
-        for store in bench.in_turn(list(STORES), min(bench.rounds, MIX_ROUNDS)):
+        for store in [*in_turn(bench, fast), *SLOW_STORES]:
             arguments = f"{STORES[store]} {options} {settings}"
             if store.startswith("libshm"):
                 figures = on_a_heap(bench, arguments, "map-mix")
@@ -47,7 +54,7 @@ def mixes(bench: Bench, found: Findings) -> None:
 def sizes(bench: Bench, found: Findings) -> None:
     small, big = shrunk(bench, 100_000), shrunk(bench, 10 * MILLION)
     bench.need_memory(big * BYTES_PER_ENTRY)
-    for keys in [*bench.in_turn([small]), big]:
+    for keys in [*in_turn(bench, [small]), big]:
         found.record(str(keys), on_a_heap(bench, f"scale keys={keys}"))
     rows = [(f"{label}, ns", figure, 1.0) for figure, label in CALLS.items()] + [
         ("Count the entries, ms", "count_ns", NS_PER_MS),
@@ -61,7 +68,7 @@ def sizes(bench: Bench, found: Findings) -> None:
 def full_cache(bench: Bench, found: Findings) -> None:
     crews = {"One worker": 1, "Two workers": 2}
     for label, workers in crews.items():
-        for full in bench.in_turn([0, 1]):
+        for full in in_turn(bench, [0, 1]):
             found.record(f"{label}/{full}", on_a_heap(
                 bench, f"sets keys={shrunk(bench, 200_000)} workers={workers} full={full}"))
     found.tables.append([["ns to set a new key in a cache", "With room", "Full"]] + [
@@ -91,7 +98,7 @@ def hit_ratios(bench: Bench, found: Findings) -> None:
 def drift(bench: Bench, found: Findings) -> None:
     mib = max(64 // bench.shrink, 8)
     heaps = {"A roomy heap": "16G", "A heap a quarter larger than the budget": f"{mib * 5 // 4}M"}
-    for label in bench.in_turn(list(heaps), min(bench.rounds, SLOW_ROUNDS)):
+    for label in in_turn(bench, list(heaps)):
         found.record(label, on_a_heap(bench, f"drift mib={mib}", limit=heaps[label]))
     found.tables.append([["Values from 200 B to 50 KB, % of the budget", "Values, at least",
                           "Heap in use, at most"]] + [
