@@ -5,6 +5,14 @@ enum { CHURNED_KEYS = 400 };
 
 struct map_model model;
 
+void fix_the_secret(shm_ref map)
+{
+    struct map_header *header = (void *)(world.view.base + map);
+    struct random fixed = {1};
+    for (size_t i = 0; i < sizeof header->secret; i++)
+        header->secret[i] = (uint8_t)random_next(&fixed);
+}
+
 void model_begin(uint64_t max_bytes, uint64_t bystanders)
 {
     model = (struct map_model){
@@ -13,10 +21,7 @@ void model_begin(uint64_t max_bytes, uint64_t bystanders)
         .after = NO_VERSION,
         .may_evict = max_bytes != 0,
     };
-    struct map_header *header = shm_ptr(world.heap, model.map);
-    struct random fixed = {1};
-    for (size_t i = 0; i < sizeof header->secret; i++)
-        header->secret[i] = (uint8_t)random_next(&fixed);
+    fix_the_secret(model.map);
     while (model.bystanders < bystanders)
         model_add_bystander();
 }

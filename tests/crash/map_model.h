@@ -20,7 +20,10 @@ struct map_model {
 /* The survivor sets it up, and the victim inherits it. */
 extern struct map_model model;
 
-/* Makes the map, with a fixed secret so that every trial takes the same path. */
+/* Gives an empty map a known secret, so that every trial takes the same path. */
+void fix_the_secret(shm_ref map);
+
+/* Makes the map, with such a secret. */
 void model_begin(uint64_t max_bytes, uint64_t bystanders);
 void model_add_bystander(void);
 

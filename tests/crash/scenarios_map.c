@@ -460,9 +460,7 @@ static void leave_parts_to_audit(void)
     kill_on_entry(set, (uintptr_t)map_swap, 1);
     model.after = model.before;
     shm_ref garbage = require_ref(shm_map_new(world.heap, 0));
-    struct map_header *header = shm_ptr(world.heap, garbage);
-    memcpy(header->secret, ((struct map_header *)shm_ptr(world.heap, model.map))->secret,
-           sizeof header->secret);
+    fix_the_secret(garbage);
     store(world.heap, garbage, 1, 1, VALUE_SIZE);
     store(world.heap, garbage, 2, 1, LARGE);
     released(garbage);

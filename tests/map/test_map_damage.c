@@ -47,10 +47,11 @@ static void require_verdict(const char *words)
 
 #define FOUND(field, value, words)                                                                 \
     do {                                                                                           \
-        __typeof__((field) + 0) kept_ = (field);                                                   \
+        char kept_[sizeof(field)];                                                                 \
+        memcpy(kept_, (void *)&(field), sizeof kept_);                                             \
         (field) = (value);                                                                         \
         require_verdict(words);                                                                    \
-        (field) = (__typeof__(field))kept_;                                                        \
+        memcpy((void *)&(field), kept_, sizeof kept_);                                             \
     } while (0)
 
 START_TEST(the_verifier_names_each_kind_of_damage)
