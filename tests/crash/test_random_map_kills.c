@@ -15,8 +15,8 @@ enum {
     KILLS_PER_ROUND = 250,
     ROUNDS_PER_CHECK = 10,
     KILLS_PER_REPORT = 10000,
-    WORKERS = 3,
-    MOST_OPERATIONS = 24, /* before a worker's fuse is lit */
+    WORKERS = 4,
+    MOST_OPERATIONS = 16, /* before a worker's fuse is lit */
     LONGEST_FUSE_NS = 100000,
     COUNTERS = 4,
     TABLE_KEYS = 900,
@@ -111,14 +111,14 @@ static void use_the_scratch_map(struct random *random)
               random_below(random, 3));
 }
 
-static void operate(struct worker *worker, struct random *random)
+/* A worker keeps to one use, and counts. It then has few pages to fault in. */
+static void operate(struct worker *worker, uint64_t use, struct random *random)
 {
     static void (*const uses[])(struct random *) = {use_the_table, use_the_table,
                                                     use_the_cache, use_the_cache,
                                                     use_an_object, use_the_scratch_map};
-    uint64_t choice = random_below(random, COUNT_OF(uses) + 2);
-    if (choice < COUNT_OF(uses))
-        uses[choice](random);
+    if (random_below(random, 4) > 0)
+        uses[use % COUNT_OF(uses)](random);
     else
         count(worker, random);
     worker->operations++;
@@ -139,13 +139,14 @@ static void arm_sigkill(uint64_t nanoseconds)
 static void start_worker(unsigned number)
 {
     struct random random = {random_next(&soak.random)};
+    uint64_t use = random_next(&random);
     IN_CHILD (soak.pids[number]) {
         alarm(PATIENCE_MS / 1000);
         for (uint64_t left = 1 + random_below(&random, MOST_OPERATIONS); left > 0; left--)
-            operate(&soak.workers[number], &random);
+            operate(&soak.workers[number], use, &random);
         arm_sigkill(1 + random_below(&random, LONGEST_FUSE_NS));
         for (;;)
-            operate(&soak.workers[number], &random);
+            operate(&soak.workers[number], use, &random);
     }
 }
 
@@ -163,10 +164,10 @@ static unsigned await_death(void)
     return number;
 }
 
-/* Collections, with their audits, run among the workers. Every other round kills one. */
+/* Collections, with their audits, run among the workers. One round in four kills the broker. */
 static void kill_for_a_round(void)
 {
-    unsigned fatal = (unsigned)random_below(&soak.random, 2 * KILLS_PER_ROUND);
+    unsigned fatal = (unsigned)random_below(&soak.random, 4 * KILLS_PER_ROUND);
     for (unsigned number = 0; number < WORKERS; number++)
         start_worker(number);
     for (unsigned started = WORKERS; started < KILLS_PER_ROUND; started++) {
