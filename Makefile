@@ -65,12 +65,13 @@ pkg_libs = $(shell $(PKG_CONFIG) --libs $(1) 2>/dev/null)
 
 PACKAGES_FOUND := $(BUILD)/obj/packages-found
 
-.PHONY: all check check-threaded test clean
+.PHONY: all check check-threaded check-tools test clean
 .DELETE_ON_ERROR:
 all:
 
-# Each part adds its tests to `check`, and those that use threads to `check-threaded` too.
-check check-threaded:
+# Each part adds its tests to `check`, and those that use threads to `check-threaded` too. Tests of
+# the project's own tools, the crash harness and the benchmark, go to `check-tools` instead.
+check check-threaded check-tools:
 test: all check
 
 $(PACKAGES_FOUND):

@@ -169,7 +169,7 @@ static inline uint32_t shape_bytes(unsigned shape)
 {
     if (shape == SHAPE_NONE)
         return 0;
-    return shape == SHAPE_NODE ? sizeof(struct map_node) : (uint32_t)CACHE_LINE << shape;
+    return shape == SHAPE_NODE ? (uint32_t)sizeof(struct map_node) : (uint32_t)CACHE_LINE << shape;
 }
 
 /* For the shape of a segment. */

@@ -1,10 +1,7 @@
 # Tests of the benchmark's harness. They need none of the peers, and assert nothing about time.
-# The shim and the glibc worker replace or inspect malloc, so a sanitizer cannot run them.
 
 .PHONY: check-bench
-ifndef SANITIZE
-check: check-bench
-endif
+check-tools: check-bench
 
 check-bench: all $(addprefix $(BUILD)/bench/bin/,worker-libshm worker-glibc probe insider shim.so \
 		patterns)

@@ -32,7 +32,8 @@ $(CRASH_TESTS:%=check-%): check-%: $(BUILD)/tests/test_% all
 
 # The harness is for the instructions that are released, not for a sanitizer's.
 test-programs: $(CRASH_TESTS:%=$(BUILD)/tests/test_%)
-check: $(addprefix check-,$(filter-out $(if $(SANITIZE),$(HARNESS_TESTS)),$(CRASH_TESTS)))
+check: $(addprefix check-,$(filter-out $(HARNESS_TESTS),$(CRASH_TESTS)) $(if $(SANITIZE),,kill_points))
+check-tools: $(addprefix check-,$(filter planted_%,$(CRASH_TESTS)))
 
 # One after another, since each keeps every processor busy.
 soak: export SHM_SOAK := 1

@@ -58,7 +58,7 @@ START_TEST(random_kills_leave_the_lists_whole_and_no_byte_behind)
 {
     shm_heap *heap = heap_start("32M");
     struct history *history = history_new(heap);
-    uint64_t share = (soaking() ? SOAK_KILLS / SOAK_ROUNDS : SAMPLE_KILLS) / SUPERVISORS;
+    uint64_t share = (uint64_t)(soaking() ? SOAK_KILLS / SOAK_ROUNDS : SAMPLE_KILLS) / SUPERVISORS;
     uint64_t kills = 0, transactions = 0;
     for (int round = 0; round < (soaking() ? SOAK_ROUNDS : 1); round++) {
         pid_t supervisors[SUPERVISORS];
