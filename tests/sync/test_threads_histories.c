@@ -1,4 +1,5 @@
 /* Concurrent transactions of threads and processes agree with a plain model. */
+#include "os/atomics.h"
 #include "tests/support/threads.h"
 #include "tests/sync/history.h"
 
@@ -23,6 +24,11 @@ static void work_in_threads(uintptr_t first_stream)
         thread_join(threads[i]);
 }
 
+/* ThreadSanitizer can follow the mutex only within one process, and would report false races. */
+#ifdef SHM_UNDER_TSAN
+#define TESTS_OF_PROCESSES
+#else
+#define TESTS_OF_PROCESSES concurrent_histories_agree_with_a_model,
 START_TEST(concurrent_histories_agree_with_a_model)
 {
     shm_heap *heap = heap_start("16M");
@@ -41,8 +47,8 @@ START_TEST(concurrent_histories_agree_with_a_model)
     require_heap_empty(heap);
 }
 END_TEST
+#endif
 
-/* ThreadSanitizer can follow the mutex only within one process. */
 START_TEST(threads_of_one_process_agree_with_it_too)
 {
     history = history_new(heap_start("16M"));
@@ -53,6 +59,5 @@ END_TEST
 
 int main(void)
 {
-    return RUN_TESTS("histories", concurrent_histories_agree_with_a_model,
-                     threads_of_one_process_agree_with_it_too);
+    return RUN_TESTS("histories", TESTS_OF_PROCESSES threads_of_one_process_agree_with_it_too);
 }
