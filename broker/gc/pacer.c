@@ -8,6 +8,12 @@
 /* Less growth than this is not worth a cycle, unless the limit is near. */
 #define MIN_GROWTH ((uint64_t)4 << 20)
 
+/* Each cycle wakes the broker, which may take a client's processor. So while garbage is made very
+ * fast, that minimum rises to what is made in this time. It stops where the garbage would no longer
+ * fit in a processor's cache. */
+#define SHORTEST_INTERVAL (2 * MILLISECOND)
+#define MOST_MIN_GROWTH ((uint64_t)16 << 20)
+
 /* In a small heap, this is enough for several frames or batches to be made during a cycle. */
 #define MIN_BULKY_ALLOWANCE ((uint64_t)128 << 20)
 
@@ -39,7 +45,8 @@ static uint64_t choose_bulky_allowance(const struct heap *heap, int percent)
     return max_u64(allowed_growth(heap, percent) / BULKY_DIVISOR, MIN_BULKY_ALLOWANCE);
 }
 
-static uint64_t choose_trigger(const struct heap *heap, uint64_t allocated, int percent)
+static uint64_t choose_trigger(const struct pacer *pacer, const struct heap *heap,
+                               uint64_t allocated, int percent)
 {
     uint64_t limit = load_relaxed(&heap->header->mheap.limit);
     uint64_t in_use = heap_bytes_in_use(heap);
@@ -49,7 +56,8 @@ static uint64_t choose_trigger(const struct heap *heap, uint64_t allocated, int 
     uint64_t trigger = max_u64(room / 2, limit / MIN_TRIGGER_DIVISOR);
     if (percent < 0)
         return trigger;
-    return min_u64(trigger, max_u64(allowed_growth(heap, percent), MIN_GROWTH));
+    uint64_t least = min_u64(max_u64(pacer->recent_growth, MIN_GROWTH), MOST_MIN_GROWTH);
+    return min_u64(trigger, max_u64(allowed_growth(heap, percent), least));
 }
 
 static bool is_requested(struct heap *heap)
@@ -79,11 +87,11 @@ static uint64_t publish(_Atomic uint64_t *place, uint64_t value)
     return value;
 }
 
-static bool has_grown_enough(struct heap *heap, int percent)
+static bool has_grown_enough(const struct pacer *pacer, struct heap *heap, int percent)
 {
     struct gc *gc = &heap->header->gc;
     uint64_t allocated = load_relaxed(&gc->allocated);
-    uint64_t trigger = publish(&gc->trigger, choose_trigger(heap, allocated, percent));
+    uint64_t trigger = publish(&gc->trigger, choose_trigger(pacer, heap, allocated, percent));
     uint64_t allowance = publish(&gc->bulky_allowance, choose_bulky_allowance(heap, percent));
     /* Clients go on with the second half of the allowance during the cycle. */
     return allocated >= trigger ||
@@ -105,11 +113,14 @@ bool pacer_cycle_is_due(struct pacer *pacer, struct heap *heap)
     if (dropped && !pacer->dropped_since)
         pacer->dropped_since = now;
 
-    bool grown = has_grown_enough(heap, percent);
+    bool grown = has_grown_enough(pacer, heap, percent);
     bool after_death = deaths != pacer->deaths && now - pacer->ended >= LEAST_REST * pacer->busy_ns;
     bool overdue = percent >= 0 && now - pacer->dropped_since >= delay_after_drop(pacer->busy_ns);
     bool due = is_requested(heap) || after_death || (dropped && (grown || overdue));
-    if (due)
-        *pacer = (struct pacer){.deaths = deaths};
+    if (due) {
+        uint64_t made = min_u64(load_relaxed(&gc->allocated), MAX_CAPACITY);
+        uint64_t growth = made * SHORTEST_INTERVAL / max_u64(now - pacer->began, 1);
+        *pacer = (struct pacer){.deaths = deaths, .began = now, .recent_growth = growth};
+    }
     return due;
 }

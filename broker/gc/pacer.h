@@ -9,6 +9,8 @@ struct pacer {
      * that a wait for a section does not count. */
     uint64_t busy_ns;
     uint64_t deaths;        /* counters.clients_reaped when that cycle began */
+    uint64_t began;         /* when it began */
+    uint64_t recent_growth; /* the rate of growth before that, in bytes per SHORTEST_INTERVAL */
     uint64_t ended;         /* when it ended, or 0 until the first look afterwards */
     uint64_t dropped_since; /* when a drop was first seen after that, or 0 */
 };
