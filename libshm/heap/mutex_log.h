@@ -9,6 +9,7 @@
 #define SHM_HEAP_MUTEX_LOG_H
 
 #include "heap/fixalloc.h"
+#include "heap/mutex_layout.h"
 
 /* ---- Words ---- */
 
