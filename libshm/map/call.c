@@ -46,5 +46,5 @@ bool map_accept_key(struct map *map, const void *bytes, size_t size, struct map_
 
 int map_no_such_key(void)
 {
-    return error_set(ENOENT, "the map has no such key");
+    return error_set_plain(ENOENT, "the map has no such key");
 }

@@ -80,9 +80,9 @@ static enum map_result refuse(const struct write *write, int code)
     if (code == ENOENT)
         map_no_such_key();
     else if (code == EEXIST)
-        error_set(code, "the map has that key already");
+        error_set_plain(code, "the map has that key already");
     else if (code == EAGAIN)
-        error_set(code, "the key's value is not the expected one; read it and try again");
+        error_set_plain(code, "the key's value is not the expected one; read it and try again");
     else if (code == ERANGE)
         error_set(code, "adding %" PRId64 " would overflow the counter", write->request->delta);
     else

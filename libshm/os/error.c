@@ -43,6 +43,14 @@ int error_set(int code, const char *format, ...)
     return -1;
 }
 
+int error_set_plain(int code, const char *text)
+{
+    memcpy(sentence, text, strlen(text) + 1);
+    shortage = 0;
+    errno = code;
+    return -1;
+}
+
 /* glibc has a strerror_r of its own, and musl has that of POSIX. */
 static const char *describe(int code, char *buffer, size_t bytes)
 {

@@ -11,6 +11,9 @@ enum { SENTENCE_BYTES = 400 };
  * characters and invalid UTF-8 become '?', so the sentence is safe to print. */
 __attribute__((cold, format(printf, 2, 3))) int error_set(int code, const char *format, ...);
 
+/* The same for a short constant in ASCII, and far quicker: for a failure that is a usual answer. */
+int error_set_plain(int code, const char *text);
+
 /* As error_set with the current errno, whose description is appended after a colon. */
 __attribute__((cold, format(printf, 1, 2))) int error_from_errno(const char *format, ...);
 
