@@ -121,7 +121,7 @@ public:
     /* False if the key is there. */
     bool add(key_type key, value_type value, lifetime ttl = forever) const
     {
-        return swap(key, nullptr, c_value(value), ttl);
+        return store_if(key, nullptr, c_value(value), ttl);
     }
 
     /* False unless the key's value has the bytes of `expected`, or is that very object. */
@@ -129,7 +129,7 @@ public:
                          lifetime ttl = forever) const
     {
         const shm_map_value old = c_value(expected);
-        return swap(key, &old, c_value(desired), ttl);
+        return store_if(key, &old, c_value(desired), ttl);
     }
 
     /* Returns the sum. An absent key counts as 0, and the counter that it starts lasts for `ttl`.
@@ -210,8 +210,8 @@ private:
         }
     }
 
-    bool swap(key_type key, const shm_map_value *expected, const shm_map_value &desired,
-              lifetime ttl) const
+    bool store_if(key_type key, const shm_map_value *expected, const shm_map_value &desired,
+                  lifetime ttl) const
     {
         const std::string_view name = detail::bytes_of<Key>(key);
         return detail::unless_refused(shm_map_cas(handle(), offset(), name.data(), name.size(),
