@@ -20,6 +20,8 @@ $(CRASH_TESTS:%=$(BUILD)/tests/test_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/cra
 $(HARNESS_TESTS:%=$(BUILD)/tests/test_%): $(call objects,$(HARNESS_SOURCES) $(UPKEEP_SOURCES))
 $(HARNESS_TESTS:%=$(BUILD)/tests/test_%): TEST_LDLIBS += -Wl,-z,now $(WORLD_LDFLAGS) \
 	$(call wrap,futex_wait)
+$(filter $(BUILD)/tests/test_planted_%,$(HARNESS_TESTS:%=$(BUILD)/tests/test_%)): \
+		$(call objects,tests/crash/planted.c)
 $(BUILD)/tests/test_planted_bugs: TEST_LDLIBS += \
 	$(call wrap,undo_rollback undo_take_pages channel_send mark_span_again gc_shade mark_hazards) \
 	$(call wrap,mcentral_tidy tables_sweep transaction_begin)

@@ -9,7 +9,7 @@
 #include "heap/pagealloc.h"
 #include "heap/table.h"
 #include "heap/transaction.h"
-#include "tests/crash/harness.h"
+#include "tests/crash/planted.h"
 
 enum bug {
     NO_ROLLBACK,
@@ -41,9 +41,6 @@ static const char *const scenarios[] = {
     [CELLS_PIN_IGNORED] = "put an entry",
 };
 
-static enum bug bug = NO_BUG;
-
-#define WRAP(name) __typeof__(name) __real_##name, __wrap_##name
 WRAP(undo_rollback);
 WRAP(undo_take_pages);
 WRAP(channel_send);
@@ -135,36 +132,13 @@ void __wrap_tables_sweep(struct heap *heap)
     __real_tables_sweep(heap);
 }
 
-static bool needs_a_stop(enum bug which)
+static enum catching catching(int which)
 {
-    return which >= ONE_SHARD_FOR_ALL;
+    return which >= ONE_SHARD_FOR_ALL ? BY_A_STOP : BY_A_KILL;
 }
-
-START_TEST(the_harness_runs_with_the_bug)
-{
-    harness_run(needs_a_stop(bug) ? EVERY_STOP : EVERY_CHANGE);
-}
-END_TEST
-
-START_TEST(a_planted_bug_is_caught)
-{
-    struct outcome outcome =
-        run("SHM_CRASH_ONLY='%s' /proc/%d/exe %d", scenarios[_i], getpid(), _i);
-    require_eq(outcome.status, EXIT_FAILURE);
-    require_contains(outcome.out,
-                     text_of("failed after a %s in \"%s\"",
-                             needs_a_stop((enum bug)_i) ? "stop" : "kill", scenarios[_i]));
-}
-END_TEST
 
 int main(int argc, char **argv)
 {
-    if (argc > 1) {
-        bug = (enum bug)strtol(argv[1], NULL, 0);
-        unsetenv("SHM_TEST_ONLY");
-        return RUN_TESTS("planted bug", the_harness_runs_with_the_bug);
-    }
-    Suite *suite = suite_create("planted bugs");
-    tcase_add_loop_test(add_case(suite, "planted bugs"), a_planted_bug_is_caught, 0, NO_BUG);
-    return run_suite(suite);
+    return planted_main(argc, argv,
+                        (struct planting){"planted bugs", scenarios, catching, 0, NO_BUG});
 }

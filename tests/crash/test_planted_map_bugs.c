@@ -5,7 +5,7 @@
 #include "map/rebuild.h"
 #include "map/swap.h"
 #include "map/walk.h"
-#include "tests/crash/harness.h"
+#include "tests/crash/planted.h"
 
 enum bug {
     REMOVED_BEFORE_REPLACED,
@@ -31,9 +31,6 @@ static const char *const scenarios[] = {
 
 enum { MOST_THREADS = 4 };
 
-static enum bug bug = NO_BUG;
-
-#define WRAP(name) __typeof__(name) __real_##name, __wrap_##name
 WRAP(map_swap);
 WRAP(map_audit_step);
 WRAP(map_count);
@@ -112,39 +109,16 @@ void __wrap_map_tidy(struct map *map, struct map_place *place)
         __real_map_tidy(map, place);
 }
 
-static bool needs_a_stop(enum bug which)
+static enum catching catching(int which)
 {
-    return which >= READS_NOT_CHECKED;
+    return which >= READS_NOT_CHECKED ? BY_A_STOP : BY_A_KILL;
 }
-
-START_TEST(the_harness_runs_with_the_bug)
-{
-    harness_run(needs_a_stop(bug) ? EVERY_STOP : EVERY_CHANGE);
-}
-END_TEST
-
-START_TEST(a_planted_bug_is_caught)
-{
-    struct outcome outcome =
-        run("SHM_CRASH_ONLY='%s' /proc/%d/exe %d", scenarios[_i], getpid(), _i);
-    require_eq(outcome.status, EXIT_FAILURE);
-    require_contains(outcome.out,
-                     text_of("failed after a %s in \"%s\"",
-                             needs_a_stop((enum bug)_i) ? "stop" : "kill", scenarios[_i]));
-}
-END_TEST
 
 int main(int argc, char **argv)
 {
-    if (argc > 1) {
-        bug = (enum bug)strtol(argv[1], NULL, 0);
-        unsetenv("SHM_TEST_ONLY");
-        return RUN_TESTS("planted bug", the_harness_runs_with_the_bug);
-    }
-    Suite *suite = suite_create("planted map bugs");
     /* The short form takes one bug, which the seed picks. */
     int first = soaking() ? 0 : (int)(test_seed() % NO_BUG);
-    tcase_add_loop_test(add_case(suite, "planted map bugs"), a_planted_bug_is_caught, first,
-                        soaking() ? NO_BUG : first + 1);
-    return run_suite(suite);
+    int end = soaking() ? NO_BUG : first + 1;
+    return planted_main(argc, argv,
+                        (struct planting){"planted map bugs", scenarios, catching, first, end});
 }

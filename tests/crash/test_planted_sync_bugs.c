@@ -2,7 +2,7 @@
  * files, in this program only, and none of them does harm unless a process is killed or stopped. */
 #include "client/api/alloc.h"
 #include "heap/mutex_end.h"
-#include "tests/crash/harness.h"
+#include "tests/crash/planted.h"
 
 enum bug {
     NO_UNDO,
@@ -28,9 +28,6 @@ static const char *const scenarios[] = {
     [TAKEN_OVER_BY_A_PLAIN_STORE] = "mutex: undo",
 };
 
-static enum bug bug = NO_BUG;
-
-#define WRAP(name) __typeof__(name) __real_##name, __wrap_##name
 WRAP(mutex_recover);
 WRAP(alloc_attempt_with);
 WRAP(mutex_cursor_next);
@@ -104,33 +101,16 @@ bool __wrap_mutex_log_take_over(struct heap *heap, struct mutex_log *log, uint64
     return __real_mutex_log_take_over(heap, log, gone, owner);
 }
 
-START_TEST(the_harness_runs_with_the_bug)
+static enum catching catching(int which)
 {
-    harness_run(bug == TAKEN_OVER_BY_A_PLAIN_STORE ? EVERY_STOP : EVERY_CHANGE);
+    return which == COLLECTED_NOT_KEPT            ? WHILE_RECORDING
+           : which == TAKEN_OVER_BY_A_PLAIN_STORE ? BY_A_STOP
+                                                  : BY_A_KILL;
 }
-END_TEST
-
-START_TEST(a_planted_bug_is_caught)
-{
-    struct outcome outcome =
-        run("SHM_CRASH_ONLY='%s' /proc/%d/exe %d", scenarios[_i], getpid(), _i);
-    require_eq(outcome.status, EXIT_FAILURE);
-    const char *when = _i == COLLECTED_NOT_KEPT            ? "while recording"
-                       : _i == TAKEN_OVER_BY_A_PLAIN_STORE ? "after a stop in"
-                                                           : "after a kill in";
-    require_contains(outcome.out, text_of("failed %s \"%s\"", when, scenarios[_i]));
-}
-END_TEST
 
 int main(int argc, char **argv)
 {
-    if (argc > 1) {
-        bug = (enum bug)strtol(argv[1], NULL, 0);
-        unsetenv("SHM_TEST_ONLY");
-        return RUN_TESTS("planted bug", the_harness_runs_with_the_bug);
-    }
-    Suite *suite = suite_create("planted bugs in the mutex");
-    tcase_add_loop_test(add_case(suite, "planted bugs"), a_planted_bug_is_caught, 0,
-                        soaking() ? NO_BUG : NO_UNDO + 1);
-    return run_suite(suite);
+    int end = soaking() ? NO_BUG : NO_UNDO + 1;
+    return planted_main(
+        argc, argv, (struct planting){"planted bugs in the mutex", scenarios, catching, 0, end});
 }
