@@ -65,13 +65,13 @@ pkg_libs = $(shell $(PKG_CONFIG) --libs $(1) 2>/dev/null)
 
 PACKAGES_FOUND := $(BUILD)/obj/packages-found
 
-.PHONY: all check check-threaded check-tools test clean
+.PHONY: all check check-slow check-threaded check-tools test clean
 .DELETE_ON_ERROR:
 all:
 
-# Each part adds its tests to `check`, and those that use threads to `check-threaded` too. Tests of
-# the project's own tools, the crash harness and the benchmark, go to `check-tools` instead.
-check check-threaded check-tools:
+# Each part adds its tests to `check`, and those that use threads to `check-threaded` too. The
+# slowest go to `check-slow` instead, and tests of the project's own tools to `check-tools`.
+check check-slow check-threaded check-tools:
 test: all check
 
 $(PACKAGES_FOUND):

@@ -1,4 +1,5 @@
-# Each tests/FOLDER/test_NAME.c is a Check program. `make check` runs all, `make check-NAME` one.
+# Each tests/FOLDER/test_NAME.c is a Check program. `make check-NAME` runs one, and
+# `make check check-slow` all.
 # CK_RUN_CASE, CK_VERBOSITY=verbose, SHM_TEST_ONLY and SHM_TEST_SEED narrow or repeat a run.
 #
 # A program that needs more than the library and tests/support says so in a rules.mk:
@@ -14,11 +15,14 @@ TEST_LDLIBS = $(call pkg_libs,check json-c)
 # The programs that share a handle between threads. CI runs them under ThreadSanitizer.
 THREADED_TESTS := $(filter threads%,$(TEST_NAMES))
 
+SLOW_TESTS := capacity check_busy
+
 link_test = $(CC) $(ALL_CFLAGS) $(LDFLAGS) $(filter %.o,$^) \
 	-Wl,--start-group $(filter %.a,$^) -Wl,--end-group $(TEST_LDLIBS) -o $@
 
 .PHONY: test-programs soak $(TEST_NAMES:%=check-%)
-check: $(TEST_NAMES:%=check-%)
+check: $(addprefix check-,$(filter-out $(SLOW_TESTS),$(TEST_NAMES)))
+check-slow: $(SLOW_TESTS:%=check-%)
 check-threaded: $(THREADED_TESTS:%=check-%)
 test-programs: $(TEST_PROGRAMS)
 

@@ -1,4 +1,4 @@
-# Tests that kill and stop processes. `make check` runs a seeded sample of each, and `make soak` the whole.
+# Tests that kill and stop processes. Each runs a seeded sample, and under `make soak` the whole.
 
 CRASH_TESTS := $(patsubst tests/crash/test_%.c,%,$(wildcard tests/crash/test_*.c))
 HARNESS_TESTS := kill_points $(filter planted_%,$(CRASH_TESTS))
@@ -34,7 +34,8 @@ $(CRASH_TESTS:%=check-%): check-%: $(BUILD)/tests/test_% all
 
 # The harness is for the instructions that are released, not for a sanitizer's.
 test-programs: $(CRASH_TESTS:%=$(BUILD)/tests/test_%)
-check: $(addprefix check-,$(filter-out $(HARNESS_TESTS),$(CRASH_TESTS)) $(if $(SANITIZE),,kill_points))
+check: $(addprefix check-,$(filter-out $(HARNESS_TESTS),$(CRASH_TESTS)))
+check-slow: $(if $(SANITIZE),,check-kill_points)
 check-tools: $(addprefix check-,$(filter planted_%,$(CRASH_TESTS)))
 
 # One after another, since each keeps every processor busy.

@@ -184,17 +184,18 @@ static void let_the_rest_expire(void)
     world_pass_time(LIFETIME_MS);
 }
 
+/* It is not VICTIMS_ROOT, which those who overtake the victim set again with no owner. */
 static void set_an_owned_root(void)
 {
     warm_up();
     shm_ref ref = require_ref(shm_new(world.heap, SMALL, 0));
     uint64_t owner = shm_handle_id(world.heap);
-    TRACE(require_ok(shm_root_set_owned(world.heap, VICTIMS_ROOT, ref, owner)));
+    TRACE(require_ok(shm_root_set_owned(world.heap, "owned", ref, owner)));
 }
 
 static void require_no_root(void)
 {
-    require_error(shm_root_get(world.heap, VICTIMS_ROOT), 0, ENOENT);
+    require_error(shm_root_get(world.heap, "owned"), 0, ENOENT);
 }
 
 const struct scenario root_scenarios[] = {

@@ -4,7 +4,7 @@
 
 # These compare text and run scripts, which a sanitizer adds nothing to.
 ifndef SANITIZE
-check: check-packaging
+check-slow: check-packaging
 endif
 
 check-packaging: all $(INTERFACE_SAMPLE)
