@@ -222,9 +222,15 @@ static void check_maps(void)
     /* The kills have not made the cache lose track of its size. */
     for (uint64_t key = CACHE_KEYS; key < CACHE_KEYS + CACHE_BYTES / 16 / KIB; key++)
         store(soak.heap, soak.maps[CACHE], key + soak.kills, 1, 4 * KIB);
+    require_le(map_stats_of(soak.heap, soak.maps[CACHE]).bytes, CACHE_BYTES * 1.1);
+
+    /* Workers may have been killed after they evicted for large values, so only a cache that has
+     * turned over must be full. */
+    for (uint64_t key = 0; key < 4 * CACHE_BYTES / 256; key++)
+        store(soak.heap, soak.maps[CACHE], (uint64_t)soak.rounds << 32 | key, 1, 200);
     uint64_t bytes = map_stats_of(soak.heap, soak.maps[CACHE]).bytes;
-    require_le(bytes, CACHE_BYTES * 1.1);
-    require_le(CACHE_BYTES * 0.8, bytes);
+    require_le(bytes, CACHE_BYTES);
+    require_le(CACHE_BYTES * 0.95, bytes);
 }
 
 START_TEST(random_kills_leave_values_whole_increments_counted_and_nothing_behind)
