@@ -28,16 +28,6 @@ static struct {
     unsigned objects_at_risk, messages_at_risk; /* by this round's deaths */
 } soak;
 
-/* The kernel's timer sends the SIGKILL, since a supervisor would wait long for a processor. */
-static void arm_sigkill(uint64_t nanoseconds)
-{
-    timer_t timer;
-    struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
-    struct itimerspec once = {.it_value.tv_nsec = (long)nanoseconds};
-    require_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
-    require_ok(timer_settime(timer, 0, &once, NULL));
-}
-
 /* A worker is killed only once it has done some work, so a hang ends in SIGALRM instead. */
 static void start_worker(unsigned number)
 {

@@ -126,16 +126,6 @@ static void operate(struct worker *worker, uint64_t use, struct random *random)
 
 /* ---- The kills ---- */
 
-/* The kernel's timer sends the SIGKILL, since a supervisor would wait long for a processor. */
-static void arm_sigkill(uint64_t nanoseconds)
-{
-    timer_t timer;
-    struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
-    struct itimerspec once = {.it_value.tv_nsec = (long)nanoseconds};
-    require_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
-    require_ok(timer_settime(timer, 0, &once, NULL));
-}
-
 static void start_worker(unsigned number)
 {
     struct random random = {random_next(&soak.random)};

@@ -14,6 +14,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
+#include <time.h>
 
 enum { STAT_PREFIX_MAX = 128, DECIMAL = 10, MAILBOX_POLL_MS = 50 };
 
@@ -171,4 +172,13 @@ void mailbox_close(struct pipe_box box)
 {
     close(box.read_fd);
     close(box.write_fd);
+}
+
+void arm_sigkill(uint64_t nanoseconds)
+{
+    timer_t timer;
+    struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
+    struct itimerspec once = {.it_value.tv_nsec = (long)nanoseconds};
+    require_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
+    require_ok(timer_settime(timer, 0, &once, NULL));
 }

@@ -77,8 +77,6 @@ static struct shm_inline_slot take_slot(struct mcache *cache, size_t size,
             large_take(cache, size, 1, scanning, request->unzeroed ? ANY_CONTENTS : ZEROED);
         if (!span)
             return (struct shm_inline_slot){0};
-        if (request->unzeroed)
-            memset(cache->base + span->start, 0, request->nrefs * sizeof(shm_ref));
         store_release(&span->nrefs, request->nrefs);
         return (struct shm_inline_slot){span->start, &span->large_slot};
     }
@@ -89,7 +87,6 @@ static struct shm_inline_slot take_slot(struct mcache *cache, size_t size,
         taken = mcache_take_zeroed(cache, span_class, size);
     } else if (!shm_inline_is_empty(bin) || mcache_refill(cache, span_class)) {
         taken = shm_inline_take(bin);
-        memset(cache->base + taken.ref, 0, request->nrefs * sizeof(shm_ref));
     }
     if (taken.ref && scanning == SCAN) {
         _Atomic uint8_t *slots = (void *)(cache->base + mcache_span_of(cache, taken.ref)->slots);
@@ -241,8 +238,8 @@ static ALWAYS_INLINE struct shm_inline_slot take_quickly(struct mcache *cache,
     cache->fast.next_sample -= (int64_t)size;
     cache->collected_bytes += size;
     prefetch_for_write(object + PREFETCH_BYTES);
-    if (!unzeroed || nrefs > 0)
-        zero_slot(object, unzeroed ? max_u64(nrefs, 2) * sizeof(shm_ref) : bin->size);
+    if (!unzeroed)
+        zero_slot(object, bin->size);
     if (nrefs > 0) {
         unsigned span_class = (unsigned)(bin - cache->fast.bins);
         store_relaxed(taken.slot + mspan_nrefs_offset(span_class_info(span_class)), (uint8_t)nrefs);
@@ -251,7 +248,8 @@ static ALWAYS_INLINE struct shm_inline_slot take_quickly(struct mcache *cache,
     return taken;
 }
 
-shm_ref collected_make(struct mcache *cache, const struct new_request *request)
+/* Makes an object with no hold, and leaves it in the thread's first hazard. */
+static shm_ref collected_make(struct mcache *cache, const struct new_request *request)
 {
     struct shm_inline_bin *bin = cache->debug || request->channel_capacity
                                      ? NULL

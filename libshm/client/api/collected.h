@@ -8,16 +8,11 @@ struct new_request {
     size_t size, nrefs;
     uint64_t channel_capacity; /* makes it a channel */
     const void *caller;
-    bool unzeroed; /* only its reference words must be zero */
+    bool unzeroed; /* only for an object with no references */
 };
 
 /* As shm_new, whose checks the caller has made. */
 shm_ref collected_new(struct mcache *cache, const struct new_request *request);
-
-/* The same, but the object has no hold. It is left in the thread's first hazard, and no other
- * hazard is changed. It may wait at the limit. If the caller then abandons the object, it must call
- * gc_note_drop. */
-shm_ref collected_make(struct mcache *cache, const struct new_request *request);
 
 /* Takes a hold on a live collected object that is in one of the thread's hazards. */
 int collected_hold(struct mcache *cache, shm_ref ref);
