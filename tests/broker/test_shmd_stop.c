@@ -88,6 +88,26 @@ struct slow_stop {
     struct seccomp_notif_resp *answer;
 };
 
+/* Unlike a real sync, one that waits here can be interrupted, as the end of the broker's io_uring
+ * does to it. The call is then withdrawn, and made again. */
+static void await_sync(const struct slow_stop *stop)
+{
+    do
+        memset(stop->call, 0, sizeof *stop->call);
+    while (seccomp_notify_receive(stop->disk, stop->call) != 0 && errno == ENOENT);
+    require(stop->call->pid != 0);
+}
+
+static void finish_sync(const struct slow_stop *stop)
+{
+    for (;; await_sync(stop)) {
+        stop->answer->id = stop->call->id;
+        if (seccomp_notify_respond(stop->disk, stop->answer) == 0)
+            return;
+        require_eq(errno, ENOENT);
+    }
+}
+
 static struct slow_stop begin_slow_stop(void)
 {
     scmp_filter_ctx filter = make_file_and_intercept(SCMP_ACT_NOTIFY);
@@ -95,7 +115,7 @@ static struct slow_stop begin_slow_stop(void)
     seccomp_release(filter);
     stop.shmctl = run_in_background("shmctl stop", in_sandbox("shmctl.log"));
     require_ok(seccomp_notify_alloc(&stop.call, &stop.answer));
-    require_ok(seccomp_notify_receive(stop.disk, stop.call));
+    await_sync(&stop);
     return stop;
 }
 
@@ -118,8 +138,7 @@ START_TEST(the_keeper_sets_no_limit_on_a_sync)
     struct slow_stop stop = begin_slow_stop();
     WAIT_UNTIL(waits_for_ever(stop.keeper));
     require(process_runs(stop.shmctl) && !is_marked_clean());
-    stop.answer->id = stop.call->id;
-    require_ok(seccomp_notify_respond(stop.disk, stop.answer));
+    finish_sync(&stop);
     seccomp_notify_free(stop.call, stop.answer);
     child_join(stop.shmctl);
     child_join(stop.keeper);
