@@ -5,7 +5,8 @@
 #ifndef TESTS_STORED_INVENTORY_H
 #define TESTS_STORED_INVENTORY_H
 
-#include <shm/shm.h>
+#include <shm/map.h>
+#include <shm/sync.h>
 
 #define INVENTORY_ROOT "inventory"
 #define EXPIRED_ROOT "expired"
@@ -54,6 +55,27 @@ struct inventory {
 };
 
 _Static_assert(sizeof(struct inventory) == 67312, "stored heaps hold this");
+
+/* From format 2 on, a heap also has these roots, which the inventory does not list. */
+#define STRUCTURES_ROOT "structures"
+#define MAP_ROOT "map"
+#define CACHE_ROOT "cache"
+#define OWNED_ROOT "owned"
+
+/* The map's keys are the uint32_t numbers below MAP_KEYS that REMOVED_EVERY does not divide, each
+ * with its square. The cache has the keys "count", "lasting", "lapsed", "large" and "object". */
+enum { MAP_KEYS = 1500, REMOVED_EVERY = 7, CACHE_BUDGET = 1 << 20, LARGE_VALUE = 40000 };
+
+/* The killed client held the mutex. It had changed `balance`, made `added` and freed `doomed`. */
+struct structures {
+    shm_mutex mutex;
+    shm_cond cond;
+    uint64_t balance, committed_balance;
+    shm_ref added, doomed;
+    shm_ref cached_object; /* kept by the cache alone */
+};
+
+_Static_assert(sizeof(struct structures) == 56, "stored heaps hold this");
 
 /* Never 0, and unlike that of the object's neighbours. It repeats, so that it compresses well. */
 static inline uint8_t pattern_byte(shm_ref ref, size_t position)

@@ -19,6 +19,7 @@ enum { LARGEST_SMALL = 32768, LARGE = 100000, WORD = sizeof(shm_ref), TINY_BLOCK
 
 static shm_heap *heap;
 static struct inventory *inventory;
+static struct structures *structures;
 
 static __attribute__((noreturn)) void give_up(const char *condition)
 {
@@ -196,6 +197,45 @@ static void make_roots(void)
     }
 }
 
+static void make_map(void)
+{
+    shm_ref map = shm_map_open(heap, MAP_ROOT, 0);
+    for (uint32_t key = 0; key < MAP_KEYS; key++)
+        must(shm_map_set(heap, map, &key, sizeof key, &(uint32_t){key * key}, sizeof key, 0) == 0);
+    for (uint32_t key = 0; key < MAP_KEYS; key += REMOVED_EVERY)
+        must(shm_map_remove(heap, map, &key, sizeof key) == 0);
+}
+
+static void cache_value(shm_ref cache, const char *key, struct shm_map_value value, uint64_t ttl_ms)
+{
+    must(shm_map_put(heap, cache, key, strlen(key), &value, ttl_ms) == 0);
+}
+
+static void make_cache(void)
+{
+    static uint8_t large[LARGE_VALUE];
+    for (size_t i = 0; i < sizeof large; i++)
+        large[i] = pattern_byte(0, i);
+    shm_ref cache = shm_map_open(heap, CACHE_ROOT, CACHE_BUDGET);
+    structures->cached_object = shm_new(heap, 100, 0);
+    must(shm_map_incr(heap, cache, "count", strlen("count"), -5, NULL) == 0);
+    cache_value(cache, "lasting", (struct shm_map_value){.data = "yes", .size = 3}, CENTURY_MS);
+    cache_value(cache, "lapsed", (struct shm_map_value){.data = "no", .size = 2}, 1);
+    cache_value(cache, "large", (struct shm_map_value){.data = large, .size = sizeof large}, 0);
+    cache_value(cache, "object", (struct shm_map_value){.ref = structures->cached_object}, 0);
+}
+
+static void make_structures(void)
+{
+    shm_ref ref = shm_calloc(heap, 1, sizeof *structures);
+    must(ref && shm_root_set(heap, STRUCTURES_ROOT, ref) == 0);
+    structures = shm_ptr(heap, ref);
+    structures->balance = structures->committed_balance = 100;
+    structures->doomed = shm_alloc(heap, 100);
+    make_map();
+    make_cache();
+}
+
 /* ---- The client that is killed ---- */
 
 static void make_profiled_objects(void)
@@ -237,7 +277,21 @@ static void make_leavings(void)
     for (size_t size = 10; size <= LARGE; size *= 10)
         list(shm_region_alloc(region, size), size, FATE_GARBAGE);
     manual(LARGE, FATE_FREED); /* stays in the thread's cache */
+    must(shm_root_set_owned(heap, OWNED_ROOT, collected(48, 0, FATE_GARBAGE)->ref,
+                            shm_handle_id(heap)) == 0);
     must(shm_enter(heap) == 0);
+}
+
+static void leave_a_transaction_open(void)
+{
+    structures = shm_ptr(heap, shm_root_get(heap, STRUCTURES_ROOT));
+    shm_mutex *mutex = &structures->mutex;
+    must(shm_mutex_lock(heap, mutex, 0) == 0);
+    must(shm_tx_save(heap, mutex, &structures->balance, sizeof structures->balance) == 0);
+    structures->balance = 0;
+    structures->added = shm_tx_alloc(heap, mutex, 300);
+    must(structures->added && shm_tx_free(heap, mutex, structures->doomed) == 0);
+    must(shm_cond_signal(heap, &structures->cond) == 0);
 }
 
 /* Last, so that no slot is used again. */
@@ -281,6 +335,7 @@ int main(void)
     make_channels();
     make_finalizers();
     make_roots();
+    make_structures();
     must(shm_detach(heap) == 0);
 
     attach("on");
@@ -290,6 +345,7 @@ int main(void)
     stop_broker();
     make_garbage();
     make_leavings();
+    leave_a_transaction_open();
     make_holes();
     note_figures();
     return raise(SIGKILL);

@@ -28,7 +28,7 @@ $(RELEASE)/built:
 		{ echo "check-upgrade needs commit $(RELEASE_COMMIT); fetch the whole history" >&2; exit 1; }
 	rm -rf $(RELEASE) && mkdir -p $(RELEASE)
 	git archive $(RELEASE_COMMIT) | tar -x -C $(RELEASE)
-	$(MAKE) -C $(RELEASE) BUILD=build SANITIZE= CFLAGS=-O1 all
+	$(MAKE) -C $(RELEASE) BUILD=build SANITIZE= CFLAGS=-O1 all examples
 	@touch $@
 
 $(RELEASE)/old-client: tests/stored/old_client.c tests/stored/old_client.h $(RELEASE)/built
@@ -41,6 +41,23 @@ $(BUILD)/tests/upgrade: $(call objects,tests/stored/upgrade.c tests/broker/helpe
 	@mkdir -p $(@D)
 	$(link_test)
 
-.PHONY: check-upgrade
-check-upgrade: $(BUILD)/tests/upgrade $(RELEASE)/old-client all
+.PHONY: check-upgrade check-old-heaps check-old-examples check-old-python
+check-upgrade: check-old-heaps check-old-examples check-old-python
+
+check-old-heaps: $(BUILD)/tests/upgrade $(RELEASE)/old-client all
 	@$<
+
+# The release's tests of its example binaries, which find today's library and commands beside them.
+check-old-examples: $(RELEASE)/built all
+	@rm -rf $(RELEASE)/mixed && mkdir $(RELEASE)/mixed
+	@cp -r $(RELEASE)/build/examples $(RELEASE)/mixed
+	@ln -s $(abspath $(BUILD)/bin $(BUILD)/lib) $(RELEASE)/mixed
+	@BUILD='$(abspath $(RELEASE))/mixed' CC='$(CC)' $(PYTEST) $(RELEASE)/tests/examples
+
+# A pickle holds its data as well as a reference. These tests expect it to lapse, or to be short.
+OUTDATED_TESTS := a_reference_that_is_never_loaded_lapses a_second_load_raises_and_harms_nothing \
+	a_reference_does_not_load_from_a_successor_heap every_kind_of_view_pickles_as_that_view \
+	an_installed_package_needs_no_other_set_up
+
+check-old-python: $(RELEASE)/built python
+	@$(PYTEST) -k '$(OUTDATED_TESTS:%=not % and) test_' $(RELEASE)/tests/python

@@ -16,10 +16,15 @@ static bool is_killed(int index)
     return index % 2;
 }
 
+static int format_of(int index)
+{
+    return index / 2 + 1;
+}
+
 static const char *unpack(int index)
 {
     const char *path = text_of("%s/heap", runtime_dir());
-    run_ok("xz -dc '%s/tests/stored/format-%d-%s.xz' >%s", source_dir(), index / 2 + 1,
+    run_ok("xz -dc '%s/tests/stored/format-%d-%s.xz' >%s", source_dir(), format_of(index),
            is_killed(index) ? "killed" : "clean", path);
     return path;
 }
@@ -78,6 +83,7 @@ static void require_roots(void)
         present += inventory.names[i].ref != 0;
     }
     require_error(shm_root_get(heap, EXPIRED_ROOT), 0, ENOENT);
+    require_error(shm_root_get(heap, OWNED_ROOT), 0, ENOENT);
     require_eq(stats_of(heap).roots, present);
 }
 
@@ -89,6 +95,61 @@ static void require_profile(void)
     ck_assert_str_eq(text_at(profile, "/processes/0/name"), "maker");
     ck_assert_str_eq(text_at(profile, "/processes/0/state"), "gone");
     require_contains(text_at(profile, "/processes/0/sites/0/frames/0/module"), "/maker");
+}
+
+static void require_map(shm_ref map)
+{
+    for (uint32_t key = 0, value; key < MAP_KEYS; key++) {
+        ssize_t size = shm_map_get(heap, map, &key, sizeof key, &value, sizeof value);
+        require(key % REMOVED_EVERY ? size == sizeof value && value == key * key : size == -1);
+    }
+    for (uint32_t key = 0; key < 2 * MAP_KEYS; key++)
+        require_eq(shm_map_add(heap, map, &key, sizeof key, "", 0, 0),
+                   key < MAP_KEYS && key % REMOVED_EVERY ? -1 : 0);
+}
+
+static void require_cache(shm_ref cache, shm_ref object)
+{
+    static uint8_t value[LARGE_VALUE];
+    struct shm_map_stats stats;
+    int64_t count;
+    shm_ref ref;
+    require_ok(shm_map_incr(heap, cache, "count", strlen("count"), 1, &count));
+    require_eq(count, -4);
+    require_eq(shm_map_get(heap, cache, "lasting", strlen("lasting"), value, sizeof value), 3);
+    require_error(shm_map_get(heap, cache, "lapsed", strlen("lapsed"), NULL, 0), -1, ENOENT);
+    require_eq(shm_map_get(heap, cache, "large", strlen("large"), value, LARGE_VALUE), LARGE_VALUE);
+    for (size_t i = 0; i < sizeof value; i++)
+        require_eq(value[i], pattern_byte(0, i));
+    require_eq(shm_map_fetch(heap, cache, "object", strlen("object"), NULL, 0, &ref, 0), 0);
+    require_eq(ref, object);
+    require_ok(shm_release(heap, ref));
+    require_ok(shm_map_stats(heap, cache, &stats, sizeof stats));
+    require(stats.entries == 4 && stats.max_bytes == CACHE_BUDGET && stats.bytes > LARGE_VALUE);
+}
+
+static void require_transaction_is_undone(struct structures *structures)
+{
+    require_eq(shm_mutex_lock(heap, &structures->mutex, PATIENCE_MS), 1);
+    require_eq(structures->balance, structures->committed_balance);
+    require(!is_live(heap, structures->added) && is_live(heap, structures->doomed));
+    require_error(shm_cond_wait(heap, &structures->cond, &structures->mutex, 0), -1, ETIMEDOUT);
+    require_ok(shm_tx_free(heap, &structures->mutex, structures->doomed));
+    require_ok(shm_mutex_unlock(heap, &structures->mutex));
+}
+
+/* It then drops them, so that the heap holds only what the inventory lists. */
+static void require_structures(void)
+{
+    require_ok(shm_collect(heap));
+    shm_ref ref = require_ref(shm_root_get(heap, STRUCTURES_ROOT));
+    struct structures *structures = shm_ptr(heap, ref);
+    require_transaction_is_undone(structures);
+    require_map(shm_root_get(heap, MAP_ROOT));
+    require_cache(shm_root_get(heap, CACHE_ROOT), structures->cached_object);
+    require_heap_sound();
+    require_ok(shm_root_remove(heap, MAP_ROOT) || shm_root_remove(heap, CACHE_ROOT));
+    require_ok(shm_root_remove(heap, STRUCTURES_ROOT) || shm_free(heap, ref));
 }
 
 static shm_ref receive(shm_ref channel, int timeout)
@@ -144,6 +205,8 @@ START_TEST(a_stored_heap_holds_its_inventory_through_use_and_reopening)
     run_ok("shmstat --check --file %s %s", path, is_killed(_i) ? "" : "--strict");
     serve(path, is_killed(_i));
     require_kept_items_intact();
+    if (format_of(_i) >= 2)
+        require_structures();
     require_only_kept_items_survive();
     require_roots();
     require_profile();
