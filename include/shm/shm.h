@@ -152,6 +152,10 @@ shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size);
  * of two up to SHM_MAX_ALIGN. */
 shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align);
 
+/* As shm_alloc, for a wrapper that passes __builtin_return_address(0). The profile then names the
+ * wrapper's caller too, with no walk of the stack. */
+shm_ref shm_alloc_from(shm_heap *heap, size_t size, const void *return_address);
+
 /* Resizes a manual object, in place where it can. A `ref` of 0 allocates; a `size` of 0 leaves a
  * minimal object, so a result of 0 always means failure, and the old object is then untouched. */
 shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size);

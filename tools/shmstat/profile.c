@@ -7,6 +7,7 @@
 
 enum { MOST_PROCESSES = 10, MOST_SITES = 5, MOST_FRAMES = 6 };
 enum { BYTES_WIDTH = 11, OBJECTS_WIDTH = 14, FIGURES_WIDTH = BYTES_WIDTH + OBJECTS_WIDTH + 2 };
+enum { LEAST_FRAME_WIDTH = 30 };
 
 static const char *last_part(const char *path)
 {
@@ -24,6 +25,17 @@ void profile_say_function(struct screen *screen, json_object *frame)
     say(screen, "%s%#" PRIx64, get(frame, "module") ? "+" : "", get_number(frame, "address"));
 }
 
+/* What `say_part` prints for a frame or a process, as a string that the caller frees. */
+static char *printed(void (*say_part)(struct screen *screen, json_object *part), json_object *part)
+{
+    char *text = NULL;
+    size_t length;
+    struct screen apart = {must_have(open_memstream(&text, &length)), false};
+    say_part(&apart, part);
+    fclose(apart.out);
+    return must_have(text);
+}
+
 /* ---- For people ---- */
 
 static void say_figures(struct screen *screen, enum colour colour, json_object *row)
@@ -35,39 +47,49 @@ static void say_figures(struct screen *screen, enum colour colour, json_object *
     say_in(screen, colour, "%*s%*s  ", BYTES_WIDTH, bytes, OBJECTS_WIDTH, objects);
 }
 
-static void say_frame(struct screen *screen, json_object *frame)
+static void say_place(struct screen *screen, json_object *frame)
 {
-    profile_say_function(screen, frame);
     if (get(frame, "file")) {
-        say(screen, "  ");
         say_name(screen, last_part(get_text(frame, "file")));
         say(screen, ":%" PRIu64, get_number(frame, "line"));
     } else if (get(frame, "function")) {
-        say(screen, "  ");
         say_name(screen, last_part(get_text(frame, "module")));
     }
-    say(screen, "\n");
 }
 
-/* A C++ container puts a dozen such frames between its user and the allocator. */
-static bool is_container_plumbing(json_object *frame)
+/* Ends a line after the figures. If both are long, the function and its place share the room. */
+static void say_frame(struct screen *screen, const char *lead, json_object *frame)
 {
-    const char *file = get_text(frame, "file");
-    return get_flag(frame, "inlined") &&
-           (strstr(file, "include/c++/") || strstr(file, "include/shm/"));
+    char *function = printed(profile_say_function, frame), *place = printed(say_place, frame);
+    const char *gap = *place ? "  " : "";
+    size_t used = FIGURES_WIDTH + strlen(lead) + strlen(gap);
+    size_t room = max_u64(screen_width(), used + LEAST_FRAME_WIDTH) - used;
+    size_t for_place = min_u64(strlen(place), room - min_u64(strlen(function), room / 2));
+    say(screen, "%s", lead);
+    profile_say_briefly(screen, function, room - for_place);
+    say(screen, "%s", gap);
+    profile_say_end(screen, place, for_place);
+    say(screen, "\n");
+    free(function);
+    free(place);
 }
 
 static void say_site(struct screen *screen, json_object *site)
 {
     json_object *frames = get(site, "frames");
+    size_t shown = 0;
     say_figures(screen, PLAIN, site);
-    say(screen, "  %s", count_of(frames) == 0 ? "(its other sites)\n" : "");
-    for (size_t i = 0, shown = 0; i < count_of(frames) && shown < MOST_FRAMES; i++) {
-        if (is_container_plumbing(item_at(frames, i)))
+    for (size_t i = 0; i < count_of(frames) && shown < MOST_FRAMES; i++) {
+        if (profile_is_plumbing(item_at(frames, i)))
             continue;
-        if (shown++ > 0)
-            say(screen, "%*s    from ", FIGURES_WIDTH, "");
-        say_frame(screen, item_at(frames, i));
+        say(screen, "%*s", shown ? FIGURES_WIDTH : 0, "");
+        say_frame(screen, shown++ ? "    from " : "  ", item_at(frames, i));
+    }
+    if (count_of(frames) == 0) {
+        say(screen, "  (its other sites)\n");
+    } else if (shown == 0) {
+        say_frame(screen, "  ", item_at(frames, count_of(frames) - 1));
+        say(screen, "%*s    (SHM_PROFILE=stacks records its callers)\n", FIGURES_WIDTH, "");
     }
 }
 
@@ -127,26 +149,23 @@ const struct view profile_view = {
 
 /* ---- Folded stacks ---- */
 
-/* Names are first printed apart, so that a semicolon in one can be kept from ending its frame. */
-static void fold_frame(FILE *out, json_object *process, json_object *frame)
+/* The number comes first: a line that begins with # or a space is not a stack. */
+static void say_stack_bottom(struct screen *screen, json_object *process)
 {
-    char *text = NULL;
-    size_t length;
-    struct screen apart = {must_have(open_memstream(&text, &length)), false};
-    if (frame) {
-        profile_say_function(&apart, frame);
-    } else { /* the number comes first: a line that begins with # or a space is not a stack */
-        say(&apart, "[%" PRIu64 "] ", get_number(process, "pid"));
-        say_name(&apart, get_text(process, "name"));
-    }
-    fclose(apart.out);
-    for (const char *next = must_have(text); *next; next++) {
+    say(screen, "[%" PRIu64 "] ", get_number(process, "pid"));
+    say_name(screen, get_text(process, "name"));
+}
+
+/* Prints and frees a frame's name, so that no semicolon in it ends the frame. */
+static void fold_frame(FILE *out, char *name)
+{
+    for (const char *next = name; *next; next++) {
         if (*next == ';')
             fputs("\\x3b", out);
         else
             putc(*next, out);
     }
-    free(text);
+    free(name);
 }
 
 static void render_folded(struct screen *screen, json_object *document)
@@ -156,10 +175,10 @@ static void render_folded(struct screen *screen, json_object *document)
         json_object *process = item_at(processes, i), *sites = get(process, "sites");
         for (size_t j = 0; j < count_of(sites); j++) {
             json_object *frames = get(item_at(sites, j), "frames");
-            fold_frame(screen->out, process, NULL);
+            fold_frame(screen->out, printed(say_stack_bottom, process));
             for (size_t depth = count_of(frames); depth-- > 0;) {
                 putc(';', screen->out);
-                fold_frame(screen->out, process, item_at(frames, depth));
+                fold_frame(screen->out, printed(profile_say_function, item_at(frames, depth)));
             }
             say(screen, " %" PRIu64 "\n", get_number(item_at(sites, j), "bytes"));
         }

@@ -12,6 +12,17 @@ int profile_gather(const struct query *query, json_object *document);
 /* Prints a frame's function, or failing that its module and address, as say_name does. */
 void profile_say_function(struct screen *screen, json_object *frame);
 
+/* ---- profile_names.c ---- */
+
+/* Whether a frame is one of the many that a C++ container puts between its user and the heap. */
+bool profile_is_plumbing(json_object *frame);
+
+/* These print text that is already spelt out, in at most `room` columns, which must be over 3. The
+ * first keeps its end. The second first gives up a function's template arguments and return type,
+ * and then its parameters. */
+void profile_say_end(struct screen *screen, const char *text, size_t room);
+void profile_say_briefly(struct screen *screen, const char *name, size_t room);
+
 /* ---- profile_symbols.c ---- */
 
 struct symbols {

@@ -5,9 +5,10 @@
 #include <stdarg.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
-enum { DIGITS_PER_GROUP = 3, MAX_COLUMNS = 16 };
+enum { DIGITS_PER_GROUP = 3, MAX_COLUMNS = 16, USUAL_WIDTH = 80, DECIMAL = 10 };
 
 bool colour_is_wanted(void)
 {
@@ -15,6 +16,16 @@ bool colour_is_wanted(void)
     const char *terminal = getenv("TERM");
     return !(refusal && *refusal) && terminal && strcmp(terminal, "dumb") != 0 &&
            isatty(STDOUT_FILENO);
+}
+
+size_t screen_width(void)
+{
+    struct winsize window;
+    long wanted = strtol(getenv("COLUMNS") ?: "", NULL, DECIMAL);
+    if (wanted > 0)
+        return (size_t)wanted;
+    return ioctl(STDOUT_FILENO, TIOCGWINSZ, &window) == 0 && window.ws_col ? window.ws_col
+                                                                           : USUAL_WIDTH;
 }
 
 void say_in(struct screen *screen, enum colour colour, const char *format, ...)

@@ -25,6 +25,9 @@ enum colour {
 /* False if NO_COLOR asks for none, or standard output is not a terminal that has any. */
 bool colour_is_wanted(void);
 
+/* The columns that COLUMNS gives, or else those of the terminal, or else 80. */
+size_t screen_width(void);
+
 /* Users' names must not be among the arguments: they go through say_name. */
 __attribute__((format(printf, 3, 4))) void say_in(struct screen *screen, enum colour colour,
                                                   const char *format, ...);

@@ -102,6 +102,28 @@ shm_ref shm_alloc(shm_heap *heap, size_t size)
     return likely(!profile_is_due(cache, size)) ? ref : sample(ref, size, CALLER);
 }
 
+static __attribute__((noinline)) shm_ref alloc_from_slow(shm_heap *handle, size_t size,
+                                                         const void *outer, const void *caller)
+{
+    struct mcache *cache = mcache_of(handle);
+    if (!cache)
+        return 0;
+    cache->sampler.outer = outer;
+    shm_ref ref = alloc_slow(handle, size, caller);
+    cache->sampler.outer = NULL;
+    return ref;
+}
+
+shm_ref shm_alloc_from(shm_heap *heap, size_t size, const void *return_address)
+{
+    struct mcache *cache = thread_cache();
+    struct shm_inline_bin *bin = ready_bin(cache, heap, size);
+    if (unlikely(!bin || cache->fast.next_sample < (int64_t)size))
+        return alloc_from_slow(heap, size, return_address, CALLER);
+    cache->fast.next_sample -= (int64_t)size;
+    return shm_inline_make_live(shm_inline_take(bin));
+}
+
 static __attribute__((noinline)) shm_ref calloc_slow(shm_heap *handle, size_t count, size_t size,
                                                      const void *caller)
 {

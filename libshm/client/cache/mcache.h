@@ -69,6 +69,7 @@ struct sampler {
     uint64_t in_use;     /* the heap's bytes in use when it was last doubled */
     uint64_t sampled_at; /* by clock_coarse */
     uint64_t debt;       /* nanoseconds by which samples are ahead of their pace */
+    const void *outer;   /* during shm_alloc_from, the return address that it was given */
 };
 
 struct recent_site {

@@ -119,12 +119,15 @@ uint32_t profile_find_site(struct mcache *cache, const void *caller)
     const struct profiler *profiler = profiler_of(cache);
     int saved = errno;
     uint32_t site = 0;
+    const void *frames[] = {caller, cache->sampler.outer};
+    struct stack stack = {(void *const *)frames, frames[1] ? 2 : 1};
     if (profiler->mode == PROFILE_STACKS)
         site = site_of_stack(cache, caller);
     if (profiler->mode == PROFILE_CALLERS)
-        site =
-            callers_site(profiler->callers, cache->heap, (struct stack){(void *const *)&caller, 1});
-    if (profiler->mode == PROFILE_OFF || (profiler->mode == PROFILE_CALLERS && site))
+        site = callers_site(profiler->callers, cache->heap, stack);
+    /* The recent sites are those that the caller alone decides. */
+    if (profiler->mode == PROFILE_OFF ||
+        (profiler->mode == PROFILE_CALLERS && site && stack.count == 1))
         *profile_recent_site(cache, caller) = (struct recent_site){caller, site};
     errno = saved;
     return site;
