@@ -1,5 +1,6 @@
 # Builds libshm and its commands into $(BUILD). Each part keeps its rules in a rules.mk beside it.
-# docs/contributing.md lists the targets and the variables.
+# docs/contributing.md lists the targets and the variables. tools/cmake reads the lists of sources
+# and flags from these files, so those that it names hold plain words, on one line.
 
 # The groups of tools/packaging/packages that each goal installs. Other goals install nothing.
 PACKAGES_FOR_demo := build
@@ -51,13 +52,18 @@ endif
 
 CXX_WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wvla
 WARNINGS := $(CXX_WARNINGS) -Wstrict-prototypes -Wmissing-prototypes
-ALL_CPPFLAGS = -D_GNU_SOURCE -Iinclude -Ilibshm -I. $(CPPFLAGS)
-ALL_CFLAGS = -std=gnu11 -fPIC -fvisibility=hidden -fno-semantic-interposition -pthread \
-	$(WARNINGS) $(SANITIZE_FLAGS) $(CFLAGS)
+
+# The code needs these, so they come after CFLAGS, where a -fPIE or a -std cannot undo them.
+NEEDED_CFLAGS := -std=gnu11 -fPIC -fvisibility=hidden -fno-semantic-interposition -pthread
+DEFINES := -D_GNU_SOURCE
+INCLUDE_FOLDERS := include libshm .
+ALL_CPPFLAGS = $(DEFINES) $(INCLUDE_FOLDERS:%=-I%) $(CPPFLAGS)
+ALL_CFLAGS = $(WARNINGS) $(SANITIZE_FLAGS) $(CFLAGS) $(NEEDED_CFLAGS)
 ALL_CXXFLAGS = -std=c++17 -pthread $(CXX_WARNINGS) $(SANITIZE_FLAGS) $(CXXFLAGS)
 
-# The object files of a list of sources.
+# The object files of a list of sources, and of the C files in a list of folders.
 objects = $(patsubst %,$(BUILD)/obj/%.o,$(basename $(1)))
+objects_in = $(call objects,$(wildcard $(1:%=%/*.c)))
 
 # The flags of some pkg-config modules. They are quiet: $(PACKAGES_FOUND) reports what is absent.
 pkg_cflags = $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --cflags $(1) 2>/dev/null))

@@ -1,7 +1,8 @@
 # The library: shared, static, and an archive with the internals visible for commands and tests.
 
-LIB_FOLDERS := os heap wire client/* sync map
-LIB_OBJECTS := $(call objects,$(wildcard $(LIB_FOLDERS:%=libshm/%/*.c)))
+LIB_FOLDERS := libshm/os libshm/heap libshm/wire libshm/client/* libshm/sync libshm/map
+LIB_OBJECTS := $(call objects_in,$(LIB_FOLDERS))
+LIB_EXPORTS := libshm/libshm.map
 SONAME := libshm.so.1
 LIB_SHARED := $(BUILD)/lib/libshm.so
 LIB_STATIC := $(BUILD)/lib/libshm.a
@@ -14,19 +15,20 @@ all: $(LIB_SHARED) $(LIB_STATIC)
 	$(addprefix -idirafter ,$(shell $(PKG_CONFIG) --variable=includedir libxxhash 2>/dev/null))
 
 # nodelete: thread destructors and fork handlers must outlive a dlclose.
-$(BUILD)/lib/$(SONAME): $(LIB_OBJECTS) libshm/libshm.map
+LIB_LDFLAGS := -Wl,-z,nodelete,-z,now,-Bsymbolic-functions
+
+$(BUILD)/lib/$(SONAME): $(LIB_OBJECTS) $(LIB_EXPORTS)
 	@mkdir -p $(@D)
-	$(CC) $(ALL_CFLAGS) $(LDFLAGS) -shared -Wl,-soname,$(SONAME),-z,nodelete,-z,now \
-		-Wl,-Bsymbolic-functions,--version-script=libshm/libshm.map $(LIB_OBJECTS) -o $@
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) -shared $(LIB_LDFLAGS) \
+		-Wl,-soname,$(SONAME),--version-script=$(LIB_EXPORTS) $(LIB_OBJECTS) -o $@
 
 $(LIB_SHARED): $(BUILD)/lib/$(SONAME)
 	ln -sf $(SONAME) $@
 
-# One object with its internals made local, so that they cannot clash with a program's names.
-$(LIB_STATIC): $(LIB_OBJECTS)
+$(LIB_STATIC): $(LIB_OBJECTS) tools/packaging/merge-objects
 	@mkdir -p $(@D)
-	$(CC) -r -nostdlib $^ -o $(BUILD)/obj/libshm.o
-	$(OBJCOPY) --localize-hidden $(BUILD)/obj/libshm.o
+	tools/packaging/merge-objects $(BUILD)/obj/libshm.o '$(OBJCOPY)' $(CC) $(ALL_CFLAGS) \
+		$(filter -fuse-ld=% --ld-path=%,$(LDFLAGS)) $(LIB_OBJECTS)
 	rm -f $@ && $(AR) rcs $@ $(BUILD)/obj/libshm.o
 
 $(LIB_INTERNAL): $(LIB_OBJECTS)
