@@ -11,7 +11,8 @@
  * them under a mutex of <shm/sync.h>.
  *
  * Stopped processes. A stopped process is alive. It delays no one while the heap has room, except
- * that a section which it has open holds up collection.
+ * that a section which it has open holds up collection, and others wait for a shm_mutex that it
+ * holds.
  *
  * fork. A handle stays valid in the child, which starts with an empty cache, a copy of its
  * parent's holds and none of its regions. The child may drop privileges, chroot or close its
@@ -237,8 +238,8 @@ int64_t shm_root_count(shm_heap *heap, const char *except);
 
 /* ---- Collected objects: they live while they can be reached ----
  *
- * A collected object is kept alive by a root, a hold, a channel, or a reference word of a live
- * collected object. The collector sees neither C variables nor manual objects.
+ * A collected object is kept alive by a root, a hold, a channel, a map, or a reference word of a
+ * live collected object. The collector sees neither C variables nor manual objects.
  *
  * A held reference is valid until this process releases it or dies. A borrowed one is valid until
  * this thread leaves its section. */
@@ -258,8 +259,8 @@ int shm_hold(shm_heap *heap, shm_ref ref);
 int shm_release(shm_heap *heap, shm_ref ref);
 
 /* Opens and closes a section, within which this thread may use borrowed references. Sections nest.
- * Keep them short, because a collection cannot start to mark until every section that was open when
- * it began has closed. EINVAL for a leave with no enter. */
+ * Keep them short, because a collection cannot finish marking until every section that was open
+ * when it began has closed. EINVAL for a leave with no enter. */
 int shm_enter(shm_heap *heap);
 int shm_leave(shm_heap *heap);
 
@@ -342,7 +343,7 @@ struct shm_stats {
     uint64_t resident_bytes; /* memory that the kernel holds for the heap */
     uint64_t live_bytes;     /* usable bytes of users' objects */
     uint64_t live_objects;
-    uint64_t cached_bytes;   /* free slots in spans that threads own */
+    uint64_t cached_bytes;   /* free memory that threads and regions keep */
     uint64_t free_bytes;     /* the limit, less live, cached and overhead bytes */
     uint64_t overhead_bytes; /* the allocator's records, and the unusable tails of spans */
     uint64_t span_bytes;     /* pages that hold objects or free slots */
