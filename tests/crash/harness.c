@@ -37,9 +37,10 @@ enum {
     RECORDING = MAX_STEPS, /* in place of a step */
 };
 
+/* The longest come first, so that the workers end together. */
 static const struct scenario *const lists[] = {
-    broker_scenarios,  sync_scenarios,     root_scenarios,   process_scenarios, collected_scenarios,
-    channel_scenarios, pressure_scenarios, manual_scenarios, hold_scenarios,    map_scenarios,
+    map_scenarios,     hold_scenarios,     root_scenarios,   process_scenarios, collected_scenarios,
+    channel_scenarios, pressure_scenarios, manual_scenarios, sync_scenarios,    broker_scenarios,
 };
 
 extern const char __executable_start[];
