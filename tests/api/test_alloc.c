@@ -310,6 +310,25 @@ START_TEST(statistics_suit_older_and_newer_callers)
 }
 END_TEST
 
+/* An optimising compiler makes this call a jump, and the wrapper then has no frame. */
+static __attribute__((noinline)) shm_ref wrapper(shm_heap *handle, size_t size)
+{
+    return shm_alloc_from(handle, size, __builtin_return_address(0));
+}
+
+static __attribute__((noinline)) void wrappers_user(shm_heap *handle)
+{
+    require_ref(wrapper(handle, MIB));
+    require_error(wrapper(handle, SIZE_MAX), 0, ENOMEM);
+}
+
+START_TEST(the_profile_names_a_wrappers_user_once)
+{
+    wrappers_user(heap_start("64M"));
+    ck_assert_str_eq(run_ok("shmstat --folded | grep -o wrappers_user"), "wrappers_user\n");
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS(
@@ -322,5 +341,5 @@ int main(void)
         buffers_that_grow_in_small_steps_are_copied_little,
         a_failed_realloc_leaves_the_object_untouched, pointers_and_refs_convert_both_ways,
         flush_empties_the_cache, statistics_add_up_and_agree_with_shmstat,
-        statistics_suit_older_and_newer_callers);
+        statistics_suit_older_and_newer_callers, the_profile_names_a_wrappers_user_once);
 }

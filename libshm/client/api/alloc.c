@@ -108,7 +108,8 @@ static __attribute__((noinline)) shm_ref alloc_from_slow(shm_heap *handle, size_
     struct mcache *cache = mcache_of(handle);
     if (!cache)
         return 0;
-    cache->sampler.outer = outer;
+    /* A wrapper whose call was compiled to a jump has no frame, so the two are the same one. */
+    cache->sampler.outer = outer == caller ? NULL : outer;
     shm_ref ref = alloc_slow(handle, size, caller);
     cache->sampler.outer = NULL;
     return ref;
