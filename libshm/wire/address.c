@@ -8,17 +8,12 @@
 #include <unistd.h>
 
 #include "os/error.h"
+#include "os/setting.h"
 
 #define DEFAULT_DIRECTORY "/tmp/libshm-%u"
 
 /* shmd names its other files by adding a suffix of up to 8 bytes to the socket's name. */
 enum { MAX_FILE_NAME = NAME_MAX - 8, SHOWN_HEAD = 40 };
-
-static const char *setting(const char *variable)
-{
-    const char *value = secure_getenv(variable);
-    return value && *value ? value : NULL;
-}
 
 int path_make_absolute(char absolute[PATH_MAX], const char *path)
 {

@@ -118,6 +118,13 @@ json_object *item_at(json_object *array, size_t index)
     return json_object_array_get_idx(array, index);
 }
 
+int by_ref(const void *left, const void *right)
+{
+    uint64_t a = get_number(*(json_object *const *)left, "ref");
+    uint64_t b = get_number(*(json_object *const *)right, "ref");
+    return (a > b) - (a < b);
+}
+
 /* json-c escapes what JSON requires. A terminal obeys DEL and the C1 controls too. */
 void document_print(json_object *document, FILE *out)
 {

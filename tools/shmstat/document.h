@@ -33,6 +33,9 @@ const char *get_text(json_object *parent, const char *key);
 size_t count_of(json_object *array);
 json_object *item_at(json_object *array, size_t index);
 
+/* Orders the rows of an array by their "ref", for json-c's sort and search. */
+int by_ref(const void *left, const void *right);
+
 /* The output holds no control character but the newlines between its lines. */
 void document_print(json_object *document, FILE *out);
 

@@ -26,13 +26,6 @@ bool put_hashmap(json_object *row, struct heap *heap, shm_ref ref)
     return true;
 }
 
-static int by_ref(const void *left, const void *right)
-{
-    uint64_t a = get_number(*(json_object *const *)left, "ref");
-    uint64_t b = get_number(*(json_object *const *)right, "ref");
-    return (a > b) - (a < b);
-}
-
 /* A map that several roots name gets the first of those names in the alphabet. */
 static void name_by_root(const struct root_copy *root, void *rows)
 {

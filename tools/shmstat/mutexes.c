@@ -65,13 +65,6 @@ static void add_mutex(uint32_t record, void *context)
     put_flag(row, "contended", word & MUTEX_CONTENDED);
 }
 
-static int by_ref(const void *left, const void *right)
-{
-    uint64_t a = get_number(*(json_object *const *)left, "ref");
-    uint64_t b = get_number(*(json_object *const *)right, "ref");
-    return (a > b) - (a < b);
-}
-
 void put_mutexes(json_object *parent, struct heap *heap)
 {
     struct listing listing = {heap, put_array(parent, "mutexes")};

@@ -18,6 +18,7 @@
 #include "os/error.h"
 #include "os/lease.h"
 #include "os/mem.h"
+#include "os/setting.h"
 
 const char *shm_version(void)
 {
@@ -50,7 +51,7 @@ static int open_handle(shm_heap *handle, const char *name, unsigned flags,
     handle->heap.fetch_fd = fetch_heap_fd;
     pthread_mutex_init(&handle->mutex, NULL);
 
-    const char *dump = secure_getenv("SHM_CORE_DUMP");
+    const char *dump = setting("SHM_CORE_DUMP");
     if (dump && strcmp(dump, "1") == 0)
         mem_dump(handle->heap.base, handle->heap.bytes);
     return 0;

@@ -12,6 +12,7 @@
 #include "os/error.h"
 #include "os/mem.h"
 #include "os/memcheck.h"
+#include "os/setting.h"
 
 /* Poisoning a huge object that was hardly touched would make all of it resident. */
 #define MOST_POISON ((uint64_t)64 << 20)
@@ -22,9 +23,9 @@
 
 int debug_choose(unsigned *flags)
 {
-    const char *text = secure_getenv("SHM_DEBUG");
+    const char *text = setting("SHM_DEBUG");
     *flags = memcheck_is_running() ? DEBUG_MEMCHECK : 0;
-    if (!text || !*text)
+    if (!text)
         return 0;
     if (strcmp(text, "0") != 0 && strcmp(text, "1") != 0)
         return error_set(EINVAL, "SHM_DEBUG is \"%.40s\"; set it to 1 or 0", text);

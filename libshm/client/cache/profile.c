@@ -17,6 +17,7 @@
 #include "heap/special.h"
 #include "os/clock.h"
 #include "os/error.h"
+#include "os/setting.h"
 #include "os/size.h"
 
 #ifdef __GLIBC__
@@ -46,12 +47,6 @@ enum {
 };
 
 /* ---- Settings ---- */
-
-static const char *setting(const char *name)
-{
-    const char *value = secure_getenv(name);
-    return value && *value ? value : NULL;
-}
 
 static int read_mode(enum profile_mode *mode)
 {

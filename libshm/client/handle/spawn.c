@@ -21,6 +21,7 @@
 #include "os/clock.h"
 #include "os/descriptor.h"
 #include "os/error.h"
+#include "os/setting.h"
 #include "wire/exchange.h"
 
 #ifndef SHM_BINDIR
@@ -50,8 +51,8 @@ static bool find_beside(char program[PATH_MAX], const char *neighbour)
  * $PATH, so it always gets the installed path. */
 static const char *find_program(char found[PATH_MAX])
 {
-    const char *chosen = secure_getenv("SHM_SHMD");
-    if (chosen && *chosen)
+    const char *chosen = setting("SHM_SHMD");
+    if (chosen)
         return chosen;
     if (getauxval(AT_SECURE))
         return SHM_BINDIR "/shmd";

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import ItemsView, Iterator, MutableMapping, ValuesView
 from typing import Any, NamedTuple
 
-from . import _core, _pickling, _values
+from . import _core, _pickling, _values, _views
 
 _MISSING: Any = object()
 
@@ -63,10 +63,10 @@ class Dict(_core.Map, MutableMapping[Any, Any]):
         raise KeyError("the dict is empty")
 
     def items(self) -> ItemsView[Any, Any]:
-        return _Items(self)
+        return _views.Items(self)
 
     def values(self) -> ValuesView[Any]:
-        return _Values(self)
+        return _views.Values(self)
 
     def stats(self) -> DictStats:
         """Count its entries and bytes, and every process's hits, misses and evictions."""
@@ -95,20 +95,6 @@ class Dict(_core.Map, MutableMapping[Any, Any]):
 
     def __repr__(self) -> str:
         return f"<libshm.Dict, ref {self.ref}>"
-
-
-class _Items(ItemsView[Any, Any]):
-    _mapping: Dict
-
-    def __iter__(self) -> Iterator[tuple[Any, Any]]:
-        return self._mapping._surviving_items()
-
-
-class _Values(ValuesView[Any]):
-    _mapping: Dict
-
-    def __iter__(self) -> Iterator[Any]:
-        return (value for _, value in self._mapping._surviving_items())
 
 
 _core.use_class(Dict)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import ItemsView, Iterator, MutableMapping, ValuesView
 from typing import TYPE_CHECKING, Any
 
-from . import _core, _wait
+from . import _core, _views, _wait
 from ._channel import from_heap
 from ._transit import HELD_PREFIX, TICKET_PREFIX
 
@@ -96,10 +96,10 @@ class Roots(MutableMapping[str, Any]):
             self._heap._attached().root_remove(_encode(name))
 
     def items(self) -> ItemsView[str, Any]:
-        return _Items(self)
+        return _views.Items(self)
 
     def values(self) -> ValuesView[Any]:
-        return _Values(self)
+        return _views.Values(self)
 
     def _find(self, name: str) -> _core.Object | None:
         attachment, encoded = self._heap._attached(), _encode_for_lookup(name)
@@ -140,17 +140,3 @@ class Roots(MutableMapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"<libshm.Roots of {self._heap!r}>"
-
-
-class _Items(ItemsView[str, Any]):
-    _mapping: Roots
-
-    def __iter__(self) -> Iterator[tuple[str, Any]]:
-        return self._mapping._surviving_items()
-
-
-class _Values(ValuesView[Any]):
-    _mapping: Roots
-
-    def __iter__(self) -> Iterator[Any]:
-        return (value for _, value in self._mapping._surviving_items())
