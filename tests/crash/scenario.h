@@ -45,6 +45,12 @@ extern const struct scenario manual_scenarios[], pressure_scenarios[], process_s
     root_scenarios[], collected_scenarios[], hold_scenarios[], channel_scenarios[],
     broker_scenarios[], sync_scenarios[], map_scenarios[];
 
+/* Becomes the broker, and takes a collection as far as its marking. */
+void start_marking(void);
+
+/* A victim that does so, and is traced while it marks. */
+void trace_marking(void);
+
 /* For `arrange`: runs an earlier victim, and kills it as it enters `function` that many times. */
 void kill_on_entry(void (*victim)(void), uintptr_t function, uint32_t hits);
 

@@ -182,10 +182,15 @@ static void mark_again(void)
     collect_between(STAGE_RESCAN, STAGE_MARK);
 }
 
-static void mark_under_a_mutator(void)
+void start_marking(void)
 {
     inline_broker_begin(&world.view);
     inline_broker_collect_until(STAGE_MARK);
+}
+
+void trace_marking(void)
+{
+    start_marking();
     TRACE(inline_broker_collect_until(STAGE_FIND_FINALIZERS));
 }
 
@@ -227,7 +232,7 @@ const struct scenario broker_scenarios[] = {
     {"broker: reap", .victim = reap},
     {"broker: mark the rest", mark_the_rest, .arrange = build_a_graph},
     {"broker: mark again after a predecessor", mark_again, .arrange = build_a_graph},
-    {"broker: mark under a mutator", mark_under_a_mutator, build_a_graph, .race = hide_the_tail},
+    {"broker: mark under a mutator", trace_marking, build_a_graph, .race = hide_the_tail},
     {"broker: mark a tiny block again", mark_a_tiny_block_again, begin_a_tiny_block_while_marking,
      .race = add_a_tiny_object, .steps = 500 /* the rest of the span is free */},
     {"broker: sweep garbage", sweep_the_garbage, .arrange = build_a_graph},

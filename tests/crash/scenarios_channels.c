@@ -68,8 +68,7 @@ static void send_one(void)
 static void send_one_and_mark(void)
 {
     send_one();
-    inline_broker_begin(&world.view);
-    inline_broker_collect_until(STAGE_MARK);
+    start_marking();
 }
 
 static void send_two(void)

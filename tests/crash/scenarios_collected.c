@@ -11,12 +11,6 @@
 #include <signal.h>
 #include <sys/mman.h>
 
-static void start_marking(void)
-{
-    inline_broker_begin(&world.view);
-    inline_broker_collect_until(STAGE_MARK);
-}
-
 /* A root leads to `first`, and that to `second`, which leads to a leaf. No one holds them. */
 static void build_a_chain(void)
 {

@@ -1,14 +1,7 @@
 /* Kills in the calls of a thread that has a page of quick holds. */
 #include "client/cache/hold.h"
 #include "client/process/current.h"
-#include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
-
-static void start_marking(void)
-{
-    inline_broker_begin(&world.view);
-    inline_broker_collect_until(STAGE_MARK);
-}
 
 /* The victim's next hold gets it a page. */
 static void become_nearly_busy(void)

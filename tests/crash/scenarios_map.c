@@ -220,8 +220,7 @@ static void have_a_reference(void)
 static void have_a_reference_and_mark(void)
 {
     have_a_reference();
-    inline_broker_begin(&world.view);
-    inline_broker_collect_until(STAGE_MARK);
+    start_marking();
 }
 
 static void have_a_reference_to_take(void)
@@ -473,13 +472,6 @@ static void audit(void)
     TRACE(inline_broker_collect_until(STAGE_DROP_SPECIALS));
 }
 
-static void mark_the_references(void)
-{
-    inline_broker_begin(&world.view);
-    inline_broker_collect_until(STAGE_MARK);
-    TRACE(inline_broker_collect_until(STAGE_FIND_FINALIZERS));
-}
-
 static void have_a_reference_to_mark(void)
 {
     have_a_reference();
@@ -537,7 +529,7 @@ const struct scenario map_scenarios[] = {
     {"map: set while another clears", set, have_other_keys, CHECKED, .race = clear_it_meanwhile},
     {"map: open", open_a_map, CHECKED_BY(require_one_map, NULL), .race = open_it_too},
     {"map: the broker audits", audit, leave_parts_to_audit, CHURNED},
-    {"map: the broker marks", mark_the_references, have_a_reference_to_mark, REFERRING},
+    {"map: the broker marks", trace_marking, have_a_reference_to_mark, REFERRING},
     {"map: the broker drops entries", sweep_the_map, leave_expired_entries_to_the_broker, CHURNED},
     {0},
 };

@@ -5,8 +5,7 @@
 #include "tests/crash/accounting.h"
 #include "tests/crash/load.h"
 
-#include <sys/wait.h>
-#include <time.h>
+#include <signal.h>
 
 enum {
     SOAK_KILLS = 100000,
@@ -46,15 +45,7 @@ static void start_worker(unsigned number)
 /* Waits for the next worker to be killed, and gives its number. */
 static unsigned await_death(void)
 {
-    int status;
-    pid_t dead = wait(&status);
-    require_no_child_failed();
-    unsigned number = 0;
-    while (soak.workers[number] != dead)
-        require_msg(++number < LOAD_WORKERS, "shmd ended: %s", shmd_log());
-    require_msg(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL, "a worker %s (status %#x)",
-                WTERMSIG(status) == SIGALRM ? "hung" : "crashed", status);
-
+    unsigned number = await_killed_worker(soak.workers, LOAD_WORKERS);
     struct exposure *exposure = &soak.load->exposures[number];
     soak.objects_at_risk += atomic_exchange(&exposure->manual_objects, 0);
     soak.messages_at_risk += atomic_exchange(&exposure->messages, 0);

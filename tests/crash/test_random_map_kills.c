@@ -6,8 +6,7 @@
 #include "tests/support/maps.h"
 #include "tests/support/objects.h"
 
-#include <sys/wait.h>
-#include <time.h>
+#include <signal.h>
 
 enum {
     SOAK_KILLS = 100000,
@@ -142,14 +141,7 @@ static void start_worker(unsigned number)
 
 static unsigned await_death(void)
 {
-    int status;
-    pid_t dead = wait(&status);
-    require_no_child_failed();
-    unsigned number = 0;
-    while (soak.pids[number] != dead)
-        require_msg(++number < WORKERS, "shmd ended: %s", shmd_log());
-    require_msg(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL, "a worker %s (status %#x)",
-                WTERMSIG(status) == SIGALRM ? "hung" : "crashed", status);
+    unsigned number = await_killed_worker(soak.pids, WORKERS);
     soak.kills++;
     return number;
 }

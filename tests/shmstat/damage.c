@@ -40,7 +40,7 @@ void require_sound(enum verify_mode mode)
     require_msg(verdict.unchecked.count == 0, "%s", verdict.unchecked.texts[0]);
 }
 
-void take_pokes_back(void)
+static void take_pokes_back(void)
 {
     while (poke_count > 0) {
         poke_count--;

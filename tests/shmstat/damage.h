@@ -20,7 +20,6 @@ void begin(void);
 void poke(void *place, size_t width, uint64_t value);
 #define POKE(field, value) poke((void *)&(field), sizeof(field), (uint64_t)(value))
 void flip(uint64_t *bitmap, uint32_t bit);
-void take_pokes_back(void);
 
 /* The pokes make a state that a stopped process could leave. */
 void require_tolerated(enum verify_mode mode);

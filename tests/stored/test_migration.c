@@ -139,12 +139,7 @@ static bool kill_migration_after(const struct heap *victim, uint64_t nanoseconds
 {
     pid_t child;
     IN_CHILD (child) {
-        timer_t timer;
-        struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
-        struct itimerspec delay = {
-            .it_value = {(time_t)(nanoseconds / SECOND), (long)(nanoseconds % SECOND)}};
-        require_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
-        require_ok(timer_settime(timer, 0, &delay, NULL));
+        arm_sigkill(nanoseconds);
         require_ok(migration_run(victim->fd));
     }
     child_wait(child);

@@ -9,6 +9,7 @@
 
 #include <json-c/json.h>
 #include <signal.h>
+#include <sys/wait.h>
 
 static const char *log_path(void)
 {
@@ -58,6 +59,19 @@ pid_t broker_pid(pid_t keeper)
     pid_t broker;
     WAIT_UNTIL((broker = child_of(keeper)) != 0 && process_runs(broker));
     return broker;
+}
+
+unsigned await_killed_worker(const pid_t *workers, unsigned count)
+{
+    int status;
+    pid_t dead = wait(&status);
+    require_no_child_failed();
+    unsigned number = 0;
+    while (workers[number] != dead)
+        require_msg(++number < count, "shmd ended: %s", shmd_log());
+    require_msg(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL, "a worker %s (status %#x)",
+                WTERMSIG(status) == SIGALRM ? "hung" : "crashed", status);
+    return number;
 }
 
 shm_heap *heap_attach(const char *name, unsigned flags)

@@ -22,6 +22,10 @@ pid_t broker_pid(pid_t keeper);
 /* What this test's shmd processes have printed. */
 const char *shmd_log(void);
 
+/* Waits for the next child to end, and gives its index. It must be one of `workers`, and so not a
+ * keeper, and SIGKILL must have ended it. SIGALRM means that it hung. */
+unsigned await_killed_worker(const pid_t *workers, unsigned count);
+
 /* shm_attach, which must succeed. */
 shm_heap *heap_attach(const char *name, unsigned flags);
 

@@ -1,6 +1,7 @@
 /* Child processes, and pipes that step them. */
 #include "tests/support/process.h"
 
+#include "os/clock.h"
 #include "tests/support/require.h"
 #include "tests/support/wait.h"
 
@@ -178,7 +179,8 @@ void arm_sigkill(uint64_t nanoseconds)
 {
     timer_t timer;
     struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
-    struct itimerspec once = {.it_value.tv_nsec = (long)nanoseconds};
+    struct itimerspec once = {
+        .it_value = {(time_t)(nanoseconds / SECOND), (long)(nanoseconds % SECOND)}};
     require_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
     require_ok(timer_settime(timer, 0, &once, NULL));
 }

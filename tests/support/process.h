@@ -31,8 +31,7 @@ void child_join(pid_t child);
 /* Sends SIGKILL to a child, which must not have ended by itself, and waits for it. */
 void child_kill(pid_t child);
 
-/* Has the kernel kill this process in under a second. A supervisor would wait long for a processor.
- */
+/* Has the kernel kill this process after a delay. A supervisor would wait long for a processor. */
 void arm_sigkill(uint64_t nanoseconds);
 
 /* Sends SIGSTOP to a child and waits until it has stopped. */

@@ -5,7 +5,6 @@
 #include "tests/sync/history.h"
 
 #include <sys/wait.h>
-#include <time.h>
 
 enum {
     SOAK_KILLS = 100000,
@@ -17,18 +16,13 @@ enum {
     LONGEST_FUSE_NS = 100000,
 };
 
-/* The kernel's timer sends the SIGKILL, since a supervisor would wait long for a processor. */
 static void work_until_killed(struct history *history, struct random random)
 {
-    timer_t timer;
-    struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
-    struct itimerspec fuse = {.it_value.tv_nsec = 1 + (long)random_below(&random, LONGEST_FUSE_NS)};
-    require_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
     /* Half of them are killed in their first steps, which are the likeliest to undo. */
     uint64_t steps = random_below(&random, 2) ? random_below(&random, MOST_STEPS) : 0;
     for (; steps > 0; steps--)
         history_step(history, &random);
-    require_ok(timer_settime(timer, 0, &fuse, NULL));
+    arm_sigkill(1 + random_below(&random, LONGEST_FUSE_NS));
     for (;;)
         history_step(history, &random);
 }
