@@ -1,4 +1,4 @@
-/* shm::allocator, which puts a container's memory in a heap as manual objects.
+/* shm::allocator and shm::deleter, by which containers and smart pointers own manual objects.
  *
  * The allocator is stored with its container, where a handle would mean nothing to other processes.
  * So it keeps a self-relative pointer into the heap, from which each process finds its own. */
@@ -7,6 +7,7 @@
 
 #include <shm/error.hpp>
 #include <shm/offset_ptr.hpp>
+#include <shm/refusals.hpp>
 #include <shm/shm.h>
 
 #include <cstddef>
@@ -22,16 +23,20 @@ namespace detail
 /* The heap aligns a multiple of 16 bytes to 16, and a size is a multiple of its alignment. */
 inline constexpr std::size_t natural_alignment = 16;
 
+inline void *allocate_bytes(shm_heap *heap, std::size_t size, std::size_t alignment)
+{
+    const shm_ref object = alignment <= natural_alignment
+                               ? shm_alloc(heap, size)
+                               : shm_alloc_aligned(heap, size, alignment);
+    return shm_ptr(heap, non_null(object));
+}
+
 template <class T>
 T *allocate(shm_heap *heap, std::size_t count)
 {
     if (count > std::numeric_limits<std::size_t>::max() / sizeof(T))
         throw std::bad_array_new_length();
-    const std::size_t size = count * sizeof(T);
-    const shm_ref object = alignof(T) <= natural_alignment
-                               ? shm_alloc(heap, size)
-                               : shm_alloc_aligned(heap, size, alignof(T));
-    return static_cast<T *>(shm_ptr(heap, non_null(object)));
+    return static_cast<T *>(allocate_bytes(heap, count * sizeof(T), alignof(T)));
 }
 
 } // namespace detail
@@ -39,6 +44,8 @@ T *allocate(shm_heap *heap, std::size_t count)
 template <class T = void>
 class allocator
 {
+    static_assert(detail::may_allocate<T>());
+
 public:
     using value_type = T;
     using pointer = offset_ptr<T>;
@@ -96,6 +103,25 @@ private:
     static constexpr shm_ref anchor_ref = 1; /* the lowest that is not null; never read */
 
     offset_ptr<void> anchor_;
+};
+
+/* Destroys what heap::construct made. It finds the heap from the object's address, so it is empty
+ * and a smart pointer that has it may lie in the heap. */
+template <class T>
+struct deleter {
+    using pointer = offset_ptr<T>;
+
+    /* Anything in a heap but a live manual object is left alone, and counted in bad_frees. */
+    void operator()(const pointer &object) const noexcept
+    {
+        shm_heap *heap = object ? shm_heap_of(object.get()) : nullptr;
+        if (!heap)
+            return;
+        const shm_ref offset = shm_ref_of(heap, object.get());
+        if (shm_lifetime_of(heap, offset) == SHM_LIFETIME_MANUAL)
+            object->~T();
+        shm_free(heap, offset);
+    }
 };
 
 } // namespace shm

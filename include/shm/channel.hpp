@@ -30,8 +30,10 @@ inline int c_timeout(std::chrono::milliseconds timeout) noexcept
 
 } // namespace detail
 
+enum class channel_status { ok, timed_out, closed };
+
 /* Made by heap::make_channel and heap::wait_channel. Each copy is a hold on the same channel.
- * A wait that runs out throws shm::error with std::errc::timed_out. */
+ * When their wait runs out, send and recv throw shm::error with std::errc::timed_out. */
 template <class T>
 class channel
 {
@@ -44,12 +46,7 @@ public:
     [[nodiscard]] bool send(const held<T> &message,
                             std::chrono::milliseconds timeout = forever) const
     {
-        shm_heap *heap = queue_.attachment_.get();
-        if (message && shm_heap_id(message.attachment_.get()) != shm_heap_id(heap))
-            throw error(EINVAL, "the message is in another heap than the channel");
-        const int status =
-            shm_chan_send(heap, ref().offset(), message.ref().offset(), detail::c_timeout(timeout));
-        return detail::unless_refused(status == 0, EPIPE);
+        return detail::unless_refused(offer(message, timeout), EPIPE);
     }
 
     /* Null once the channel is closed and empty. */
@@ -59,6 +56,24 @@ public:
             shm_chan_recv(queue_.attachment_.get(), ref().offset(), detail::c_timeout(timeout));
         detail::unless_refused(message != 0, EPIPE);
         return held<T>::adopt(queue_.attachment_, message);
+    }
+
+    /* As send, but a channel that stays full is an answer too. */
+    [[nodiscard]] channel_status try_send(const held<T> &message,
+                                          std::chrono::milliseconds timeout = {}) const
+    {
+        return status_of(offer(message, timeout));
+    }
+
+    /* As recv, but a channel that stays empty is an answer too. Only `ok` changes `message`. */
+    [[nodiscard]] channel_status try_recv(held<T> &message,
+                                          std::chrono::milliseconds timeout = {}) const
+    {
+        const shm_ref object =
+            shm_chan_recv(queue_.attachment_.get(), ref().offset(), detail::c_timeout(timeout));
+        if (object)
+            message = held<T>::adopt(queue_.attachment_, object);
+        return status_of(object != 0);
     }
 
     /* Ends sending, for every process, and wakes every waiter. */
@@ -71,6 +86,23 @@ private:
     friend class heap;
 
     explicit channel(held<void> queue) noexcept : queue_(std::move(queue)) {}
+
+    bool offer(const held<T> &message, std::chrono::milliseconds timeout) const
+    {
+        shm_heap *heap = queue_.attachment_.get();
+        if (message && shm_heap_id(message.attachment_.get()) != shm_heap_id(heap))
+            throw error(EINVAL, "the message is in another heap than the channel");
+        return shm_chan_send(heap, ref().offset(), message.ref().offset(),
+                             detail::c_timeout(timeout)) == 0;
+    }
+
+    static channel_status status_of(bool succeeded)
+    {
+        if (!succeeded && errno == ETIMEDOUT)
+            return channel_status::timed_out;
+        return detail::unless_refused(succeeded, EPIPE) ? channel_status::ok
+                                                        : channel_status::closed;
+    }
 
     held<void> queue_;
 };

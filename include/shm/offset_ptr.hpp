@@ -16,6 +16,23 @@ namespace shm
 {
 
 template <class T>
+class offset_ptr;
+
+namespace detail
+{
+
+/* What an offset_ptr<void> refers to. Boost declares parameters of a pointer's `reference`. */
+struct no_object {
+};
+
+template <class From, class To>
+inline constexpr bool adds_inner_const = false;
+template <class T>
+inline constexpr bool adds_inner_const<offset_ptr<T>, const offset_ptr<const T>> = true;
+
+} // namespace detail
+
+template <class T>
 class offset_ptr
 {
     template <class U>
@@ -29,7 +46,7 @@ public:
     using value_type = std::remove_cv_t<T>;
     using difference_type = std::ptrdiff_t;
     using pointer = offset_ptr;
-    using reference = std::add_lvalue_reference_t<T>;
+    using reference = std::conditional_t<std::is_void_v<T>, detail::no_object, T> &;
     using iterator_category = std::random_access_iterator_tag;
     template <class U>
     using rebind = offset_ptr<U>;
@@ -49,6 +66,14 @@ public:
     offset_ptr(const offset_ptr<U> &other) noexcept
     {
         point_at(other.get());
+    }
+
+    /* As U *const * converts to const U *const *. libc++'s deque needs it. */
+    template <class U,
+              std::enable_if_t<detail::adds_inner_const<std::remove_const_t<U>, T>, long> = 0>
+    offset_ptr(const offset_ptr<U> &other) noexcept
+    {
+        point_at(reinterpret_cast<T *>(other.get()));
     }
 
     /* For static_cast: from void, or from a base class. */
@@ -73,11 +98,12 @@ public:
 
     T *get() const noexcept
     {
-        return distance_ == null_distance ? nullptr
-                                          : reinterpret_cast<T *>(opaque(self() + distance_));
+        const std::uintptr_t distance = read(distance_);
+        return distance == null_distance ? nullptr
+                                         : reinterpret_cast<T *>(opaque(self() + distance));
     }
 
-    explicit operator bool() const noexcept { return distance_ != null_distance; }
+    explicit operator bool() const noexcept { return read(distance_) != null_distance; }
     T *operator->() const noexcept { return get(); }
     reference operator*() const noexcept { return *get(); }
     reference operator[](difference_type index) const noexcept { return get()[index]; }
@@ -133,6 +159,9 @@ private:
     static constexpr std::uintptr_t null_distance = 1;
 
     std::uintptr_t self() const noexcept { return reinterpret_cast<std::uintptr_t>(this); }
+
+    /* As a plain word, since it may have been written as an offset_ptr with less const. */
+    static std::uintptr_t read(const std::uintptr_t &word) noexcept { return word; }
 
     /* Hides how an address was computed. An optimizer that saw it derived from `this` could assume
      * that it points into the same object, and drop or reorder accesses to the target. */

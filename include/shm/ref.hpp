@@ -4,9 +4,11 @@
 #ifndef SHM_REF_HPP
 #define SHM_REF_HPP
 
+#include <shm/array.hpp>
 #include <shm/error.hpp>
 #include <shm/shm.h>
 
+#include <array>
 #include <cstddef>
 #include <memory>
 #include <string>
@@ -56,15 +58,71 @@ private:
     [[maybe_unused]] shm_ref word_ = 0;
 };
 
+/* A collected object that is only links, as many as heap::make was asked for. They are used as
+ * other links are, with an index in place of a member. */
+template <class T>
+class link_array
+{
+public:
+    link_array() = delete;
+    link_array(const link_array &) = delete;
+    link_array &operator=(const link_array &) = delete;
+
+    std::size_t size() const noexcept
+    {
+        shm_heap *heap = shm_heap_of(this);
+        return shm_nrefs(heap, shm_ref_of(heap, this));
+    }
+
+private:
+    link<T> first_;
+};
+
 namespace detail
 {
 
 using attachment = std::shared_ptr<shm_heap>;
 
-template <class T, class = void>
-inline constexpr std::size_t links_of = 0;
 template <class T>
-inline constexpr std::size_t links_of<T, std::void_t<decltype(T::shm_links)>> = T::shm_links;
+struct shape<link_array<T>> {
+    static constexpr bool is_array = false;
+    static constexpr bool is_variable = true;
+    static constexpr bool has_links = true;
+    static constexpr bool is_collectable = true;
+
+    template <class Count>
+    static std::size_t size(Count count)
+    {
+        return size_with_tail<link<T>>(count ? as_count(count) - 1 : 0, sizeof(link<T>));
+    }
+
+    template <class Count>
+    static std::size_t links(Count count) noexcept
+    {
+        return as_count(count);
+    }
+
+    /* A new object's links are null already. */
+    template <class Count>
+    static void construct(void * /*place*/, Count /*count*/) noexcept
+    {
+    }
+};
+
+/* Describes a member that is an array of links. */
+template <class Member>
+struct link_member {
+};
+template <class T, std::size_t Length>
+struct link_member<link<T>[Length]> {
+    using target = ref<T>;
+    static constexpr std::size_t length = Length;
+};
+template <class T, std::size_t Length>
+struct link_member<std::array<link<T>, Length>> : link_member<link<T>[Length]> {};
+
+template <class Member>
+using target_of = typename link_member<Member>::target;
 
 /* Keeps a parameter out of deduction, so that its argument may convert. */
 template <class T>
@@ -76,8 +134,8 @@ T *address(shm_heap *heap, ref<T> object) noexcept
     return static_cast<T *>(shm_ptr(heap, object.offset()));
 }
 
-template <class Owner, class T>
-std::size_t link_index(shm_heap *heap, ref<Owner> object, link<T> Owner::*member)
+template <class Owner, class Member>
+std::size_t link_index(shm_heap *heap, ref<Owner> object, Member Owner::*member)
 {
     if (!object)
         throw error(EINVAL, "a null reference has no links");
@@ -85,6 +143,14 @@ std::size_t link_index(shm_heap *heap, ref<Owner> object, link<T> Owner::*member
     const auto *start = reinterpret_cast<const char *>(owner);
     const auto *word = reinterpret_cast<const char *>(&(owner->*member));
     return static_cast<std::size_t>(word - start) / sizeof(shm_ref);
+}
+
+template <class Owner, class Member>
+std::size_t link_index(shm_heap *heap, ref<Owner> object, Member Owner::*member, std::size_t index)
+{
+    if (index >= link_member<Member>::length)
+        throw error(EINVAL, "the index is past the end of the array of links");
+    return link_index(heap, object, member) + index;
 }
 
 /* 0 if there is no such root. */
@@ -103,6 +169,10 @@ ref<T> checked_as(shm_heap *heap, shm_ref object)
         if (object && shm_lifetime_of(heap, object) != SHM_LIFETIME_REGION &&
             shm_usable_size(heap, object) < sizeof(T))
             throw error(EINVAL, "the object was freed, or is smaller than the type asked for");
+        if constexpr (shape_of<T>::is_array) {
+            if (object)
+                shape_of<T>::check(shm_ptr(heap, object), shm_usable_size(heap, object));
+        }
     }
     return ref<T>(object);
 }
@@ -159,17 +229,20 @@ private:
     template <class Key, class Value>
     friend class map;
 
+    held(detail::attachment attachment, shm::ref<T> object) noexcept
+        : attachment_(std::move(attachment)), object_(object)
+    {
+    }
+
     /* Takes over the hold that came with `object`, which may be null. */
     static held adopt(const detail::attachment &attachment, shm_ref object)
     {
-        held result;
         if (!object)
-            return result;
+            return held();
         const shm_lifetime lifetime = shm_lifetime_of(attachment.get(), object);
         if (lifetime != SHM_LIFETIME_COLLECTED && lifetime != SHM_LIFETIME_CHANNEL)
             throw error(EINVAL, "only a collected object can be held: use a ref for this one");
-        result.attachment_ = attachment;
-        result.object_ = shm::ref<T>(object);
+        held result(attachment, shm::ref<T>(object));
         detail::checked_as<T>(attachment.get(), object);
         return result;
     }
@@ -197,11 +270,23 @@ public:
     template <class Owner, class T>
     ref<T> load(detail::converted<ref<Owner>> object, link<T> Owner::*member) const
     {
-        const std::size_t index = detail::link_index(attachment_.get(), object, member);
-        errno = 0;
-        const shm_ref value = shm_load(attachment_.get(), object.offset(), index);
-        detail::unless_refused(value != 0, 0);
-        return ref<T>(value);
+        return ref<T>(
+            load_word(object.offset(), detail::link_index(attachment_.get(), object, member)));
+    }
+
+    template <class Owner, class Links>
+    detail::target_of<Links> load(detail::converted<ref<Owner>> object, Links Owner::*member,
+                                  std::size_t index) const
+    {
+        return detail::target_of<Links>(load_word(
+            object.offset(), detail::link_index(attachment_.get(), object, member, index)));
+    }
+
+    /* `links` is a ref or a held. */
+    template <template <class> class Handle, class T>
+    ref<T> load(const Handle<link_array<T>> &links, std::size_t index) const
+    {
+        return ref<T>(load_word(ref<link_array<T>>(links).offset(), index));
     }
 
 private:
@@ -210,6 +295,14 @@ private:
     explicit section(detail::attachment attachment) : attachment_(std::move(attachment))
     {
         detail::check(shm_enter(attachment_.get()));
+    }
+
+    shm_ref load_word(shm_ref object, std::size_t index) const
+    {
+        errno = 0;
+        const shm_ref value = shm_load(attachment_.get(), object, index);
+        detail::unless_refused(value != 0, 0);
+        return value;
     }
 
     detail::attachment attachment_;

@@ -10,6 +10,7 @@
 #define SHM_SHM_HPP
 
 #include <shm/allocator.hpp>
+#include <shm/array.hpp>
 #include <shm/channel.hpp>
 #include <shm/error.hpp>
 #include <shm/offset_ptr.hpp>
@@ -26,22 +27,6 @@
 
 namespace shm
 {
-namespace detail
-{
-
-/* Aggregates take braces until C++20. */
-template <class T, class... Arguments>
-T *construct_at(void *place, Arguments &&...arguments)
-{
-    static_assert(!std::is_polymorphic_v<T>, "a vtable pointer is valid in one process only");
-    static_assert(!std::is_array_v<T>, "use std::array");
-    if constexpr (std::is_constructible_v<T, Arguments...>)
-        return ::new (place) T(std::forward<Arguments>(arguments)...);
-    else
-        return ::new (place) T{std::forward<Arguments>(arguments)...};
-}
-
-} // namespace detail
 
 /* An attachment. Copies share it, and it ends with the last heap, hold, section or channel that
  * uses it. Plain pointers, references and allocators are valid until then. */
@@ -94,14 +79,17 @@ public:
     template <class T, class... Arguments>
     [[nodiscard]] ref<T> construct(Arguments &&...arguments) const
     {
-        static_assert(detail::links_of<T> == 0, "only a collected object has links: use make");
-        T *place = detail::allocate<T>(native_handle(), 1);
+        using shape = detail::shape_of<T>;
+        static_assert(!shape::has_links, "only a collected object has links: use make");
+        void *place =
+            detail::allocate_bytes(native_handle(), shape::size(arguments...), alignof(T));
         try {
-            return ref_of(detail::construct_at<T>(place, std::forward<Arguments>(arguments)...));
+            shape::construct(place, std::forward<Arguments>(arguments)...);
         } catch (...) {
             shm_free(native_handle(), ref_of(place).offset());
             throw;
         }
+        return ref_of(static_cast<T *>(place));
     }
 
     /* Null does nothing. Anything but a live manual object throws before its destructor runs. */
@@ -141,17 +129,25 @@ public:
     {
         if (T *found = find<T>(name))
             return *found;
-        const auto discard = [this](T *unused) {
-            unused->~T();
-            shm_free(native_handle(), ref_of(unused).offset());
-        };
-        std::unique_ptr<T, decltype(discard)> mine(
-            get(construct<T>(std::forward<Arguments>(arguments)...)), discard);
-        while (!swap_root(name, 0, ref_of(mine.get()).offset())) {
+        unpublished<T> mine(get(construct<T>(std::forward<Arguments>(arguments)...)));
+        while (!swap_root(name, 0, ref_of(mine.get().get()).offset())) {
             if (T *found = find<T>(name))
                 return *found;
         }
         return *mine.release();
+    }
+
+    /* As find_or_construct, but throws std::errc::file_exists if anything has the name. Of those
+     * who race, one succeeds. */
+    template <class T, class... Arguments>
+    T &construct_named(const std::string &name, Arguments &&...arguments) const
+    {
+        if (!root(name)) {
+            unpublished<T> mine(get(construct<T>(std::forward<Arguments>(arguments)...)));
+            if (swap_root(name, 0, ref_of(mine.get().get()).offset()))
+                return *mine.release();
+        }
+        throw error(EEXIST, "an object has this name already: find it, or destroy it first");
     }
 
     /* Removes the name and destroys its object; false if there is none. Of those who race, one
@@ -173,12 +169,17 @@ public:
     template <class T, class... Arguments>
     [[nodiscard]] held<T> make(Arguments &&...arguments) const
     {
-        static_assert(std::is_trivially_destructible_v<T>, "the collector runs no destructor");
-        static_assert(alignof(T) <= detail::natural_alignment, "use construct for this alignment");
-        const shm_ref object = shm_new(native_handle(), sizeof(T), detail::links_of<T>);
-        held<T> result = held<T>::adopt(attachment_, detail::non_null(object));
-        detail::construct_at<T>(result.get(), std::forward<Arguments>(arguments)...);
-        return result;
+        const std::size_t size = detail::shape_of<T>::size(arguments...);
+        return make_sized<T>(size, std::forward<Arguments>(arguments)...);
+    }
+
+    /* As make, with `tail_bytes` zeroed bytes after the object, from `this + 1`. */
+    template <class T, class... Arguments>
+    [[nodiscard]] held<T> make_with_tail(std::size_t tail_bytes, Arguments &&...arguments) const
+    {
+        static_assert(!detail::shape_of<T>::is_variable, "an array has its elements for a tail");
+        return make_sized<T>(detail::size_with_tail<T>(tail_bytes, 1),
+                             std::forward<Arguments>(arguments)...);
     }
 
     /* Takes a hold on a borrowed or held reference; null gives null. */
@@ -200,6 +201,17 @@ public:
         return held<T>::adopt(attachment_, detail::non_null(object));
     }
 
+    /* As wait, but gives null if the root does not appear in time. */
+    template <class T>
+    [[nodiscard]] held<T> try_wait(const std::string &name,
+                                   std::chrono::milliseconds timeout = {}) const
+    {
+        const shm_ref object =
+            shm_root_hold(native_handle(), detail::c_name(name), detail::c_timeout(timeout));
+        detail::unless_refused(object != 0, ETIMEDOUT);
+        return held<T>::adopt(attachment_, object);
+    }
+
     section enter() const { return section(attachment_); }
 
     template <class Owner, class T>
@@ -210,6 +222,24 @@ public:
         detail::check(shm_store(native_handle(), object.offset(), index, value.offset()));
     }
 
+    /* For a member that is an array of links, built in or std::array. */
+    template <class Owner, class Links>
+    void store(detail::converted<ref<Owner>> object, Links Owner::*member, std::size_t index,
+               detail::target_of<Links> value) const
+    {
+        const std::size_t word = detail::link_index(native_handle(), object, member, index);
+        detail::check(shm_store(native_handle(), object.offset(), word, value.offset()));
+    }
+
+    /* `links` is a ref or a held. */
+    template <template <class> class Handle, class T>
+    void store(const Handle<link_array<T>> &links, std::size_t index,
+               detail::converted<ref<T>> value) const
+    {
+        const ref<link_array<T>> object = links;
+        detail::check(shm_store(native_handle(), object.offset(), index, value.offset()));
+    }
+
     /* Stores `desired` if the link equals `expected`, and says whether it did. */
     template <class Owner, class T>
     bool compare_and_store(detail::converted<ref<Owner>> object, link<T> Owner::*member,
@@ -217,9 +247,25 @@ public:
                            detail::converted<ref<T>> desired) const
     {
         const std::size_t index = detail::link_index(native_handle(), object, member);
-        const int status =
-            shm_cas(native_handle(), object.offset(), index, expected.offset(), desired.offset());
-        return detail::unless_refused(status == 0, EAGAIN);
+        return swap_word(object.offset(), index, expected.offset(), desired.offset());
+    }
+
+    template <class Owner, class Links>
+    bool compare_and_store(detail::converted<ref<Owner>> object, Links Owner::*member,
+                           std::size_t index, detail::target_of<Links> expected,
+                           detail::target_of<Links> desired) const
+    {
+        const std::size_t word = detail::link_index(native_handle(), object, member, index);
+        return swap_word(object.offset(), word, expected.offset(), desired.offset());
+    }
+
+    template <template <class> class Handle, class T>
+    bool compare_and_store(const Handle<link_array<T>> &links, std::size_t index,
+                           detail::converted<ref<T>> expected,
+                           detail::converted<ref<T>> desired) const
+    {
+        const ref<link_array<T>> object = links;
+        return swap_word(object.offset(), index, expected.offset(), desired.offset());
     }
 
     void collect() const { detail::check(shm_collect(native_handle())); }
@@ -277,6 +323,9 @@ private:
     template <class Key, class Value>
     friend class map;
 
+    template <class T>
+    using unpublished = std::unique_ptr<T, deleter<T>>;
+
     heap(shm_heap *handle, unsigned flags)
         : attachment_(handle, shm_detach), readonly_((flags & SHM_ATTACH_READONLY) != 0)
     {
@@ -288,7 +337,32 @@ private:
         if (shm_lifetime_of(native_handle(), object.offset()) != SHM_LIFETIME_MANUAL)
             throw error(EINVAL, "this is not a live manual object: it was destroyed before, or it "
                                 "is collected and needs wait() or a section");
-        return get(detail::checked_as<T>(native_handle(), object.offset()));
+        T *found = get(detail::checked_as<T>(native_handle(), object.offset()));
+        if constexpr (!std::is_void_v<T>) {
+            if (!detail::shape_of<T>::is_array &&
+                detail::header_of(shm_ptr(native_handle(), object.offset()),
+                                  shm_usable_size(native_handle(), object.offset())))
+                throw error(EINVAL, "the object is an array: ask for a shm::array of the type");
+        }
+        return found;
+    }
+
+    template <class T, class... Arguments>
+    held<T> make_sized(std::size_t size, Arguments &&...arguments) const
+    {
+        using shape = detail::shape_of<T>;
+        static_assert(shape::is_collectable, "the collector runs no destructor");
+        static_assert(alignof(T) <= detail::natural_alignment, "use construct for this alignment");
+        const shm_ref object = shm_new(native_handle(), size, shape::links(arguments...));
+        held<T> result(attachment_, ref<T>(detail::non_null(object)));
+        shape::construct(shm_ptr(native_handle(), object), std::forward<Arguments>(arguments)...);
+        return result;
+    }
+
+    bool swap_word(shm_ref object, std::size_t index, shm_ref expected, shm_ref desired) const
+    {
+        const int status = shm_cas(native_handle(), object, index, expected, desired);
+        return detail::unless_refused(status == 0, EAGAIN);
     }
 
     shm_ref root(const std::string &name) const { return detail::root(native_handle(), name); }

@@ -17,3 +17,11 @@ $(BUILD)/obj/tests/cpp/%.o: tests/cpp/%.cpp
 $(CPP_PROGRAMS): $(BUILD)/%: $(BUILD)/obj/%.o $(TEST_SUPPORT) $(LIB_INTERNAL)
 	@mkdir -p $(@D)
 	$(CXX) $(ALL_CXXFLAGS) $(LDFLAGS) $^ $(TEST_LDLIBS) -o $@
+
+# The table of containers in docs/cpp.md, with both standard libraries.
+.PHONY: check-cpp-table soak-cpp-table
+check-tools: check-cpp-table
+soak: soak-cpp-table
+soak-cpp-table: export SHM_SOAK := 1
+check-cpp-table soak-cpp-table: all
+	@BUILD='$(abspath $(BUILD))' $(PYTHON) -B -m pytest -q -p no:cacheprovider tests/cpp/table

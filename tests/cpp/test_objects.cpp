@@ -63,6 +63,55 @@ START_TEST(a_constructor_that_throws_or_dies_publishes_nothing)
 }
 END_TEST
 
+START_TEST(one_of_the_racers_constructs_a_name)
+{
+    const shm::heap heap = start_heap();
+    constexpr int names = 300;
+    counter &wins = heap.construct_named<counter>("wins", 0);
+    std::array<pid_t, 4> racers{};
+    for (pid_t &racer : racers) {
+        IN_CHILD (racer) {
+            for (int name = 0; name < names; name++)
+                wins += !fails_with(std::errc::file_exists,
+                                    [&] { heap.construct_named<int>(std::to_string(name)); });
+        }
+    }
+    for (pid_t racer : racers)
+        child_join(racer);
+    require(wins == names && live_objects(heap) == names + 1);
+}
+END_TEST
+
+START_TEST(a_name_taken_during_construction_stays_with_its_taker)
+{
+    struct overtaken {
+        explicit overtaken(const shm::heap &heap) { heap.publish("name", heap.make<int>(5).ref()); }
+    };
+    const shm::heap heap = start_heap();
+    require(
+        fails_with(std::errc::file_exists, [&] { heap.construct_named<overtaken>("name", heap); }));
+    require(fails_with(std::errc::file_exists, [&] { heap.construct_named<refuses>("name"); }));
+    require(*heap.wait<int>("name") == 5 && live_objects(heap) == 1);
+}
+END_TEST
+
+START_TEST(a_deleter_destroys_only_a_live_manual_object)
+{
+    static int destroyed;
+    struct noted {
+        ~noted() { destroyed++; }
+    };
+    const shm::heap heap = start_heap();
+    noted *object = heap.get(heap.construct<noted>());
+    const shm::deleter<noted> deleter;
+    deleter(nullptr);
+    deleter(object);
+    require(destroyed == 1 && live_objects(heap) == 0 && heap.stats().bad_frees == 0);
+    deleter(object);
+    require(destroyed == 1 && heap.stats().bad_frees == 1);
+}
+END_TEST
+
 START_TEST(misuse_throws_and_changes_nothing)
 {
     const shm::heap heap = start_heap();
@@ -192,6 +241,24 @@ START_TEST(a_channel_carries_objects_until_it_is_closed)
 }
 END_TEST
 
+START_TEST(trying_tells_a_timeout_from_a_closed_channel)
+{
+    using status = shm::channel_status;
+    const shm::heap heap = start_heap();
+    const shm::channel<int> jobs = heap.make_channel<int>(1);
+    shm::held<int> job = heap.try_wait<int>("job", 1ms);
+    require(!job && jobs.try_recv(job) == status::timed_out);
+    require(jobs.try_recv(job, 1ms) == status::timed_out);
+    heap.publish("job", heap.make<int>(4).ref());
+    require(jobs.try_send(heap.try_wait<int>("job")) == status::ok);
+    require(jobs.try_send(heap.make<int>(5), 1ms) == status::timed_out);
+    jobs.close();
+    require(jobs.try_send(heap.make<int>(6)) == status::closed);
+    require(jobs.try_recv(job) == status::ok && *job == 4);
+    require(jobs.try_recv(job, shm::forever) == status::closed && *job == 4);
+}
+END_TEST
+
 START_TEST(a_creator_gives_the_broker_its_options)
 {
     shm_attach_options options = {};
@@ -209,5 +276,7 @@ int main()
         a_read_only_heap_finds_and_does_not_write, objects_are_aligned_for_their_type,
         an_object_lives_until_its_last_hold_ends, a_hold_and_a_section_outlive_their_heap,
         links_keep_objects_alive_and_are_read_in_a_section,
-        a_channel_carries_objects_until_it_is_closed, a_creator_gives_the_broker_its_options);
+        a_channel_carries_objects_until_it_is_closed, a_creator_gives_the_broker_its_options,
+        one_of_the_racers_constructs_a_name, a_name_taken_during_construction_stays_with_its_taker,
+        a_deleter_destroys_only_a_live_manual_object, trying_tells_a_timeout_from_a_closed_channel);
 }
