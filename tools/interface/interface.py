@@ -17,6 +17,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from cpp_facts import cpp_facts
+
 INCLUDE = Path(__file__).resolve().parents[2] / "include"
 HEADERS = "".join(f"#include <shm/{each.name}>\n" for each in sorted(INCLUDE.glob("shm/*.h")))
 PACKAGE = Path(__file__).resolve().parents[2] / "libshm/python/libshm"
@@ -169,8 +171,8 @@ def main() -> int:
     arguments = parser.parse_args()
     build = arguments.build.resolve()
 
-    facts = {*library_facts(build), *header_facts(), *python_facts(), *command_facts(build),
-             *shmstat_facts(build)}
+    facts = {*library_facts(build), *header_facts(), *cpp_facts(INCLUDE), *python_facts(),
+             *command_facts(build), *shmstat_facts(build)}
     recorded = set(arguments.record.read_text().splitlines())
     if arguments.action == "record":
         recorded |= facts
