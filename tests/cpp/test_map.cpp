@@ -18,7 +18,7 @@ START_TEST(strings_of_any_length_and_any_bytes_come_back)
     const shm::heap heap = start_heap();
     const text_map pages = text_map::open(heap, "pages");
     const std::string key("a\0b", 3);
-    for (const size_t size : {0, 1, 256, 257, 100000}) {
+    for (const size_t size : {0U, 1U, 256U, 257U, 100000U}) {
         const std::string value(size, '\0');
         pages.set(key, value);
         require(text_map::open(heap, "pages").get(key) == value);
