@@ -23,10 +23,11 @@ namespace detail
 /* The heap aligns a multiple of 16 bytes to 16, and a size is a multiple of its alignment. */
 inline constexpr std::size_t natural_alignment = 16;
 
+/* The profile gets two frames. If this is inlined, they are a container's and its user's. */
 inline void *allocate_bytes(shm_heap *heap, std::size_t size, std::size_t alignment)
 {
     const shm_ref object = alignment <= natural_alignment
-                               ? shm_alloc(heap, size)
+                               ? shm_alloc_from(heap, size, __builtin_return_address(0))
                                : shm_alloc_aligned(heap, size, alignment);
     return shm_ptr(heap, non_null(object));
 }

@@ -51,7 +51,8 @@ private:
 namespace detail
 {
 
-[[noreturn]] inline void throw_last_error()
+/* Out of line, so that its callers stay small enough to be inlined themselves. */
+[[noreturn, gnu::noinline]] inline void throw_last_error()
 {
     const int code = errno;
     if (code == ENOMEM)

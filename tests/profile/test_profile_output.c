@@ -7,20 +7,20 @@
 #define USER_CXX "c++"
 #endif
 
-/* Builds tests/profile/NAME.c as `output`, in the test's directory. */
-static void build(const char *compiler, const char *name, const char *output)
+/* Builds a file of tests/profile/ as `output`, in the test's directory. */
+static void build(const char *compiler, const char *file, const char *output)
 {
     require_ok(chdir(runtime_dir()));
-    run_ok("%s -O2 -Wl,--build-id -I'%s/include' '%s/tests/profile/%s.c' -x none -L'%s/lib' "
+    run_ok("%s -O2 -Wl,--build-id -I'%s/include' '%s/tests/profile/%s' -x none -L'%s/lib' "
            "-Wl,-rpath,'%s/lib' -lshm -o %s",
-           compiler, source_dir(), source_dir(), name, build_dir(), build_dir(), output);
+           compiler, source_dir(), source_dir(), file, build_dir(), build_dir(), output);
 }
 
 static void run_hoarder(const char *compiler, const char *mode)
 {
     shmd_start(NULL, "");
-    build(compiler, "hoarder", "hoarder");
-    build(USER_CC " -g -shared -fPIC", "plugin", "plugin.so");
+    build(compiler, "hoarder.c", "hoarder");
+    build(USER_CC " -g -shared -fPIC", "plugin.c", "plugin.so");
     run_ok("SHM_PROFILE=%s ./hoarder ./plugin.so", mode);
     require_ok(chdir("/")); /* the plugin was named by a relative path */
 }
@@ -59,7 +59,7 @@ START_TEST(without_debug_information_or_the_same_file_less_is_said_and_nothing_w
 {
     run_hoarder(USER_CC, "on");
     require_contains(run_ok("shmstat --profile"), "  load_table");
-    build(USER_CC " -g -fno-omit-frame-pointer -fstack-protector-all", "hoarder", "hoarder");
+    build(USER_CC " -g -fno-omit-frame-pointer -fstack-protector-all", "hoarder.c", "hoarder");
     require_contains(run_ok("shmstat --profile"), "  hoarder+0x");
     run_ok("rm hoarder && mkfifo hoarder && echo junk >plugin.so");
     require_contains(run_ok("shmstat --profile"), "  plugin.so+0x");
@@ -69,10 +69,33 @@ END_TEST
 START_TEST(cxx_names_are_demangled)
 {
     shmd_start(NULL, "");
-    build(USER_CC, "hoarder", "hoarder");
-    build(USER_CXX " -g -shared -fPIC -x c++", "plugin", "plugin.so");
+    build(USER_CC, "hoarder.c", "hoarder");
+    build(USER_CXX " -g -shared -fPIC -x c++", "plugin.c", "plugin.so");
     run_ok("./hoarder ./plugin.so");
     require_contains(run_ok("shmstat --profile"), "plugin_cache(shm_heap*)  plugin.c:");
+}
+END_TEST
+
+static void require_only_the_fillers_functions(void)
+{
+    const char *text = run_ok("env -u COLUMNS shmstat --profile");
+    require_contains(text, "  ledger::fill_accounts<...>(...)  filler");
+    require_contains(text, "  ledger::fill_history(");
+    require_msg(!strstr(text, ".hpp:") && !strstr(text, "_M_"), "plumbing in: %s", text);
+    for (const char *end; (end = strchr(text, '\n')); text = end + 1)
+        require_le(end - text, 80);
+}
+
+START_TEST(containers_are_charged_to_their_users_in_lines_that_fit)
+{
+    shmd_start(NULL, "--limit 16M");
+    build(USER_CXX " -std=c++17 -g", "filler.cpp", "filler");
+    run_ok("./filler");
+    require_only_the_fillers_functions();
+    require_contains(run_ok("COLUMNS=120 shmstat --profile"), "<...>(boost::container::map<...>&)");
+    require_contains(run_ok("shmstat --folded"), ";std::vector<long, shm::allocator<long> >::");
+    run_ok("strip --strip-debug filler");
+    require_only_the_fillers_functions();
 }
 END_TEST
 
@@ -113,17 +136,18 @@ static void require_text(const char *output)
 START_TEST(hostile_process_module_and_function_names_stay_text)
 {
     shmd_start(NULL, "");
-    build(USER_CC, "hoarder", "'" HOSTILE "\nprogram'");
-    build(USER_CC " -shared -fPIC", "plugin", "plugin.so");
+    build(USER_CC, "hoarder.c", "'" HOSTILE "\nprogram'");
+    build(USER_CC " -shared -fPIC", "plugin.c", "plugin.so");
     run_ok("objcopy --redefine-sym plugin_cache='" HOSTILE "\nfunction' --strip-debug plugin.so "
            "&& objcopy --remove-section=.comment plugin.so '" HOSTILE "\nmodule' && "
            "'./" HOSTILE "\nprogram' './" HOSTILE "\nmodule'");
 
-    const char *text = run_ok("shmstat --profile");
+    const char *text = run_ok("COLUMNS=120 shmstat --profile");
     require_text(text);
     require_contains(text, SPELT_OUT "\\nprogram\n");
     require_contains(text, SPELT_OUT "\\nmodule\n");
     require_contains(text, SPELT_OUT "\\nfunction  ");
+    require_text(run_ok("COLUMNS=1 shmstat --profile"));
     require_text(run_ok("shmstat --profile --json"));
     require_contains(text_at(read_profile(), "/processes/0/name"), "a\"b;c\033[31m");
     require_text(run_ok("shmstat --folded"));
@@ -136,11 +160,11 @@ END_TEST
 
 int main(void)
 {
-    return RUN_TESTS("profile_output",
-                     frames_give_function_file_and_line_through_inlining_and_plugins,
-                     full_stacks_cross_modules_and_leave_out_the_library,
-                     without_debug_information_or_the_same_file_less_is_said_and_nothing_wrong,
-                     cxx_names_are_demangled, pprof_reads_the_profile_without_the_binaries,
-                     a_profile_that_cannot_be_written_is_an_error,
-                     hostile_process_module_and_function_names_stay_text);
+    return RUN_TESTS(
+        "profile_output", frames_give_function_file_and_line_through_inlining_and_plugins,
+        full_stacks_cross_modules_and_leave_out_the_library,
+        without_debug_information_or_the_same_file_less_is_said_and_nothing_wrong,
+        cxx_names_are_demangled, containers_are_charged_to_their_users_in_lines_that_fit,
+        pprof_reads_the_profile_without_the_binaries, a_profile_that_cannot_be_written_is_an_error,
+        hostile_process_module_and_function_names_stay_text);
 }
