@@ -6,7 +6,7 @@
 PACKAGES_FOR_demo := build
 PACKAGES_FOR_deb := build deb
 PACKAGES_FOR_test := build test
-PACKAGES_FOR_soak := build test
+PACKAGES_FOR_soak := build test verify
 PACKAGES_FOR_models := build test verify
 PACKAGES_FOR_fuzz := build test verify
 PACKAGES_FOR_check-kernels := build kernels
