@@ -17,7 +17,9 @@
 #include <unistd.h>
 
 /* Only a hang should reach these, even under a sanitizer on a loaded machine. */
-enum { TIMEOUT_SECONDS = 180, SOAK_TIMEOUT_SECONDS = 3600 };
+enum { TIMEOUT_SECONDS = 180, SOAK_TIMEOUT_SECONDS = 4 * 3600 };
+
+static bool tests_are_forked;
 
 bool soaking(void)
 {
@@ -36,11 +38,20 @@ static void begin_test(void)
     sandbox_enter();
 }
 
+/* Check would go on to report the test's duration, and fails a test if that overflows an int of
+ * microseconds, after 35 minutes. So a test that has a process of its own ends it here. */
+static void end_test(void)
+{
+    require_no_child_failed();
+    if (tests_are_forked)
+        exit(EXIT_SUCCESS);
+}
+
 TCase *add_case(Suite *suite, const char *name)
 {
     TCase *tests = tcase_create(name);
     tcase_set_timeout(tests, soaking() ? SOAK_TIMEOUT_SECONDS : TIMEOUT_SECONDS);
-    tcase_add_checked_fixture(tests, begin_test, require_no_child_failed);
+    tcase_add_checked_fixture(tests, begin_test, end_test);
     suite_add_tcase(suite, tests);
     return tests;
 }
@@ -48,6 +59,7 @@ TCase *add_case(Suite *suite, const char *name)
 static int run_check(Suite *suite)
 {
     SRunner *runner = srunner_create(suite);
+    tests_are_forked = srunner_fork_status(runner) == CK_FORK;
     srunner_run_all(runner, CK_ENV);
     int failed = srunner_ntests_failed(runner);
     srunner_free(runner);

@@ -1,6 +1,9 @@
 /* The test support itself: a failure must never pass unnoticed. */
 #include "tests/support/support.h"
 
+#include <sys/syscall.h>
+#include <time.h>
+
 START_TEST(a_command_gives_its_status_and_both_outputs)
 {
     struct outcome outcome = run("echo %s; echo two >&2; exit 3", "one");
@@ -18,6 +21,24 @@ START_TEST(a_stream_repeats_and_differs_from_another)
     uint64_t drawn = random_next(&first);
     require(drawn == random_next(&same));
     require(drawn != random_next(&other));
+}
+END_TEST
+
+static time_t skipped_seconds;
+
+/* It takes the place of libc's, also for Check. */
+int clock_gettime(clockid_t clock, struct timespec *now) /* NOLINT(readability-inconsistent-*) */
+{
+    int status = (int)syscall(SYS_clock_gettime, clock, now);
+    now->tv_sec += skipped_seconds;
+    return status;
+}
+
+START_TEST(a_test_may_last_for_an_hour)
+{
+    int64_t began = now_ms();
+    skipped_seconds = 3600;
+    require_le(skipped_seconds * 1000, now_ms() - began);
 }
 END_TEST
 
@@ -56,6 +77,6 @@ int main(int argc, char **argv)
     if (argc > 1)
         return RUN_TESTS(argv[1], misbehave);
     return RUN_TESTS("support", a_command_gives_its_status_and_both_outputs,
-                     a_stream_repeats_and_differs_from_another,
+                     a_stream_repeats_and_differs_from_another, a_test_may_last_for_an_hour,
                      a_failure_in_a_child_is_reported_and_no_daemon_is_left);
 }
