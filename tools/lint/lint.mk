@@ -56,9 +56,11 @@ lint-python:
 lint-shell:
 	@$(if $(LINT_SHELL),shellcheck --external-sources $(LINT_SHELL))
 
-# The pages refer to each other, and mandoc looks for them only among installed ones.
+# The pages refer to each other, and mandoc looks for them only among installed ones. It says so
+# on both of its outputs, whose lines must stay whole to be filtered.
 lint-manuals:
-	@$(if $(LINT_MANUALS),! mandoc -T lint $(LINT_MANUALS) 2>&1 | grep -Ev 'manual not found|mandoc.db')
+	@$(if $(LINT_MANUALS),! stdbuf -oL mandoc -T lint $(LINT_MANUALS) 2>&1 | \
+		grep -Ev 'manual not found|mandoc.db')
 
 # Some of gcc's warnings come from its optimiser, so it has to compile in full.
 $(LINT_WARNINGS): lint-warnings/%: $(LINT_PREREQUISITES)
