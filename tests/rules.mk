@@ -15,13 +15,18 @@ TEST_LDLIBS = $(call pkg_libs,check json-c)
 # The programs that share a handle between threads. CI runs them under ThreadSanitizer.
 THREADED_TESTS := $(filter threads%,$(TEST_NAMES))
 
+# With a sanitizer, the tests' own code takes far longer to optimise than to run.
+ifdef SANITIZE
+$(BUILD)/obj/tests/%.o: ALL_CFLAGS += -O0
+$(BUILD)/obj/tests/%.o: ALL_CXXFLAGS += -O0
+endif
+
 SLOW_TESTS := capacity check_busy
 
 link_test = $(CC) $(ALL_CFLAGS) $(LDFLAGS) $(filter %.o,$^) \
 	-Wl,--start-group $(filter %.a,$^) -Wl,--end-group $(TEST_LDLIBS) -o $@
 
 .PHONY: test-programs soak $(TEST_NAMES:%=check-%)
-check: $(addprefix check-,$(filter-out $(SLOW_TESTS),$(TEST_NAMES)))
 check-slow: $(SLOW_TESTS:%=check-%)
 check-threaded: $(THREADED_TESTS:%=check-%)
 test-programs: $(TEST_PROGRAMS)
@@ -51,3 +56,6 @@ $(SOAK_TESTS:%=soak-%): soak-%: $(BUILD)/tests/test_% all
 	@SHM_SOAK=1 $<
 
 include $(wildcard tests/*/rules.mk)
+
+# These come after the parts' tests, which are the longest, so that none of those ends alone.
+check: $(addprefix check-,$(filter-out $(SLOW_TESTS),$(TEST_NAMES)))

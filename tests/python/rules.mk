@@ -25,5 +25,6 @@ check-python: python
 check-python-stack: python
 	@$(PYTEST) tests/python/stack
 
+# Optimising these two builds would take most of the time, and show nothing about installing.
 check-python-install: python
-	@SHM_TEST_FROM_SOURCE=1 $(PYTEST) tests/python/test_install.py
+	@CFLAGS=-O0 SHM_TEST_FROM_SOURCE=1 $(PYTEST) tests/python/test_install.py
