@@ -31,6 +31,8 @@ check-slow: $(SLOW_TESTS:%=check-%)
 check-threaded: $(THREADED_TESTS:%=check-%)
 test-programs: $(TEST_PROGRAMS)
 
+$(BUILD)/obj/tests/%.o: ALL_CPPFLAGS += \
+	-DUSER_CC='"$(CC) $(SANITIZE_FLAGS)"' -DUSER_CXX='"$(CXX) $(SANITIZE_FLAGS)"'
 $(BUILD)/obj/tests/support/sandbox.o: ALL_CPPFLAGS += \
 	-DBUILD_DIR='"$(abspath $(BUILD))"' -DSOURCE_DIR='"$(CURDIR)"'
 

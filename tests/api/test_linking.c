@@ -4,12 +4,6 @@
 
 #include <dlfcn.h>
 
-/* The build passes its compilers and its sanitizer, which a program must share with the library. */
-#ifndef USER_CC
-#define USER_CC "cc"
-#define USER_CXX "c++"
-#endif
-
 static void require_greeter_works(const char *compiler, const char *libraries)
 {
     shm_heap *heap = heap_start("16M");

@@ -192,6 +192,20 @@ static void allocate_a_sample(void)
     TRACE_MAKING(shm_alloc(world.heap, SMALL));
 }
 
+static void allocate_a_sample_for_a_caller(void)
+{
+    keep(SMALL);
+    sample_next();
+    TRACE_MAKING(shm_alloc_from(world.heap, SMALL, __builtin_return_address(0)));
+}
+
+static void allocate_for_a_caller(void)
+{
+    warm_up();
+    shm_free(world.heap, shm_alloc(world.heap, SMALL));
+    TRACE_MAKING(shm_alloc_from(world.heap, SMALL, __builtin_return_address(0)));
+}
+
 static void keep_one_sample(void)
 {
     sample_next();
@@ -264,6 +278,8 @@ const struct scenario manual_scenarios[] = {
     {"allocate past a full span", allocate_past_a_full_span, .in_flight = 1},
     {"allocate with a new page of records", allocate_with_a_new_page_of_records, .in_flight = 1},
     {"allocate a sample", allocate_a_sample, .in_flight = 1},
+    {"allocate for a caller", allocate_for_a_caller, .in_flight = 1},
+    {"allocate a sample for a caller", allocate_a_sample_for_a_caller, .in_flight = 1},
     {"allocate a large object", allocate_large, .in_flight = 1},
     {"allocate a cached large object", allocate_large_from_the_cache, .in_flight = 1},
     {"allocate several chunks", allocate_several_chunks, .in_flight = 1},

@@ -1,10 +1,6 @@
 /* The annotations for Valgrind. */
 #include "tests/support/objects.h"
 
-#ifndef USER_CC
-#define USER_CC "cc"
-#endif
-
 START_TEST(memcheck_reports_overruns_and_use_after_free_and_nothing_else)
 {
     if (strstr(USER_CC, "-fsanitize"))

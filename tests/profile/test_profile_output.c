@@ -2,11 +2,6 @@
  */
 #include "tests/profile/reading.h"
 
-#ifndef USER_CC
-#define USER_CC "cc"
-#define USER_CXX "c++"
-#endif
-
 /* Builds a file of tests/profile/ as `output`, in the test's directory. */
 static void build(const char *compiler, const char *file, const char *output)
 {

@@ -1,6 +1,12 @@
-/* Where a test's files are. */
+/* Where a test's files and compilers are. */
 #ifndef TESTS_SUPPORT_SANDBOX_H
 #define TESTS_SUPPORT_SANDBOX_H
+
+/* The build passes its compilers and its sanitizer, which a program must share with the library. */
+#ifndef USER_CC
+#define USER_CC "cc"
+#define USER_CXX "c++"
+#endif
 
 /* Absolute paths of the build's output and of the checkout. */
 const char *build_dir(void);
