@@ -31,12 +31,15 @@ LINT_TYPED := $(filter-out tests/%,$(LINT_PYTHON))
 LINT_SHELL := $(sort $(filter %.sh %.bash,$(FILES)) $(call first_line_matches,^.!.*sh$$))
 LINT_MANUALS := $(filter docs/man/%,$(FILES))
 LINT_LAYERS := $(if $(filter broker/% include/% libshm/% tools/%,$(FILES)),lint-layers)
-LINT_TIDY := $(addprefix lint-tidy/,$(LINT_CXX) $(LINT_C))
+LINT_TIDY := $(addprefix lint-tidy/,$(LINT_CXX) $(sort $(dir $(LINT_C))))
 LINT_WARNINGS := $(addprefix lint-warnings/,$(filter-out tests/%,$(LINT_CXX) $(LINT_C)))
 LINT_COMMON_FLAGS := $(ALL_CPPFLAGS) $(LINT_CPPFLAGS) -O2
 
 lint_flags = $(LINT_COMMON_FLAGS) \
-	$(if $(filter %.c,$*),-std=gnu11 $(WARNINGS),-std=c++17 $(CXX_WARNINGS))
+	$(if $(filter %.cpp,$*),-std=c++17 $(CXX_WARNINGS),-std=gnu11 $(WARNINGS))
+
+# clang-tidy takes as long to start as to check a C file, so one run takes all those of a folder.
+tidy_files = $(filter %.cpp,$*) $(foreach file,$(LINT_C),$(if $(filter $*,$(dir $(file))),$(file)))
 
 .PHONY: lint lint-format lint-python lint-shell lint-manuals $(LINT_TIDY) $(LINT_WARNINGS)
 lint: $(LINT_LAYERS) lint-format lint-python lint-shell lint-manuals $(LINT_WARNINGS) $(LINT_TIDY)
@@ -69,6 +72,6 @@ $(LINT_WARNINGS): lint-warnings/%: $(LINT_PREREQUISITES)
 
 # Without carets, clang does not count aloud the warnings that it hides in system headers.
 $(LINT_TIDY): lint-tidy/%: $(LINT_PREREQUISITES)
-	@clang-tidy --quiet $* -- $(lint_flags) -w -fno-caret-diagnostics
+	@clang-tidy --quiet $(tidy_files) -- $(lint_flags) -w -fno-caret-diagnostics
 
 endif
