@@ -1,6 +1,6 @@
 # The library: shared, static, and an archive with the internals visible for commands and tests.
 
-LIB_FOLDERS := libshm/os libshm/heap libshm/wire libshm/client/* libshm/sync libshm/map
+LIB_FOLDERS := libshm/os libshm/heap libshm/heap/* libshm/wire libshm/client/* libshm/sync libshm/map libshm/channel
 LIB_OBJECTS := $(call objects_in,$(LIB_FOLDERS))
 LIB_EXPORTS := libshm/libshm.map
 SONAME := libshm.so.1
@@ -11,7 +11,7 @@ LIB_INTERNAL := $(BUILD)/obj/libshm-internal.a
 all: $(LIB_SHARED) $(LIB_STATIC)
 
 # xxHash is used as a header only. musl-gcc does not look where the system keeps it.
-%/libshm/map/key.o: ALL_CPPFLAGS += \
+%/libshm/heap/map/key.o: ALL_CPPFLAGS += \
 	$(addprefix -idirafter ,$(shell $(PKG_CONFIG) --variable=includedir libxxhash 2>/dev/null))
 
 # nodelete: thread destructors and fork handlers must outlive a dlclose.

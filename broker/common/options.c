@@ -9,7 +9,7 @@
 #include <shm/shm.h>
 
 #include "command/cli.h"
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "os/error.h"
 #include "os/size.h"
 

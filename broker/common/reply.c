@@ -4,7 +4,7 @@
 #include <bsd/string.h>
 #include <errno.h>
 
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "os/error.h"
 #include "wire/packet.h"
 

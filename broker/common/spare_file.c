@@ -14,7 +14,7 @@
 
 #include "command/clients_file.h"
 #include "command/socket_files.h"
-#include "heap/hash.h"
+#include "heap/base/hash.h"
 #include "os/lease.h"
 
 #define SPARE_DIRECTORY "/dev/shm"

@@ -2,15 +2,15 @@
 #include "broker/gc/collector.h"
 
 #include "broker/gc/finalizers.h"
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/heap_clock.h"
-#include "heap/lock.h"
-#include "heap/mailbox.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/base/heap_clock.h"
+#include "heap/base/lock.h"
+#include "heap/base/mailbox.h"
+#include "heap/reach/roots.h"
 #include "heap/reap.h"
-#include "heap/roots.h"
-#include "heap/special.h"
-#include "heap/sweep.h"
+#include "heap/span/sweep.h"
+#include "heap/table/special.h"
 #include "os/clock.h"
 
 enum { MARK_STEP_REFS = 1 << 17, SWEEP_STEP_SPANS = 1024 };

@@ -1,10 +1,10 @@
 /* The broker's side of finalizers. */
 #include "broker/gc/finalizers.h"
 
-#include "heap/channel.h"
-#include "heap/clients.h"
-#include "heap/object.h"
-#include "heap/special.h"
+#include "heap/base/clients.h"
+#include "heap/channel/channel.h"
+#include "heap/span/object.h"
+#include "heap/table/special.h"
 
 static bool update(struct heap *heap, const struct finalizer *changed)
 {

@@ -10,8 +10,8 @@
  *   5. The mark is still there, so it is the same part, and no one else will free it. */
 #include "broker/gc/map_audit.h"
 
-#include "heap/lock.h"
-#include "heap/mcentral.h"
+#include "heap/base/lock.h"
+#include "heap/span/mcentral.h"
 #include "map/parts.h"
 
 enum {

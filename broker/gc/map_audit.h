@@ -6,7 +6,7 @@
 #ifndef SHM_BROKER_GC_MAP_AUDIT_H
 #define SHM_BROKER_GC_MAP_AUDIT_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 /* It is zeroed for each cycle. */
 struct map_audit {

@@ -5,7 +5,7 @@
 #ifndef SHM_BROKER_GC_MAP_REFERENCES_H
 #define SHM_BROKER_GC_MAP_REFERENCES_H
 
-#include "map/layout.h"
+#include "heap/map/layout.h"
 
 struct heap;
 

@@ -4,13 +4,13 @@
 #include <stdlib.h>
 
 #include "broker/gc/map_references.h"
-#include "heap/channel.h"
-#include "heap/clients.h"
-#include "heap/holds.h"
-#include "heap/mutex_log.h"
-#include "heap/object.h"
-#include "heap/roots.h"
-#include "heap/spanset.h"
+#include "heap/base/clients.h"
+#include "heap/channel/channel.h"
+#include "heap/mutex/mutex_log.h"
+#include "heap/reach/holds.h"
+#include "heap/reach/roots.h"
+#include "heap/span/object.h"
+#include "heap/span/spanset.h"
 
 enum {
     FIRST_STACK_ROOM = 1024,

@@ -4,7 +4,7 @@
 #define SHM_BROKER_GC_MARK_H
 
 #include "broker/gc/tiny_watch.h"
-#include "heap/object.h"
+#include "heap/span/object.h"
 
 struct marker {
     struct heap *heap;

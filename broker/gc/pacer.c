@@ -2,7 +2,7 @@
  * dropped, after enough growth or a few seconds. With no drop there can be no garbage. */
 #include "broker/gc/pacer.h"
 
-#include "heap/gc.h"
+#include "heap/base/gc.h"
 #include "os/clock.h"
 
 /* Less growth than this is not worth a cycle, unless the limit is near. */

@@ -2,7 +2,7 @@
 #ifndef SHM_BROKER_GC_PACER_H
 #define SHM_BROKER_GC_PACER_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 struct pacer {
     /* How long the collector has worked on the latest cycle. The caller adds each step's time, so

@@ -3,9 +3,9 @@
 
 #include <stdlib.h>
 
-#include "heap/barrier.h"
-#include "heap/object.h"
-#include "heap/special.h"
+#include "heap/reach/barrier.h"
+#include "heap/span/object.h"
+#include "heap/table/special.h"
 
 struct watched {
     shm_ref ref;

@@ -10,7 +10,7 @@
 
 #include <shm/shm.h>
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 struct tiny_watch {
     struct watched *objects; /* sorted by ref */

@@ -2,7 +2,7 @@
 #ifndef SHM_BROKER_HEAPFILE_BACKING_H
 #define SHM_BROKER_HEAPFILE_BACKING_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 /* Opens an existing file and checks that it is a whole heap, writing nothing. ENOENT if absent. */
 int backing_open(const char *path);

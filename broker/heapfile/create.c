@@ -10,7 +10,7 @@
 
 #include "broker/heapfile/backing.h"
 #include "command/cgroup.h"
-#include "heap/prefault.h"
+#include "heap/page/prefault.h"
 #include "os/error.h"
 #include "os/procfd.h"
 #include "os/size.h"

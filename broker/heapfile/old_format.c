@@ -5,7 +5,7 @@
 #include <fcntl.h>
 
 #include "command/cli.h"
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "migrate/migrate.h"
 #include "migrate/writers.h"
 #include "os/error.h"

@@ -19,7 +19,7 @@
 #include "broker/keeper/systemd.h"
 #include "command/cli.h"
 #include "command/socket_files.h"
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "wire/protocol.h"

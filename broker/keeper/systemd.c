@@ -11,7 +11,7 @@
 
 #include "broker/common/spare_file.h"
 #include "command/cli.h"
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "os/error.h"
 #include "os/procfd.h"
 #include "wire/packet.h"

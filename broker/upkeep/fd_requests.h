@@ -3,7 +3,7 @@
 #ifndef SHM_BROKER_UPKEEP_FD_REQUESTS_H
 #define SHM_BROKER_UPKEEP_FD_REQUESTS_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 enum { OPEN_CHALLENGES = 16 };
 

@@ -1,7 +1,7 @@
 /* Putting the records of a big heap on huge pages. */
 #include "broker/upkeep/huge_records.h"
 
-#include "heap/pagealloc.h"
+#include "heap/page/pagealloc.h"
 #include "os/mem.h"
 
 struct extent {

@@ -6,7 +6,7 @@
 #ifndef SHM_BROKER_UPKEEP_HUGE_RECORDS_H
 #define SHM_BROKER_UPKEEP_HUGE_RECORDS_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 /* Puts one such block on a huge page: the first whose number, counted in huge pages from the start
  * of the file, is at least `from`. Returns the number after it, or 0 if there was none or the

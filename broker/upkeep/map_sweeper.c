@@ -1,7 +1,7 @@
 /* Drops the dead entries of maps that no one writes to. */
 #include "broker/upkeep/map_sweeper.h"
 
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "map/swap.h"
 #include "os/clock.h"
 

@@ -6,7 +6,7 @@
 #define SHM_BROKER_UPKEEP_RECLAIM_H
 
 #include "broker/common/step.h"
-#include "heap/scavenge.h"
+#include "broker/upkeep/scavenge.h"
 
 enum reclaim_stage {
     RECLAIM_NONE,

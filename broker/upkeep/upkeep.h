@@ -4,7 +4,7 @@
 #ifndef SHM_BROKER_UPKEEP_UPKEEP_H
 #define SHM_BROKER_UPKEEP_UPKEEP_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 struct upkeep;
 

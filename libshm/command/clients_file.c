@@ -9,7 +9,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "os/error.h"
 #include "os/procfd.h"
 

@@ -1,11 +1,11 @@
 /* mstats. Reading a hole would make the heap grow, so only records that are in use are read. */
 #include "heap/mstats.h"
 
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/holds.h"
-#include "heap/pagealloc.h"
-#include "heap/roots.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/page/pagealloc.h"
+#include "heap/reach/holds.h"
+#include "heap/reach/roots.h"
 
 enum { ROOT_COUNT_ATTEMPTS = 4 };
 

@@ -8,7 +8,7 @@
 
 #include <shm/shm.h>
 
-#include "heap/mspan.h"
+#include "heap/span/mspan.h"
 
 enum { LIFETIMES = SHM_LIFETIME_REGION + 1 };
 

@@ -1,17 +1,17 @@
 /* Reaping. It finds orphans by walking the tables, so it needs nothing from their dead owners. */
 #include "heap/reap.h"
 
-#include "heap/barrier.h"
-#include "heap/clients.h"
-#include "heap/holds.h"
-#include "heap/lock.h"
-#include "heap/mcentral.h"
-#include "heap/mheap.h"
-#include "heap/mutex_reap.h"
-#include "heap/object.h"
-#include "heap/roots.h"
-#include "heap/spanset.h"
-#include "heap/transaction.h"
+#include "heap/base/clients.h"
+#include "heap/base/lock.h"
+#include "heap/mutex/mutex_reap.h"
+#include "heap/page/shard_tx.h"
+#include "heap/reach/barrier.h"
+#include "heap/reach/holds.h"
+#include "heap/reach/roots.h"
+#include "heap/span/mcentral.h"
+#include "heap/span/mheap.h"
+#include "heap/span/object.h"
+#include "heap/span/spanset.h"
 
 enum {
     /* With one client joining for each call, the dead then stay under about a third of the living.
@@ -51,7 +51,7 @@ static void repair_lock(struct heap *heap, struct lock *lock)
  * its generation. */
 static void repair_locks(struct heap *heap)
 {
-    transactions_repair(heap);
+    shards_repair(heap);
     repair_lock(heap, &heap->header->mheap.puncher);
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++)
         for (unsigned i = 0; i < MCENTRAL_LOCKS; i++)

@@ -2,7 +2,7 @@
 #ifndef SHM_HEAP_REAP_H
 #define SHM_HEAP_REAP_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 /* Repairs abandoned locks, and releases every span, region, page of holds and thread slot whose
  * client is no longer attached. Anyone may run it, and be killed doing so. False if it was held up

@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "heap/gc.h"
-#include "heap/lock.h"
+#include "heap/base/gc.h"
+#include "heap/base/lock.h"
 #include "os/clock.h"
 
 /* An attempt is still if the heap's `struct moment` did not change during it. A fault counts as

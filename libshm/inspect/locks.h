@@ -2,7 +2,7 @@
 #ifndef SHM_INSPECT_LOCKS_H
 #define SHM_INSPECT_LOCKS_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 enum {
     MCENTRALS_LOCKS = SPAN_CLASSES * MCENTRAL_LOCKS,

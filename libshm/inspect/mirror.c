@@ -8,9 +8,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "heap/pagealloc.h"
-#include "heap/site.h"
-#include "heap/undo.h"
+#include "heap/page/pagealloc.h"
+#include "heap/page/undo.h"
+#include "heap/table/site.h"
 #include "os/descriptor.h"
 #include "os/error.h"
 #include "os/mem.h"

@@ -7,7 +7,7 @@
 #ifndef SHM_INSPECT_MIRROR_H
 #define SHM_INSPECT_MIRROR_H
 
-#include "heap/object.h"
+#include "heap/span/object.h"
 
 struct mirror {
     struct heap heap;     /* points into the copy. Fetch a place before reading it. */

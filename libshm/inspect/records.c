@@ -1,7 +1,7 @@
 /* Looking records up through the mirror. */
 #include "inspect/records.h"
 
-#include "heap/pagealloc.h"
+#include "heap/page/pagealloc.h"
 
 bool is_whole_pages(uint32_t kind)
 {

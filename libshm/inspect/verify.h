@@ -9,7 +9,7 @@
 #ifndef SHM_INSPECT_VERIFY_H
 #define SHM_INSPECT_VERIFY_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "inspect/verdict.h"
 
 enum verify_mode {

@@ -1,6 +1,6 @@
 /* Checks of the header and the tables of clients and threads. */
-#include "heap/clients.h"
-#include "heap/gc.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
 #include "inspect/examine.h"
 
 /* Slots are taken lowest first, so a count that is too low shows in the next few. */

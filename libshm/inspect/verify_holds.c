@@ -1,6 +1,6 @@
 /* Checks of holds. The collector ignores those of a client that is no longer attached. */
-#include "heap/clients.h"
-#include "heap/holds.h"
+#include "heap/base/clients.h"
+#include "heap/reach/holds.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
 

@@ -1,6 +1,6 @@
 /* Checks of the locks, and of what each shard notes about its transaction. */
-#include "heap/lock.h"
-#include "heap/pagealloc.h"
+#include "heap/base/lock.h"
+#include "heap/page/pagealloc.h"
 #include "inspect/examine.h"
 #include "inspect/locks.h"
 

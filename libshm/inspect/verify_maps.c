@@ -4,8 +4,8 @@
  * counts only if the segment and its link read the same afterwards. */
 #include <string.h>
 
+#include "heap/map/trie.h"
 #include "inspect/examine.h"
-#include "map/trie.h"
 
 /* A link of a map, named so that it fits a check's item. */
 struct position {

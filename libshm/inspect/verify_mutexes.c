@@ -1,9 +1,9 @@
 /* Checks of the logs of users' mutexes. A log whose holder has died is not damage: it waits for the
  * next thread that locks its mutex. The mutex itself lies in the program's memory, and may be gone.
  */
-#include "heap/clients.h"
-#include "heap/mutex_log.h"
-#include "heap/pagealloc.h"
+#include "heap/base/clients.h"
+#include "heap/mutex/mutex_log.h"
+#include "heap/page/pagealloc.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
 

@@ -1,10 +1,10 @@
 /* Checks of what is in a span: slot bytes, colours, reference words, channels and regions. */
 #include <string.h>
 
-#include "heap/channel.h"
-#include "heap/gc.h"
+#include "heap/base/gc.h"
+#include "heap/channel/channel.h"
+#include "heap/map/layout.h"
 #include "inspect/examine.h"
-#include "map/layout.h"
 
 static uint64_t word_at(struct verifier *verifier, uint64_t offset)
 {

@@ -1,6 +1,6 @@
 /* Checks of the two page spaces: their bitmaps, summaries and counts, and that no page is lost.
  * The owners of pages check for themselves that they share none. */
-#include "heap/pagealloc.h"
+#include "heap/page/pagealloc.h"
 #include "inspect/examine.h"
 
 bool check_run_is_taken(struct verifier *verifier, const struct pagealloc *space, uint32_t first,

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "heap/pagealloc.h"
+#include "heap/page/pagealloc.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
 #include "os/error.h"

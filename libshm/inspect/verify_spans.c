@@ -1,8 +1,8 @@
 /* Checks of span records: their fields, pages and owners, and the lists of dead ones. */
-#include "heap/gc.h"
-#include "heap/lock.h"
-#include "heap/pagealloc.h"
-#include "heap/spanset.h"
+#include "heap/base/gc.h"
+#include "heap/base/lock.h"
+#include "heap/page/pagealloc.h"
+#include "heap/span/spanset.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
 

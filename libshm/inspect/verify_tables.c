@@ -2,10 +2,10 @@
  */
 #include <string.h>
 
-#include "heap/clients.h"
-#include "heap/hash.h"
-#include "heap/roots.h"
-#include "heap/table.h"
+#include "heap/base/clients.h"
+#include "heap/base/hash.h"
+#include "heap/reach/roots.h"
+#include "heap/table/table.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
 

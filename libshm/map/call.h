@@ -4,7 +4,7 @@
 
 #include <shm/map.h>
 
-#include "map/trie.h"
+#include "heap/map/trie.h"
 
 enum map_access {
     MAP_READING, /* it writes nothing */

@@ -5,7 +5,7 @@
 #ifndef SHM_MAP_EXPIRY_H
 #define SHM_MAP_EXPIRY_H
 
-#include "map/trie.h"
+#include "heap/map/trie.h"
 
 enum sweep_for { FOR_EXPIRY, FOR_CLEARING };
 

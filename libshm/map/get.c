@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "client/api/collected.h"
-#include "heap/barrier.h"
+#include "heap/reach/barrier.h"
 #include "map/call.h"
 #include "map/parts.h"
 #include "map/rebuild.h"

@@ -5,11 +5,11 @@
  * eviction can then empty. */
 #include "map/parts.h"
 
-#include "client/cache/debug.h"
 #include "client/cache/large.h"
 #include "client/cache/refill.h"
 #include "client/cache/release.h"
-#include "heap/mcentral.h"
+#include "client/diagnose/debug.h"
+#include "heap/span/mcentral.h"
 
 bool part_find(const struct heap *heap, shm_ref ref, struct part_slot *slot)
 {

@@ -14,8 +14,8 @@
 #ifndef SHM_MAP_PARTS_H
 #define SHM_MAP_PARTS_H
 
-#include "heap/clients.h"
-#include "map/trie.h"
+#include "heap/base/clients.h"
+#include "heap/map/trie.h"
 
 struct part_slot {
     struct span_view view;

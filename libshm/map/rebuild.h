@@ -6,7 +6,7 @@
 #ifndef SHM_MAP_REBUILD_H
 #define SHM_MAP_REBUILD_H
 
-#include "map/trie.h"
+#include "heap/map/trie.h"
 
 /* Rebuilds a pinned place, with room for `extra` more entries. The place is out of date afterwards,
  * unless the result is MAP_NO_ROOM. */

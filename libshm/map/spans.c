@@ -3,8 +3,8 @@
 
 #include <string.h>
 
-#include "client/cache/mcache.h"
-#include "heap/mcentral.h"
+#include "client/handle/mcache.h"
+#include "heap/span/mcentral.h"
 #include "map/parts.h"
 #include "map/rebuild.h"
 #include "map/swap.h"

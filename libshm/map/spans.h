@@ -5,7 +5,7 @@
 #ifndef SHM_MAP_SPANS_H
 #define SHM_MAP_SPANS_H
 
-#include "map/trie.h"
+#include "heap/map/trie.h"
 
 /* Follows the freeing of an entry whose slot the caller will not reuse. If that has left its span
  * sparse, the map's other entries move out. The thread must have no part of its own in hand. */

@@ -9,7 +9,7 @@
 #ifndef SHM_MAP_SUMS_H
 #define SHM_MAP_SUMS_H
 
-#include "map/trie.h"
+#include "heap/map/trie.h"
 
 enum sums_reach { WHILE_CHANGED, UP_TO_THE_ROOT };
 

@@ -1,7 +1,7 @@
 /* Changing one cell. */
 #include "map/swap.h"
 
-#include "heap/barrier.h"
+#include "heap/reach/barrier.h"
 #include "map/parts.h"
 
 /* The write barrier for the references in values. False if the old entry has gone. */

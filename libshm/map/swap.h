@@ -2,7 +2,7 @@
 #ifndef SHM_MAP_SWAP_H
 #define SHM_MAP_SWAP_H
 
-#include "map/trie.h"
+#include "heap/map/trie.h"
 
 /* Puts `fresh` in the cell of `old`, or with NULL removes the entry there, and frees what it has
  * replaced. `fresh->cell` gives the entry's tag and flags. The place must be pinned, and only a

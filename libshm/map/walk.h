@@ -5,7 +5,7 @@
 
 #include <shm/map.h>
 
-#include "map/trie.h"
+#include "heap/map/trie.h"
 
 /* It is given each entry, dead or not. It returns MAP_DONE, or a result that ends the visit. */
 typedef enum map_result (*map_visitor)(struct map *map, const struct map_place *place,

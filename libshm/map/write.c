@@ -11,7 +11,7 @@
 
 #include "client/api/lookup.h"
 #include "client/cache/limit.h"
-#include "heap/barrier.h"
+#include "heap/reach/barrier.h"
 #include "map/evict.h"
 #include "map/expiry.h"
 #include "map/parts.h"

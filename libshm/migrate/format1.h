@@ -10,7 +10,7 @@
 
 #include <stddef.h>
 
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 
 enum { V1_SUMMARY_BYTES = 12, V1_UNDO_ENTRIES = 31, V1_RECORD_SPECIAL = 3 };
 

@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-#include "heap/gc.h"
+#include "heap/base/gc.h"
 
 /* A reader of release 1.0 may stay attached. It bounds every lookup by the counts of record pages
  * and spans, so it finds nothing as long as it reads zeroes where those were. */

@@ -2,7 +2,7 @@
 #ifndef SHM_MIGRATE_JOURNAL_H
 #define SHM_MIGRATE_JOURNAL_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "migrate/format1.h"
 
 #define JOURNAL_OFFSET ((uint64_t)2560 << 10)

@@ -5,8 +5,8 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "heap/hash.h"
-#include "heap/pagealloc.h"
+#include "heap/base/hash.h"
+#include "heap/page/pagealloc.h"
 #include "migrate/header.h"
 #include "migrate/rebuild.h"
 #include "migrate/rollback.h"

@@ -4,10 +4,10 @@
 
 #include <string.h>
 
-#include "heap/gc.h"
-#include "heap/mcentral.h"
-#include "heap/pagealloc.h"
-#include "heap/table.h"
+#include "heap/base/gc.h"
+#include "heap/page/pagealloc.h"
+#include "heap/span/mcentral.h"
+#include "heap/table/table.h"
 #include "migrate/format1.h"
 
 /* Marks the pages of one space as taken. Runs that adjoin are marked together, because each marking

@@ -2,7 +2,7 @@
 #ifndef SHM_MIGRATE_REBUILD_H
 #define SHM_MIGRATE_REBUILD_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 /* Gives every span and page of records to shard 0, frees the records that no table uses, and works
  * out the bitmaps, summaries, counts and free lists from what is left. What dead clients own is

@@ -3,10 +3,10 @@
 
 #include <string.h>
 
-#include "heap/gc.h"
-#include "heap/hash.h"
-#include "heap/object.h"
-#include "heap/table.h"
+#include "heap/base/gc.h"
+#include "heap/base/hash.h"
+#include "heap/span/object.h"
+#include "heap/table/table.h"
 
 /* An entry takes the first half of the record, and one byte of the copy's `next` for its NUL. */
 _Static_assert(sizeof(struct table_entry) + sizeof(shm_ref) == sizeof(struct v1_special), "halves");

@@ -4,8 +4,8 @@
 #include <errno.h>
 #include <string.h>
 
-#include "heap/mspan.h"
-#include "heap/pagealloc.h"
+#include "heap/page/pagealloc.h"
+#include "heap/span/mspan.h"
 #include "migrate/rollback.h"
 #include "os/error.h"
 #include "os/size.h"

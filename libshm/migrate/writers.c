@@ -5,7 +5,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "os/error.h"
 #include "os/lease.h"
 

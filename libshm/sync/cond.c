@@ -17,7 +17,7 @@
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"
-#include "sync/held.h"
+#include "sync/locked_mutex.h"
 
 #define NAP (50 * MILLISECOND)
 
@@ -65,13 +65,14 @@ static bool await_signal(_Atomic uint64_t *place, uint32_t signals, int timeout,
 
 int shm_cond_wait(shm_heap *heap, shm_cond *cond, shm_mutex *mutex, int timeout)
 {
-    struct held held;
-    if (!sync_cache_for(heap, cond, "condition variable") || !held_find(heap, mutex, &held))
+    struct locked_mutex locked;
+    if (!sync_cache_for(heap, cond, "condition variable") ||
+        !locked_mutex_find(heap, mutex, &locked))
         return -1;
-    if (load_relaxed(&held.log->host))
+    if (load_relaxed(&locked.log->host))
         return error_set(EINVAL, "waiting would commit, and so free the object that the mutex lies "
                                  "in; unlock or abort instead");
-    const _Atomic uint64_t *restores = &held.cache->heap->header->counters.restores;
+    const _Atomic uint64_t *restores = &locked.cache->heap->header->counters.restores;
     uint64_t restored = atomic_load(restores);
     uint32_t signals = add_waiter(sync_word(&cond->opaque));
     shm_mutex_unlock(heap, mutex);
@@ -81,7 +82,7 @@ int shm_cond_wait(shm_heap *heap, shm_cond *cond, shm_mutex *mutex, int timeout)
         return result;
     return error_set(ETIMEDOUT,
                      "the condition variable at ref %#" PRIx64 " has had no signal in %d ms",
-                     sync_offset(held.cache, cond), timeout);
+                     sync_offset(locked.cache, cond), timeout);
 }
 
 static int notify(shm_heap *handle, shm_cond *cond, bool everyone)

@@ -12,12 +12,12 @@
 
 #include "client/api/free.h"
 #include "client/cache/limit.h"
-#include "heap/clients.h"
-#include "heap/mutex_end.h"
+#include "heap/base/clients.h"
+#include "heap/mutex/mutex_end.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"
-#include "sync/held.h"
+#include "sync/locked_mutex.h"
 
 #define FIRST_NAP MILLISECOND
 #define LONGEST_NAP (50 * MILLISECOND)
@@ -38,25 +38,26 @@ static ALWAYS_INLINE void release_word(shm_mutex *mutex)
         futex_wake_one(sync_futex(word));
 }
 
-static ALWAYS_INLINE void put_log_away(const struct held *held)
+static ALWAYS_INLINE void put_log_away(const struct locked_mutex *locked)
 {
-    struct mutex_cache *mutexes = &held->cache->mutexes;
-    store_release(&held->log->mutex, 0);
+    struct mutex_cache *mutexes = &locked->cache->mutexes;
+    store_release(&locked->log->mutex, 0);
     if (likely(mutexes->idle_count < IDLE_MUTEX_LOGS))
-        mutexes->idle[mutexes->idle_count++] = held->record;
+        mutexes->idle[mutexes->idle_count++] = locked->record;
     else
-        mutex_log_free(held->cache->heap, held->record);
+        mutex_log_free(locked->cache->heap, locked->record);
 }
 
 /* Follows the end of a transaction. One block is kept for the next. */
-static void let_go(const struct held *held, shm_mutex *mutex, const struct mutex_ender *ender)
+static void let_go(const struct locked_mutex *locked, shm_mutex *mutex,
+                   const struct mutex_ender *ender)
 {
     release_word(mutex);
-    if (unlikely(load_relaxed(&held->log->host)))
+    if (unlikely(load_relaxed(&locked->log->host)))
         mutex_free_host(ender);
-    if (unlikely(load_relaxed(&held->log->blocks)))
-        mutex_log_shed(ender->heap, held->log, 1);
-    put_log_away(held);
+    if (unlikely(load_relaxed(&locked->log->blocks)))
+        mutex_log_shed(ender->heap, locked->log, 1);
+    put_log_away(locked);
 }
 
 static void free_through_cache(struct heap *heap, uint64_t ref)
@@ -69,28 +70,28 @@ enum ending { COMMIT, UNDO };
 static __attribute__((noinline)) int end_transaction(shm_heap *handle, shm_mutex *mutex,
                                                      enum ending ending)
 {
-    struct held held;
-    if (!held_find(handle, mutex, &held))
+    struct locked_mutex locked;
+    if (!locked_mutex_find(handle, mutex, &locked))
         return -1;
-    struct mcache *cache = held.cache;
-    struct mutex_ender ender = {cache->heap, held.record, cache->thread, free_through_cache};
-    if (load_relaxed(&held.log->uses) & MUTEX_USES_NEW)
+    struct mcache *cache = locked.cache;
+    struct mutex_ender ender = {cache->heap, locked.record, cache->thread, free_through_cache};
+    if (load_relaxed(&locked.log->uses) & MUTEX_USES_NEW)
         cache->mutexes.allocating--;
     if (ending == COMMIT)
         mutex_commit(&ender);
     else
         mutex_undo(&ender, RESTORE_SAVED);
-    let_go(&held, mutex, &ender);
+    let_go(&locked, mutex, &ender);
     return 0;
 }
 
 int shm_mutex_unlock(shm_heap *heap, shm_mutex *mutex)
 {
-    struct held held;
-    if (!held_find_quickly(heap, mutex, &held) || load_relaxed(&held.log->uses))
+    struct locked_mutex locked;
+    if (!locked_mutex_find_quickly(heap, mutex, &locked) || load_relaxed(&locked.log->uses))
         return end_transaction(heap, mutex, COMMIT);
     release_word(mutex);
-    put_log_away(&held);
+    put_log_away(&locked);
     return 0;
 }
 
@@ -150,18 +151,18 @@ static bool is_same_turn(uint64_t word, uint64_t other)
     return (word | MUTEX_CONTENDED) == (other | MUTEX_CONTENDED);
 }
 
-static enum attempt recover(const struct held *held, shm_mutex *mutex)
+static enum attempt recover(const struct locked_mutex *locked, shm_mutex *mutex)
 {
-    struct mcache *cache = held->cache;
-    struct mutex_ender ender = {cache->heap, held->record, cache->thread, NULL};
+    struct mcache *cache = locked->cache;
+    struct mutex_ender ender = {cache->heap, locked->record, cache->thread, NULL};
     atomic_fetch_add(&cache->heap->header->counters.lock_takeovers, 1);
     mutex_recover(&ender, RESTORE_SAVED);
-    if (!load_relaxed(&held->log->host)) {
+    if (!load_relaxed(&locked->log->host)) {
         /* This thread may have been woken in place of another that still sleeps. */
         atomic_fetch_or(sync_word(&mutex->opaque), MUTEX_CONTENDED);
         return TAKEN_OVER;
     }
-    let_go(held, mutex, &ender);
+    let_go(locked, mutex, &ender);
     error_set(EIDRM,
               "the mutex at ref %#" PRIx64 " lay in an object that its last holder has freed",
               sync_offset(cache, mutex));
@@ -204,7 +205,7 @@ static enum attempt try_take_over(struct mcache *cache, shm_mutex *mutex, uint64
     }
     if (!mutex_log_take_over(cache->heap, log, owner, cache->mutexes.identity))
         return BUSY;
-    return recover(&(struct held){cache, log, record}, mutex);
+    return recover(&(struct locked_mutex){cache, log, record}, mutex);
 }
 
 /* Spins for a while. Only a holder that keeps the mutex throughout is worth the system calls that

@@ -1,19 +1,19 @@
 /* Adding to the transaction of a mutex that the thread holds.
  *
  * An entry is in the log before the change that it describes is made. An object that a transaction
- * has allocated has SLOT_TAGGED in its slot byte, and one that it will free has SLOT_DOOMED.
- * heap/mutex_end.h says how the entries are carried out. */
+ * has allocated has SLOT_TAGGED in its slot byte, and one that it will free has
+ * SLOT_FREE_AT_COMMIT. heap/mutex/mutex_end.h says how the entries are carried out. */
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>
 
 #include "client/api/alloc.h"
 #include "client/api/lookup.h"
-#include "client/cache/debug.h"
 #include "client/cache/grow.h"
 #include "client/cache/limit.h"
+#include "client/diagnose/debug.h"
 #include "os/error.h"
-#include "sync/held.h"
+#include "sync/locked_mutex.h"
 
 enum {
     BLOCKS_PAST_LIMIT = 16,
@@ -28,28 +28,28 @@ struct room {
     size_t bytes;
 };
 
-static inline struct room room_at_top(const struct held *held)
+static inline struct room room_at_top(const struct locked_mutex *locked)
 {
-    uint64_t top = load_relaxed(&held->log->top);
+    uint64_t top = load_relaxed(&locked->log->top);
     uint32_t used = (uint32_t)top;
     if (likely(!mutex_top_block(top)))
-        return (struct room){held->log->bytes + used, sizeof held->log->bytes - used};
-    struct mutex_block *block = mutex_record(held->cache->heap, mutex_top_block(top));
+        return (struct room){locked->log->bytes + used, sizeof locked->log->bytes - used};
+    struct mutex_block *block = mutex_record(locked->cache->heap, mutex_top_block(top));
     return (struct room){block->bytes + used, sizeof block->bytes - used};
 }
 
 static bool try_to_extend(struct mcache *cache, void *context)
 {
-    const struct held *held = context;
-    if (mutex_log_depth(cache->heap, held->log) < BLOCKS_PAST_LIMIT)
-        return mutex_log_extend(cache->heap, held->record, PAST_LIMIT);
-    return !grow_must_wait(cache, 1) && mutex_log_extend(cache->heap, held->record, WITHIN_LIMIT);
+    const struct locked_mutex *locked = context;
+    if (mutex_log_depth(cache->heap, locked->log) < BLOCKS_PAST_LIMIT)
+        return mutex_log_extend(cache->heap, locked->record, PAST_LIMIT);
+    return !grow_must_wait(cache, 1) && mutex_log_extend(cache->heap, locked->record, WITHIN_LIMIT);
 }
 
-static __attribute__((noinline)) bool extend(struct held held)
+static __attribute__((noinline)) bool extend(struct locked_mutex locked)
 {
-    if (try_to_extend(held.cache, &held) ||
-        limit_retry(held.cache, MUTEX_BLOCK_BYTES, try_to_extend, &held))
+    if (try_to_extend(locked.cache, &locked) ||
+        limit_retry(locked.cache, MUTEX_BLOCK_BYTES, try_to_extend, &locked))
         return true;
     int shortage = error_shortage();
     error_set(ENOMEM, "the transaction's log cannot grow: %s", error_text());
@@ -58,43 +58,44 @@ static __attribute__((noinline)) bool extend(struct held held)
 }
 
 /* Makes room for an entry and `bytes` more. False with the error set. */
-static inline bool make_room(const struct held *held, size_t bytes)
+static inline bool make_room(const struct locked_mutex *locked, size_t bytes)
 {
-    return likely(room_at_top(held).bytes >= sizeof(struct mutex_entry) + bytes) || extend(*held);
+    return likely(room_at_top(locked).bytes >= sizeof(struct mutex_entry) + bytes) ||
+           extend(*locked);
 }
 
-static inline void note_use(const struct held *held, uint32_t uses)
+static inline void note_use(const struct locked_mutex *locked, uint32_t uses)
 {
-    store_release(&held->log->uses, load_relaxed(&held->log->uses) | uses);
+    store_release(&locked->log->uses, load_relaxed(&locked->log->uses) | uses);
 }
 
-static inline void raise_top(const struct held *held, size_t bytes)
+static inline void raise_top(const struct locked_mutex *locked, size_t bytes)
 {
     /* Commit point. Pairs with the acquire in mutex_cursor_of. The fence keeps the compiler from
      * making the change ahead of its entry. */
-    store_release(&held->log->top, load_relaxed(&held->log->top) + bytes);
+    store_release(&locked->log->top, load_relaxed(&locked->log->top) + bytes);
     atomic_signal_fence(memory_order_seq_cst);
 }
 
 /* There must be room. */
-static struct mutex_entry *log_object(const struct held *held, enum mutex_entry_kind kind,
+static struct mutex_entry *log_object(const struct locked_mutex *locked, enum mutex_entry_kind kind,
                                       shm_ref ref)
 {
-    struct mutex_entry *entry = (void *)room_at_top(held).start;
+    struct mutex_entry *entry = (void *)room_at_top(locked).start;
     store_relaxed(&entry->what, mutex_what(kind, ref, 0));
-    raise_top(held, sizeof *entry);
+    raise_top(locked, sizeof *entry);
     return entry;
 }
 
 /* For an object that some open transaction has allocated. Another thread has no business with such
  * an object, so the log is searched only if this one has several that could have. */
-static bool has_allocated(const struct held *held, shm_ref ref)
+static bool has_allocated(const struct locked_mutex *locked, shm_ref ref)
 {
-    if (!(load_relaxed(&held->log->uses) & MUTEX_USES_NEW))
+    if (!(load_relaxed(&locked->log->uses) & MUTEX_USES_NEW))
         return false;
-    if (held->cache->mutexes.allocating == 1)
+    if (locked->cache->mutexes.allocating == 1)
         return true;
-    struct mutex_cursor cursor = mutex_cursor_of(held->cache->heap, held->record);
+    struct mutex_cursor cursor = mutex_cursor_of(locked->cache->heap, locked->record);
     for (uint64_t what; mutex_cursor_next(&cursor, &what);)
         if (what == mutex_what(MUTEX_ALLOC, ref, 0))
             return true;
@@ -104,31 +105,31 @@ static bool has_allocated(const struct held *held, shm_ref ref)
 /* ---- Saving ---- */
 
 /* Logs the bytes from `offset` up to `end`, in as many pieces as it takes. */
-static inline bool log_bytes(const struct held *held, const struct enclosure *object,
+static inline bool log_bytes(const struct locked_mutex *locked, const struct enclosure *object,
                              enum mutex_entry_kind kind, uint64_t offset, uint64_t end)
 {
     while (offset < end) {
-        if (!make_room(held, min_u64(end - offset, LEAST_PIECE)))
+        if (!make_room(locked, min_u64(end - offset, LEAST_PIECE)))
             return false;
-        struct room room = room_at_top(held);
+        struct room room = room_at_top(locked);
         size_t size = min_u64(end - offset, room.bytes - sizeof(struct mutex_entry));
         size_t padded = round_up(size, sizeof(uint64_t));
         struct mutex_entry *entry = (void *)(room.start + padded);
         if (size == sizeof(uint64_t)) /* the usual size, which needs no call */
-            memcpy(room.start, held->cache->base + offset, sizeof(uint64_t));
+            memcpy(room.start, locked->cache->base + offset, sizeof(uint64_t));
         else
-            memcpy(room.start, held->cache->base + offset, size);
+            memcpy(room.start, locked->cache->base + offset, size);
         store_relaxed(&entry->span, object->view.id);
         store_relaxed(&entry->life, object->view.life);
         store_relaxed(&entry->what, mutex_what(kind, offset, size));
-        raise_top(held, padded + sizeof *entry);
+        raise_top(locked, padded + sizeof *entry);
         offset += size;
     }
     return true;
 }
 
 /* Why these bytes of an object cannot be saved, or NULL. The undo runs no write barrier. */
-static const char *fault_of_range(const struct held *held, const struct enclosure *object,
+static const char *fault_of_range(const struct locked_mutex *locked, const struct enclosure *object,
                                   uint64_t offset, size_t size)
 {
     if (!enclosure_covers(object, offset, size))
@@ -144,8 +145,8 @@ static const char *fault_of_range(const struct held *held, const struct enclosur
     /* The other mutex's undo would free the object, and ours would write to its successor. */
     if (object->lifetime == SHM_LIFETIME_MANUAL &&
         unlikely(load_relaxed(&object->view.slots[object->index]) & SLOT_TAGGED) &&
-        !enclosure_covers(object, load_relaxed(&held->log->mutex), 1) &&
-        !has_allocated(held, object->start))
+        !enclosure_covers(object, load_relaxed(&locked->log->mutex), 1) &&
+        !has_allocated(locked, object->start))
         return "are in an object that was allocated under another mutex, which is still locked; "
                "change them without saving, or unlock that one first";
     return NULL;
@@ -153,16 +154,16 @@ static const char *fault_of_range(const struct held *held, const struct enclosur
 
 int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size)
 {
-    struct held held;
+    struct locked_mutex locked;
     struct enclosure object;
-    if (!held_find(heap, mutex, &held))
+    if (!locked_mutex_find(heap, mutex, &locked))
         return -1;
     if (size == 0)
         return 0;
-    struct mcache *cache = held.cache;
+    struct mcache *cache = locked.cache;
     uint64_t offset = sync_offset(cache, address);
     const char *fault = enclosure_find(cache->heap, offset, &cache->mutexes.hints, &object)
-                            ? fault_of_range(&held, &object, offset, size)
+                            ? fault_of_range(&locked, &object, offset, size)
                             : "are in no live object of this heap; save only what shm_ptr leads to";
     if (unlikely(fault))
         return error_set(EINVAL, "the %zu bytes at %p %s", size, address, fault);
@@ -172,15 +173,15 @@ int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size)
     bool must_keep =
         object.lifetime == SHM_LIFETIME_COLLECTED && !enclosure_covers(&object, word, 1);
     enum mutex_entry_kind kind = must_keep ? MUTEX_SAVE_COLLECTED : MUTEX_SAVE;
-    note_use(&held, must_keep ? MUTEX_USES_COLLECTED : MUTEX_USES_BYTES);
+    note_use(&locked, must_keep ? MUTEX_USES_COLLECTED : MUTEX_USES_BYTES);
 
-    uint64_t top = load_relaxed(&held.log->top);
+    uint64_t top = load_relaxed(&locked.log->top);
     uint64_t end = offset + size;
-    if (log_bytes(&held, &object, kind, offset, min_u64(end, word)) &&
-        log_bytes(&held, &object, kind, max_u64(offset, word + sizeof *mutex), end))
+    if (log_bytes(&locked, &object, kind, offset, min_u64(end, word)) &&
+        log_bytes(&locked, &object, kind, max_u64(offset, word + sizeof *mutex), end))
         return 0;
-    store_release(&held.log->top, top);
-    mutex_log_shed(cache->heap, held.log, mutex_log_depth(cache->heap, held.log));
+    store_release(&locked.log->top, top);
+    mutex_log_shed(cache->heap, locked.log, mutex_log_depth(cache->heap, locked.log));
     return -1;
 }
 
@@ -189,19 +190,19 @@ int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size)
 struct tx_allocation {
     struct alloc_commit commit; /* first */
     struct alloc_request request;
-    struct held held;
+    struct locked_mutex locked;
 };
 
 /* Killed before the slot byte is stored, the entry frees nothing, whoever has the slot by then. */
 static void log_and_make_live(struct alloc_commit *commit, struct shm_inline_slot taken)
 {
-    const struct held *held = &((struct tx_allocation *)commit)->held;
-    if (!(load_relaxed(&held->log->uses) & MUTEX_USES_NEW))
-        held->cache->mutexes.allocating++;
-    note_use(held, MUTEX_USES_NEW);
-    store_release((_Atomic uint64_t *)(void *)(held->cache->base + taken.ref),
-                  mutex_tag(held->record));
-    struct mutex_entry *entry = log_object(held, MUTEX_TAGGED, taken.ref);
+    const struct locked_mutex *locked = &((struct tx_allocation *)commit)->locked;
+    if (!(load_relaxed(&locked->log->uses) & MUTEX_USES_NEW))
+        locked->cache->mutexes.allocating++;
+    note_use(locked, MUTEX_USES_NEW);
+    store_release((_Atomic uint64_t *)(void *)(locked->cache->base + taken.ref),
+                  mutex_tag(locked->record));
+    struct mutex_entry *entry = log_object(locked, MUTEX_TAGGED, taken.ref);
     /* Commit point. Pairs with the acquire in object_find_in_view. */
     store_release(taken.slot, SLOT_MANUAL | SLOT_TAGGED);
     /* The program is about to write over the tag. */
@@ -224,19 +225,19 @@ shm_ref shm_tx_alloc(shm_heap *heap, shm_mutex *mutex, size_t size)
                     .contents = ANY_CONTENTS,
                     .caller = CALLER},
     };
-    if (!held_find(heap, mutex, &allocation.held) || !make_room(&allocation.held, 0))
+    if (!locked_mutex_find(heap, mutex, &allocation.locked) || !make_room(&allocation.locked, 0))
         return 0;
-    note_use(&allocation.held, MUTEX_USES_OBJECTS);
-    if (!try_to_allocate(allocation.held.cache, &allocation))
-        limit_retry(allocation.held.cache, size, try_to_allocate, &allocation);
+    note_use(&allocation.locked, MUTEX_USES_OBJECTS);
+    if (!try_to_allocate(allocation.locked.cache, &allocation))
+        limit_retry(allocation.locked.cache, size, try_to_allocate, &allocation);
     return allocation.request.ref;
 }
 
 /* ---- Freeing ---- */
 
-static int refuse_free(const struct held *held, shm_ref ref, const char *fault)
+static int refuse_free(const struct locked_mutex *locked, shm_ref ref, const char *fault)
 {
-    struct heap *heap = held->cache->heap;
+    struct heap *heap = locked->cache->heap;
     atomic_fetch_add(&heap->header->counters.bad_frees, 1);
     return fault ? error_set(EINVAL, "ref %#" PRIx64 " %s", ref, fault)
                  : lookup_refuse(heap, ref, "shm_tx_free needs a live manual object");
@@ -244,33 +245,33 @@ static int refuse_free(const struct held *held, shm_ref ref, const char *fault)
 
 int shm_tx_free(shm_heap *heap, shm_mutex *mutex, shm_ref ref)
 {
-    struct held held;
+    struct locked_mutex locked;
     struct object object;
-    if (!held_find(heap, mutex, &held))
+    if (!locked_mutex_find(heap, mutex, &locked))
         return -1;
     if (!ref)
         return 0;
-    if (object_find(held.cache->heap, ref, &object) != SHM_LIFETIME_MANUAL)
-        return refuse_free(&held, ref, NULL);
-    if (object.state & SLOT_DOOMED)
-        return refuse_free(&held, ref, "is to be freed by a transaction already; free it once");
+    if (object_find(locked.cache->heap, ref, &object) != SHM_LIFETIME_MANUAL)
+        return refuse_free(&locked, ref, NULL);
+    if (object.state & SLOT_FREE_AT_COMMIT)
+        return refuse_free(&locked, ref, "is to be freed by a transaction already; free it once");
 
     if (object.state & SLOT_TAGGED) { /* The entry that allocated it will free it. */
-        if (!has_allocated(&held, ref))
-            return refuse_free(&held, ref,
+        if (!has_allocated(&locked, ref))
+            return refuse_free(&locked, ref,
                                "was allocated under another mutex, which is still locked; free it "
                                "under that one, or unlock that one first");
-    } else if (sync_offset(held.cache, mutex) - ref < object.size) {
-        note_use(&held, MUTEX_USES_OBJECTS);
-        store_release(&held.log->host, mutex_what(MUTEX_FREE, ref, 0));
-    } else if (make_room(&held, 0)) {
-        note_use(&held, MUTEX_USES_OBJECTS);
-        log_object(&held, MUTEX_FREE, ref);
+    } else if (sync_offset(locked.cache, mutex) - ref < object.size) {
+        note_use(&locked, MUTEX_USES_OBJECTS);
+        store_release(&locked.log->host, mutex_what(MUTEX_FREE, ref, 0));
+    } else if (make_room(&locked, 0)) {
+        note_use(&locked, MUTEX_USES_OBJECTS);
+        log_object(&locked, MUTEX_FREE, ref);
     } else {
         return -1;
     }
-    if (unlikely(held.cache->debug)) /* The object may be smaller than its tag. */
+    if (unlikely(locked.cache->debug)) /* The object may be smaller than its tag. */
         debug_allow_object(heap, ref, sizeof(uint64_t));
-    store_release(object.slot, object.state | SLOT_DOOMED);
+    store_release(object.slot, object.state | SLOT_FREE_AT_COMMIT);
     return 0;
 }

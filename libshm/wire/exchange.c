@@ -11,7 +11,7 @@
 #include <sys/time.h>
 #include <unistd.h>
 
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "os/clock.h"
 #include "os/descriptor.h"
 #include "os/error.h"

@@ -9,8 +9,8 @@
 #include <string.h>
 #include <sys/random.h>
 
-#include "heap/heap_clock.h"
-#include "heap/mailbox.h"
+#include "heap/base/heap_clock.h"
+#include "heap/base/mailbox.h"
 #include "os/clock.h"
 #include "os/descriptor.h"
 #include "os/error.h"

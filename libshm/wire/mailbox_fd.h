@@ -17,7 +17,7 @@
 
 #include <sys/un.h>
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 /* This bit is set in a socket's number, and clear in a challenge. */
 #define MAILBOX_FD_SOCKET ((uint64_t)1)

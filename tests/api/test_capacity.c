@@ -1,5 +1,5 @@
 /* Many clients and threads, and the refusal of one more than the format has room for. */
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "tests/support/objects.h"
 #include "tests/support/threads.h"
 

@@ -1,5 +1,5 @@
 /* Channels: bounded many-to-many queues of references. */
-#include "heap/channel.h"
+#include "heap/channel/channel.h"
 #include "tests/support/objects.h"
 
 #include <signal.h>

@@ -1,8 +1,8 @@
 /* A fork child has its parent's holds, or else cannot mistake other data for theirs. */
 #include "client/handle/handle.h"
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/mailbox.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/base/mailbox.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
 #include "tests/support/threads.h"

@@ -3,7 +3,7 @@
  * The model is a table of slots, each empty or describing one live object. A worker claims a slot
  * before it acts on it, so workers run in parallel and take over each other's objects. Between
  * rounds the workers are idle or dead, and the whole heap is compared with the model. */
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "tests/support/objects.h"
 
 #include <stdatomic.h>

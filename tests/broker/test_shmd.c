@@ -3,7 +3,7 @@
 #include <sys/stat.h>
 
 #include "command/cgroup.h"
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "tests/broker/helpers.h"
 
 static void require_nothing_left(void)

@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "tests/broker/helpers.h"
 
 static const char *file(void)

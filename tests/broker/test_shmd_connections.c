@@ -2,7 +2,7 @@
 #include <seccomp.h>
 
 #include "broker/server/connections.h"
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "tests/broker/helpers.h"
 
 enum loop_kind { BEST_LOOP, POLL_LOOP, LOOP_KINDS };

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <seccomp.h>
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "tests/broker/helpers.h"
 
 static const char *file(void)

@@ -2,8 +2,8 @@
 #include "tests/crash/accounting.h"
 
 #include "client/handle/handle.h"
-#include "heap/mspan.h"
-#include "heap/table.h"
+#include "heap/span/mspan.h"
+#include "heap/table/table.h"
 #include "tests/support/support.h"
 
 unsigned free_strays(shm_heap *heap, bool (*is_known)(shm_ref ref))

@@ -2,7 +2,7 @@
 #ifndef TESTS_CRASH_ACCOUNTING_H
 #define TESTS_CRASH_ACCOUNTING_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 #include <shm/shm.h>
 

@@ -2,8 +2,8 @@
 #include "tests/crash/inline_broker.h"
 
 #include "broker/upkeep/reclaim.h"
-#include "heap/clients.h"
-#include "heap/mailbox.h"
+#include "heap/base/clients.h"
+#include "heap/base/mailbox.h"
 #include "os/lease.h"
 #include "os/procfd.h"
 #include "tests/support/require.h"

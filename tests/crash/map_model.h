@@ -2,7 +2,7 @@
 #ifndef TESTS_CRASH_MAP_MODEL_H
 #define TESTS_CRASH_MAP_MODEL_H
 
-#include "map/trie.h"
+#include "heap/map/trie.h"
 #include "tests/crash/scenario.h"
 #include "tests/support/maps.h"
 

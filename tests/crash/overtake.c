@@ -1,9 +1,9 @@
 /* Overtaking a stopped victim. */
 #include "tests/crash/overtake.h"
 
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/table.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/table/table.h"
 #include "os/futex.h"
 #include "tests/crash/inline_broker.h"
 

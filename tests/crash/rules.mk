@@ -24,7 +24,7 @@ $(filter $(BUILD)/tests/test_planted_%,$(HARNESS_TESTS:%=$(BUILD)/tests/test_%))
 		$(call objects,tests/crash/planted.c)
 $(BUILD)/tests/test_planted_bugs: TEST_LDLIBS += \
 	$(call wrap,undo_rollback undo_take_pages channel_send mark_span_again gc_shade mark_hazards) \
-	$(call wrap,mcentral_tidy tables_sweep transaction_begin)
+	$(call wrap,mcentral_tidy tables_sweep shard_tx_begin)
 $(BUILD)/tests/test_random_kills: $(call objects,tests/crash/accounting.c tests/crash/load.c)
 $(BUILD)/tests/test_scribbles: $(call objects,tests/crash/damage_targets.c)
 

@@ -1,14 +1,14 @@
 /* Kills of the broker: while it starts, reaps, sweeps and scavenges, and in each phase of a cycle.
  */
-#include "heap/clients.h"
-#include "heap/lock.h"
+#include "broker/upkeep/scavenge.h"
+#include "broker/upkeep/strays.h"
+#include "heap/base/clients.h"
+#include "heap/base/lock.h"
+#include "heap/base/sizeclasses.h"
+#include "heap/page/shard_tx.h"
 #include "heap/reap.h"
-#include "heap/scavenge.h"
-#include "heap/site.h"
-#include "heap/sizeclasses.h"
-#include "heap/strays.h"
-#include "heap/sweep.h"
-#include "heap/transaction.h"
+#include "heap/span/sweep.h"
+#include "heap/table/site.h"
 #include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
 
@@ -121,7 +121,7 @@ static void free_the_sample(void)
 static void die_dropping_the_sample(void)
 {
     if (!lock_holder(&world.view.header->shards[0].lock))
-        kill_on_entry(free_the_sample, (uintptr_t)transaction_end, 1);
+        kill_on_entry(free_the_sample, (uintptr_t)shard_tx_end, 1);
 }
 
 /* A live ring with a wide object and a channel in it, and garbage of each kind. */

@@ -1,6 +1,6 @@
 /* Kills in the calls on channels and finalizers. No message is doubled, torn, reordered or lost,
  * except the one that the victim was sending or had taken. */
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
 

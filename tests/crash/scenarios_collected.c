@@ -3,8 +3,8 @@
 #include "client/cache/limit.h"
 #include "client/handle/quick_holds.h"
 #include "client/process/current.h"
-#include "heap/barrier.h"
-#include "heap/mcentral.h"
+#include "heap/reach/barrier.h"
+#include "heap/span/mcentral.h"
 #include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
 

@@ -1,5 +1,5 @@
 /* Kills in the calls of a thread that has a page of quick holds. */
-#include "client/cache/hold.h"
+#include "client/handle/hold.h"
 #include "client/process/current.h"
 #include "tests/crash/scenario.h"
 

@@ -1,7 +1,7 @@
 /* Kills in the calls on manual objects and regions, and in the rollback of one. */
-#include "heap/clients.h"
-#include "heap/sizeclasses.h"
-#include "heap/transaction.h"
+#include "heap/base/clients.h"
+#include "heap/base/sizeclasses.h"
+#include "heap/page/shard_tx.h"
 #include "tests/crash/scenario.h"
 
 #define ARENA_BYTES (ARENA_PAGES * PAGE_BYTES)
@@ -256,7 +256,7 @@ static void roll_back(void (*first_victim)(void))
     warm_up();
     die_in_a_transaction(first_victim);
     clients_retire_dead(heap);
-    TRACE(transactions_repair(heap));
+    TRACE(shards_repair(heap));
 }
 
 static void roll_back_a_new_span(void)

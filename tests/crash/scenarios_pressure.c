@@ -2,8 +2,8 @@
 #include "client/cache/budget.h"
 #include "client/handle/broker_wait.h"
 #include "client/process/current.h"
-#include "heap/sweep.h"
-#include "heap/transaction.h"
+#include "heap/page/shard_tx.h"
+#include "heap/span/sweep.h"
 #include "tests/crash/scenario.h"
 
 enum { LOW_LIMIT = 2 << 20, LIMIT_PER_POOL = 10 };
@@ -110,11 +110,11 @@ static void raise_the_limit(void)
 /* ---- Busy locks ---- */
 
 /* The victim keeps the lock itself, in a transaction that stands for another thread's. */
-static struct transaction keep_busy(uint32_t shard)
+static struct shard_tx keep_busy(uint32_t shard)
 {
-    struct transaction tx;
+    struct shard_tx tx;
     warm_up();
-    require(transaction_begin_in((struct heap *)world.heap, shard, &tx));
+    require(shard_tx_begin_in((struct heap *)world.heap, shard, &tx));
     return tx;
 }
 
@@ -123,27 +123,26 @@ static const struct mspan *span_of(shm_ref ref)
     return &world.view.spans[world.view.page_map[ref / PAGE_BYTES]];
 }
 
-static void free_and_then_sweep(struct transaction *busy, shm_ref ref)
+static void free_and_then_sweep(struct shard_tx *busy, shm_ref ref)
 {
     shm_free(world.heap, ref);
     shm_flush(world.heap);
-    transaction_end(busy, true);
+    shard_tx_end(busy, true);
     sweep_changed(busy->heap);
 }
 
 static void retire_a_span(void)
 {
     shm_ref ref = doom(keep(SMALL * 2));
-    struct transaction busy = keep_busy(span_of(ref)->home - 1);
+    struct shard_tx busy = keep_busy(span_of(ref)->home - 1);
     TRACE(free_and_then_sweep(&busy, ref));
 }
 
 static void free_in_a_busy_chunk(size_t size)
 {
     shm_ref ref = doom(keep(size));
-    struct transaction busy = keep_busy(MHEAP_SHARDS / 2);
-    require(
-        transaction_lock_pages(&busy, &busy.heap->objects, (uint32_t)(ref / PAGE_BYTES), 1, NULL));
+    struct shard_tx busy = keep_busy(MHEAP_SHARDS / 2);
+    require(shard_tx_lock_pages(&busy, &busy.heap->objects, (uint32_t)(ref / PAGE_BYTES), 1, NULL));
     TRACE(free_and_then_sweep(&busy, ref));
 }
 
@@ -162,17 +161,16 @@ static void free_a_region_in_a_busy_chunk(void)
     warm_up();
     shm_region *region = shm_region_new(world.heap);
     shm_ref ref = require_ref(shm_region_alloc(region, 4 * LARGE));
-    struct transaction busy = keep_busy(MHEAP_SHARDS / 2);
-    require(
-        transaction_lock_pages(&busy, &busy.heap->objects, (uint32_t)(ref / PAGE_BYTES), 1, NULL));
-    TRACE(shm_region_free(region); transaction_end(&busy, true); sweep_changed(busy.heap));
+    struct shard_tx busy = keep_busy(MHEAP_SHARDS / 2);
+    require(shard_tx_lock_pages(&busy, &busy.heap->objects, (uint32_t)(ref / PAGE_BYTES), 1, NULL));
+    TRACE(shm_region_free(region); shard_tx_end(&busy, true); sweep_changed(busy.heap));
 }
 
 static void allocate_in_a_second_shard(void)
 {
-    struct transaction busy = keep_busy(0);
+    struct shard_tx busy = keep_busy(0);
     TRACE(world.ledger->made = require_ref(shm_alloc(world.heap, SMALL * 2));
-          transaction_end(&busy, true));
+          shard_tx_end(&busy, true));
 }
 
 const struct scenario pressure_scenarios[] = {

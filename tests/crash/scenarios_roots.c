@@ -1,10 +1,10 @@
 /* Kills while roots change. A root has its old value or its new one, and the others stay. */
 #include "client/process/current.h"
-#include "heap/clients.h"
-#include "heap/fixalloc.h"
-#include "heap/lock.h"
-#include "heap/roots.h"
-#include "heap/table.h"
+#include "heap/base/clients.h"
+#include "heap/base/lock.h"
+#include "heap/page/fixalloc.h"
+#include "heap/reach/roots.h"
+#include "heap/table/table.h"
 #include "tests/crash/inline_broker.h"
 #include "tests/crash/scenario.h"
 

@@ -4,8 +4,8 @@
  * it. Neither is in the ledger, so any other object of theirs that is left counts as a leak. */
 #include "client/api/free.h"
 #include "client/handle/handle.h"
-#include "heap/clients.h"
-#include "heap/mutex_reap.h"
+#include "heap/base/clients.h"
+#include "heap/mutex/mutex_reap.h"
 #include "heap/reap.h"
 #include "os/futex.h"
 #include "tests/crash/scenario.h"

@@ -1,14 +1,14 @@
 /* The harness catches bugs. The linker puts each one between two of the library's files,
  * in this program only, and none of them does harm unless a process is killed or stopped. */
 #include "broker/gc/mark.h"
-#include "heap/barrier.h"
-#include "heap/channel.h"
-#include "heap/lock.h"
-#include "heap/mcentral.h"
-#include "heap/object.h"
-#include "heap/pagealloc.h"
-#include "heap/table.h"
-#include "heap/transaction.h"
+#include "heap/base/lock.h"
+#include "heap/channel/channel.h"
+#include "heap/page/pagealloc.h"
+#include "heap/page/shard_tx.h"
+#include "heap/reach/barrier.h"
+#include "heap/span/mcentral.h"
+#include "heap/span/object.h"
+#include "heap/table/table.h"
 #include "tests/crash/planted.h"
 
 enum bug {
@@ -46,7 +46,7 @@ WRAP(undo_take_pages);
 WRAP(channel_send);
 WRAP(mark_span_again);
 WRAP(gc_shade);
-WRAP(transaction_begin);
+WRAP(shard_tx_begin);
 WRAP(mark_hazards);
 WRAP(mcentral_tidy);
 WRAP(tables_sweep);
@@ -58,7 +58,7 @@ void __wrap_undo_rollback(struct heap *heap, struct undo_log *log)
     __real_undo_rollback(heap, log);
 }
 
-void __wrap_undo_take_pages(struct transaction *tx, struct pagealloc *space, uint32_t page,
+void __wrap_undo_take_pages(struct shard_tx *tx, struct pagealloc *space, uint32_t page,
                             uint32_t count)
 {
     if (bug == PAGES_TAKEN_BEFORE_LOGGED)
@@ -90,10 +90,10 @@ void __wrap_gc_shade(struct heap *heap, uint64_t ref)
         __real_gc_shade(heap, ref);
 }
 
-bool __wrap_transaction_begin(struct heap *heap, struct transaction *tx)
+bool __wrap_shard_tx_begin(struct heap *heap, struct shard_tx *tx)
 {
-    return bug == ONE_SHARD_FOR_ALL ? transaction_begin_in(heap, 0, tx)
-                                    : __real_transaction_begin(heap, tx);
+    return bug == ONE_SHARD_FOR_ALL ? shard_tx_begin_in(heap, 0, tx)
+                                    : __real_shard_tx_begin(heap, tx);
 }
 
 void __wrap_mark_hazards(struct marker *marker)

@@ -1,7 +1,7 @@
 /* The harness catches bugs in the mutex. The linker puts each one between two of the library's
  * files, in this program only, and none of them does harm unless a process is killed or stopped. */
 #include "client/api/alloc.h"
-#include "heap/mutex_end.h"
+#include "heap/mutex/mutex_end.h"
 #include "tests/crash/planted.h"
 
 enum bug {

@@ -1,7 +1,7 @@
 /* Workers and the broker are killed at random under a mixed load. After each round of kills the
  * heap is audited, and at the end the allocator must hold no more than it did at the start. */
 #include "client/handle/handle.h"
-#include "heap/mailbox.h"
+#include "heap/base/mailbox.h"
 #include "tests/crash/accounting.h"
 #include "tests/crash/load.h"
 

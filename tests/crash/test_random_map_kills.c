@@ -1,7 +1,7 @@
 /* Workers and the broker are killed at random while they use maps. After each round of kills every
  * value is whole, every acknowledged increment is counted, and every part in the heap is linked. */
 #include "client/handle/handle.h"
-#include "heap/mailbox.h"
+#include "heap/base/mailbox.h"
 #include "tests/crash/accounting.h"
 #include "tests/support/maps.h"
 #include "tests/support/objects.h"

@@ -2,7 +2,7 @@
  * neither crashes or hangs. A client trusts the records, so this one makes no call once it has
  * scribbled. */
 #include "client/handle/handle.h"
-#include "heap/mailbox.h"
+#include "heap/base/mailbox.h"
 #include "tests/crash/damage_targets.h"
 #include "tests/support/support.h"
 

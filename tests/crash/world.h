@@ -3,7 +3,7 @@
 #ifndef TESTS_CRASH_WORLD_H
 #define TESTS_CRASH_WORLD_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "tests/support/support.h"
 
 /* Every slot of a span adds kill points to a sweep, so even the small size is not very small. */

@@ -1,7 +1,7 @@
 /* Who is dead, who is alive, and what the dead leave behind. */
 #include "client/cache/large.h"
 #include "client/process/current.h"
-#include "heap/transaction.h"
+#include "heap/page/shard_tx.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
 #include "tests/support/threads.h"
@@ -230,10 +230,10 @@ START_TEST(the_size_of_an_object_omits_what_a_killed_resize_had_not_committed)
     IN_CHILD (resizer) {
         struct mcache *cache = mcache_of(heap);
         struct mspan *span = mcache_span_of(cache, ref);
-        struct transaction tx;
+        struct shard_tx tx;
         uint32_t page = (uint32_t)(ref / PAGE_BYTES);
-        require(large_own(cache, span, ref) && transaction_begin(cache->heap, &tx));
-        require(transaction_lock_pages(&tx, &cache->heap->objects, page, 2 * span->npages, NULL));
+        require(large_own(cache, span, ref) && shard_tx_begin(cache->heap, &tx));
+        require(shard_tx_lock_pages(&tx, &cache->heap->objects, page, 2 * span->npages, NULL));
         undo_take_pages(&tx, &cache->heap->objects, page + span->npages, span->npages);
     }
     child_join(resizer);

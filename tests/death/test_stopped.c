@@ -1,8 +1,8 @@
 /* A stopped client is alive. Wherever it stopped, it delays neither the other clients, nor the
  * broker, nor shmstat. */
-#include "heap/lock.h"
-#include "heap/sizeclasses.h"
-#include "heap/transaction.h"
+#include "heap/base/lock.h"
+#include "heap/base/sizeclasses.h"
+#include "heap/page/shard_tx.h"
 #include "os/clock.h"
 #include "os/futex.h"
 #include "tests/support/objects.h"
@@ -18,7 +18,7 @@ enum place { OUTSIDE, IN_SECTION, IN_REAPER, IN_MCENTRAL, IN_CHUNKS, PLACES, IN_
 struct held_locks {
     size_t lock_count, transaction_count;
     struct lock *locks[MCENTRAL_LOCKS];
-    struct transaction transactions[MHEAP_SHARDS];
+    struct shard_tx transactions[MHEAP_SHARDS];
 };
 
 /* The broker may have any of these locks for a moment. */
@@ -35,11 +35,11 @@ static void take_locks(struct heap *heap, enum place place, struct held_locks *h
 
     held->transaction_count = place == IN_EVERY_SHARD ? MHEAP_SHARDS : place == IN_CHUNKS;
     for (uint32_t shard = 0; shard < held->transaction_count; shard++)
-        WAIT_UNTIL(transaction_begin_in(heap, shard, &held->transactions[shard]));
+        WAIT_UNTIL(shard_tx_begin_in(heap, shard, &held->transactions[shard]));
     if (place == IN_CHUNKS) {
-        struct transaction *tx = held->transactions;
-        WAIT_UNTIL(transaction_lock_pages(tx, &heap->objects, heap->objects.first, 1, NULL));
-        WAIT_UNTIL(transaction_lock_pages(tx, &heap->records, heap->records.first, 1, NULL));
+        struct shard_tx *tx = held->transactions;
+        WAIT_UNTIL(shard_tx_lock_pages(tx, &heap->objects, heap->objects.first, 1, NULL));
+        WAIT_UNTIL(shard_tx_lock_pages(tx, &heap->records, heap->records.first, 1, NULL));
     }
 }
 
@@ -51,7 +51,7 @@ static void release_locks(const struct heap *heap, struct held_locks *held)
     }
     for (size_t i = 0; i < held->transaction_count; i++) {
         require_eq(lock_holder(&held->transactions[i].shard->lock), heap->client);
-        transaction_end(&held->transactions[i], true);
+        shard_tx_end(&held->transactions[i], true);
     }
 }
 

@@ -1,7 +1,7 @@
 /* Debug mode. */
 #include <sys/resource.h>
 
-#include "client/cache/debug.h"
+#include "client/diagnose/debug.h"
 #include "tests/support/objects.h"
 
 static shm_heap *start_debugging(const char *limit)

@@ -1,6 +1,6 @@
 /* Fuzzes the parsers of what is said on a broker's socket. They must refuse with a documented
  * error, or give a message that is safe to use. */
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "os/error.h"
 #include "wire/protocol.h"
 

@@ -3,9 +3,9 @@
  *
  * This file is linked twice. In the second program the linker sends every call of gc_shade to a
  * function that does nothing, and the first program requires that the second one fails. */
-#include "heap/barrier.h"
-#include "heap/gc.h"
-#include "heap/object.h"
+#include "heap/base/gc.h"
+#include "heap/reach/barrier.h"
+#include "heap/span/object.h"
 #include "tests/support/graph.h"
 
 enum { ROUNDS = 4, CHANGES = 20000, CYCLES_PER_ROUND = 10, POLL_MICROSECONDS = 100 };

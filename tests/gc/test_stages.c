@@ -2,7 +2,7 @@
  * collector's steps itself, so that each of those moments is sure to be tried. */
 #include "broker/gc/collector.h"
 #include "client/handle/quick_holds.h"
-#include "heap/gc.h"
+#include "heap/base/gc.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
 

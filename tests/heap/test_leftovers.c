@@ -1,9 +1,9 @@
 /* What a stopped thread has pinned or locked is worked around, and is freed once it moves on. */
-#include "heap/clients.h"
-#include "heap/lock.h"
-#include "heap/mheap.h"
-#include "heap/pagealloc.h"
-#include "heap/table.h"
+#include "heap/base/clients.h"
+#include "heap/base/lock.h"
+#include "heap/page/pagealloc.h"
+#include "heap/span/mheap.h"
+#include "heap/table/table.h"
 #include "tests/support/sample_heap.h"
 
 /* The first trim comes while the pin is still set. */
@@ -49,9 +49,9 @@ START_TEST(the_dead_span_records_of_a_busy_shard_do_not_use_up_the_table)
     struct heap *heap = sample.heap;
     const struct span_request request = {
         .state = SPAN_IN_USE, .npages = 1, .align = 1, .owner = 1, .may_grow = true};
-    struct transaction stopped;
+    struct shard_tx stopped;
     for (int round = 0; round < 2; round++) {
-        require(round == 0 || transaction_begin_in(heap, 0, &stopped));
+        require(round == 0 || shard_tx_begin_in(heap, 0, &stopped));
         for (int i = 0; i < SPANS; i++) {
             struct span_grant grant;
             require_eq(mheap_alloc_span(heap, &request, &grant), MHEAP_DONE);
@@ -62,7 +62,7 @@ START_TEST(the_dead_span_records_of_a_busy_shard_do_not_use_up_the_table)
             require(mspan_snapshot(heap, ids[i], &view) && mheap_free_span(heap, &view));
         }
     }
-    transaction_end(&stopped, true);
+    shard_tx_end(&stopped, true);
     run_ok("shmstat --check --strict");
 }
 END_TEST
@@ -73,11 +73,11 @@ START_TEST(a_chunk_that_is_locked_by_an_idle_shard_is_damage_and_is_not_waited_f
     struct sample_heap sample = sample_heap_still();
     struct heap *heap = sample.heap;
     uint32_t page = heap->objects.first;
-    struct transaction tx;
+    struct shard_tx tx;
     pagealloc_arena(&heap->objects, page)->locks[chunk_in_arena(page)] = MHEAP_SHARDS / 2;
     lock_forget_busy();
-    require(transaction_begin_in(heap, 0, &tx));
-    require(!transaction_end(&tx, transaction_lock_pages(&tx, &heap->objects, page, 1, NULL)));
+    require(shard_tx_begin_in(heap, 0, &tx));
+    require(!shard_tx_end(&tx, shard_tx_lock_pages(&tx, &heap->objects, page, 1, NULL)));
     require(!lock_outwait(heap));
     require_eq(heap->header->counters.damage_reports, 1);
 }

@@ -1,5 +1,5 @@
 /* The page allocator, against a model that has one flag for each page and no summaries. */
-#include "heap/pagealloc.h"
+#include "heap/page/pagealloc.h"
 #include "tests/support/bare_heap.h"
 
 enum {

@@ -1,5 +1,5 @@
 /* The size classes as they are compiled: which one a size gets, its alignment and its waste. */
-#include "heap/sizeclasses.h"
+#include "heap/base/sizeclasses.h"
 #include "tests/support/support.h"
 
 START_TEST(sizes_round_to_the_known_classes)

@@ -1,5 +1,5 @@
 /* spanSets, across the boundaries of their three levels. */
-#include "heap/spanset.h"
+#include "heap/span/spanset.h"
 #include "tests/support/bare_heap.h"
 
 enum {

@@ -2,7 +2,7 @@
 #ifndef TESTS_HOSTS_MEMORY_H
 #define TESTS_HOSTS_MEMORY_H
 
-#include "heap/mheap.h"
+#include "heap/span/mheap.h"
 #include "tests/support/support.h"
 
 #include <seccomp.h>

@@ -1,5 +1,5 @@
 /* A root's lifetime is elapsed time, whatever the wall clock, a time namespace or a reboot does. */
-#include "heap/heap_clock.h"
+#include "heap/base/heap_clock.h"
 #include "os/clock.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"

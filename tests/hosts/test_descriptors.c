@@ -1,5 +1,5 @@
 /* The library's descriptors stay out of the program's way. */
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "tests/support/objects.h"
 #include "tests/support/threads.h"
 

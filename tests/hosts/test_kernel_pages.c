@@ -1,10 +1,10 @@
 /* The scavenger where the kernel's pages are larger than the heap's, where the host makes huge
  * pages unasked, and where holes cannot be punched. `make check-kernels` has real kernels of the
  * first kind. */
-#include "heap/mcentral.h"
-#include "heap/mheap.h"
-#include "heap/pagealloc.h"
-#include "heap/scavenge.h"
+#include "broker/upkeep/scavenge.h"
+#include "heap/page/pagealloc.h"
+#include "heap/span/mcentral.h"
+#include "heap/span/mheap.h"
 #include "tests/hosts/memory.h"
 #include "tests/support/bare_heap.h"
 #include "tests/support/objects.h"

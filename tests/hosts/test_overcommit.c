@@ -1,8 +1,8 @@
 /* Under strict overcommit a client gets ENOMEM, never SIGBUS. The host's setting is left alone: in
  * a mount namespace a file stands in for it, and a small tmpfs refuses pages as the commit limit
  * does. `make check-kernels` runs with the real setting. */
-#include "heap/charge.h"
-#include "heap/spanset.h"
+#include "heap/page/charge.h"
+#include "heap/span/spanset.h"
 #include "tests/hosts/memory.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"

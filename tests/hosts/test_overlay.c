@@ -1,5 +1,5 @@
 /* A backing file on overlayfs, where a mapping does not keep a lock alive. */
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "os/tether.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"

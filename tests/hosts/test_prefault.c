@@ -1,7 +1,7 @@
 /* How much fresh memory is prefaulted, and with which size of page. This program is linked with its
  * own madvise and clock, so that a test can say what each size costs, and nothing is timed. */
 #include "client/handle/handle.h"
-#include "heap/prefault.h"
+#include "heap/page/prefault.h"
 #include "os/clock.h"
 #include "tests/support/bare_heap.h"
 #include "tests/support/objects.h"

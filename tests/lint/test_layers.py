@@ -13,9 +13,9 @@ PACKAGE = "libshm/python/libshm"
 
 # From the top layer to the bottom one.
 FOLDERS = """tools/shmstat broker broker/keeper broker/server broker/heapfile broker/upkeep
-    broker/gc broker/common libshm/python/native libshm/command libshm/inspect libshm/client/api
-    libshm/client/process libshm/client/cache libshm/client/handle libshm/wire libshm/heap
-    libshm/os include/shm""".split()
+    broker/gc broker/common libshm/python/native libshm/command libshm/channel libshm/client/api
+    libshm/client/process libshm/client/cache libshm/client/handle libshm/inspect libshm/wire
+    libshm/heap libshm/heap/span libshm/heap/base libshm/os include/shm""".split()
 
 
 def function(name, calls=None, storage=""):

@@ -1,7 +1,7 @@
 /* Maps with a budget: what they evict, and what they never refuse. */
 #include "client/handle/handle.h"
-#include "heap/gc.h"
-#include "heap/mailbox.h"
+#include "heap/base/gc.h"
+#include "heap/base/mailbox.h"
 #include "tests/support/maps.h"
 #include "tests/support/objects.h"
 

@@ -1,7 +1,7 @@
 /* A map that has been overwritten: the verifier says where, and calls fail instead of crashing. */
 #include "client/handle/handle.h"
+#include "heap/map/trie.h"
 #include "inspect/verify.h"
-#include "map/trie.h"
 #include "tests/support/maps.h"
 
 enum { KEYS = 600 };

@@ -1,6 +1,6 @@
 /* A call that is stopped for so long that a link comes back to the very value that it read. */
 #include "client/handle/handle.h"
-#include "map/trie.h"
+#include "heap/map/trie.h"
 #include "tests/support/maps.h"
 
 /* A key that is alone in its segment changes the link each time that it is removed or added, as a

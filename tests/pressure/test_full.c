@@ -1,9 +1,9 @@
 /* ENOMEM means that the heap is full: calls wait their turn, and for the collector. */
 #include "client/handle/handle.h"
-#include "heap/clients.h"
-#include "heap/mailbox.h"
-#include "heap/queue.h"
-#include "heap/spanset.h"
+#include "heap/base/clients.h"
+#include "heap/base/mailbox.h"
+#include "heap/page/memory_queue.h"
+#include "heap/span/spanset.h"
 #include "tests/support/objects.h"
 
 enum { MOST_WORKERS = 100 };
@@ -282,9 +282,9 @@ static const struct thread *add_stopped_waiter(uint64_t wanted_bytes)
 {
     struct heap *shared = &heap->heap;
     struct waiting stopped;
-    queue_join(&stopped, shared, thread_claim(shared, shared->client),
-               (uint32_t)(wanted_bytes / PAGE_BYTES));
-    queue_stay(&stopped);
+    memory_queue_join(&stopped, shared, thread_claim(shared, shared->client),
+                      (uint32_t)(wanted_bytes / PAGE_BYTES));
+    memory_queue_stay(&stopped);
     return &shared->threads[stopped.thread];
 }
 
@@ -331,16 +331,16 @@ START_TEST(a_stopped_waiter_is_passed_although_others_keep_waking_it)
     uint32_t passing = thread_claim(shared, shared->client);
     struct waiting waiting, brief;
     add_stopped_waiter(8 * MIB);
-    queue_join(&waiting, shared, blocked, 1);
-    queue_stay(&waiting);
-    require(queue_blocks(shared, blocked, 1));
-    for (int naps = 0; queue_blocks(shared, blocked, 1); naps++) {
+    memory_queue_join(&waiting, shared, blocked, 1);
+    memory_queue_stay(&waiting);
+    require(memory_queue_blocks(shared, blocked, 1));
+    for (int naps = 0; memory_queue_blocks(shared, blocked, 1); naps++) {
         require_le(naps, 100);
-        queue_join(&brief, shared, passing, 1);
-        queue_stay(&brief);
-        queue_leave(&brief, true);
-        queue_nap(&waiting);
-        queue_stay(&waiting);
+        memory_queue_join(&brief, shared, passing, 1);
+        memory_queue_stay(&brief);
+        memory_queue_leave(&brief, true);
+        memory_queue_nap(&waiting);
+        memory_queue_stay(&waiting);
     }
 }
 END_TEST

@@ -2,11 +2,11 @@
 #include <math.h>
 #include <pthread.h>
 
-#include "client/cache/exponential.h"
+#include "client/diagnose/exponential.h"
 #include "client/handle/handle.h"
-#include "heap/object.h"
-#include "heap/site.h"
-#include "heap/special.h"
+#include "heap/span/object.h"
+#include "heap/table/site.h"
+#include "heap/table/special.h"
 #include "tests/profile/reading.h"
 
 /* The check after each call also keeps it from being a tail call, which would leave no frame. */
@@ -326,9 +326,9 @@ START_TEST(a_sample_is_dropped_while_the_shard_of_its_record_is_busy)
         handle->heap.record_pages[record_next_page(&handle->heap, RECORD_ENTRY, 0)].shard;
     pid_t child;
     IN_CHILD (child) {
-        struct transaction tx;
+        struct shard_tx tx;
         require_ok(shm_free(handle, make_zeroed(handle, 64)));
-        WAIT_UNTIL(transaction_begin_in(&handle->heap, shard, &tx));
+        WAIT_UNTIL(shard_tx_begin_in(&handle->heap, shard, &tx));
         mailbox_send(box, 0);
         sleep_until_killed();
     }

@@ -2,7 +2,7 @@
 #ifndef TESTS_SHMSTAT_DAMAGE_H
 #define TESTS_SHMSTAT_DAMAGE_H
 
-#include "heap/object.h"
+#include "heap/span/object.h"
 #include "inspect/verify.h"
 #include "tests/support/sample_heap.h"
 

@@ -5,7 +5,7 @@
 #include <sys/wait.h>
 #include <time.h>
 
-#include "heap/pages.h"
+#include "heap/page/pages.h"
 #include "inspect/verify.h"
 #include "tests/support/sample_heap.h"
 #include "tests/support/threads.h"
@@ -211,8 +211,8 @@ START_TEST(a_stopped_or_dead_holder_of_a_shard_holds_up_no_view)
     pid_t child;
     IN_CHILD (child) {
         require_ref(shm_alloc(sample.handle, 1));
-        struct transaction tx;
-        require(transaction_begin_in(heap, 0, &tx));
+        struct shard_tx tx;
+        require(shard_tx_begin_in(heap, 0, &tx));
         require(pages_take(&tx, &heap->objects, pages_find(&tx, &heap->objects, 9000, 1), 9000,
                            PAST_LIMIT));
         raise(SIGSTOP);

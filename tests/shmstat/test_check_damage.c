@@ -1,9 +1,9 @@
 /* shmstat --check finds damage to the allocator's own structures, and says where it is. */
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/mheap.h"
-#include "heap/pagealloc.h"
-#include "heap/spanset.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/page/pagealloc.h"
+#include "heap/span/mheap.h"
+#include "heap/span/spanset.h"
 #include "tests/shmstat/damage.h"
 
 START_TEST(damage_to_the_header_is_found)
@@ -236,11 +236,11 @@ START_TEST(damage_to_a_retired_span_is_found)
     begin();
     struct object object = object_at(sample.unowned);
     struct mspan *span = object.view.span;
-    struct transaction tx;
+    struct shard_tx tx;
     require_ok(shm_free(sample.handle, sample.unowned));
-    require(transaction_begin_in(heap, 0, &tx) && mheap_free_span(heap, &object.view));
+    require(shard_tx_begin_in(heap, 0, &tx) && mheap_free_span(heap, &object.view));
     require_sound(VERIFY_STRICT);
-    transaction_end(&tx, true);
+    shard_tx_end(&tx, true);
 
     FOUND_ONLY_IF_STRICT("span %u: it has been left retired", object.view.id);
     POKE(span->limit, 8);

@@ -1,10 +1,10 @@
 /* shmstat --check finds damage to objects' states, and to the holds and tables that name them. */
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/hash.h"
-#include "heap/mheap.h"
-#include "heap/spanset.h"
-#include "heap/table.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/base/hash.h"
+#include "heap/span/mheap.h"
+#include "heap/span/spanset.h"
+#include "heap/table/table.h"
 #include "tests/shmstat/damage.h"
 
 START_TEST(damage_to_slots_and_colours_is_found)

@@ -1,6 +1,6 @@
 /* shmstat names every process that holds others up, and counts those that wait for memory. */
-#include "heap/lock.h"
-#include "heap/queue.h"
+#include "heap/base/lock.h"
+#include "heap/page/memory_queue.h"
 #include "tests/support/sample_heap.h"
 
 /* A child that takes these locks and keeps them. */
@@ -105,13 +105,13 @@ START_TEST(threads_that_wait_for_memory_are_counted)
 {
     struct sample_heap sample = sample_heap_still();
     struct waiting waiting;
-    queue_join(&waiting, sample.heap, 1, 1);
-    queue_stay(&waiting);
+    memory_queue_join(&waiting, sample.heap, 1, 1);
+    memory_queue_stay(&waiting);
     require_eq(number_at(shmstat_json("--clients"), "/clients/0/waiting_threads"), 1);
     require_contains(run_ok("shmstat"), "Waiting for memory: 1 thread");
     require_contains(run_ok("shmstat --prometheus"),
                      "libshm_waiting_threads{heap=\"default\"} 1\n");
-    queue_leave(&waiting, true);
+    memory_queue_leave(&waiting, true);
     require_eq(shmstat_number("waiting_threads"), 0);
 }
 END_TEST

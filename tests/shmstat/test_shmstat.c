@@ -2,7 +2,7 @@
 #include <shm/map.h>
 #include <sys/stat.h>
 
-#include "heap/hash.h"
+#include "heap/base/hash.h"
 #include "os/utf8.h"
 #include "tests/support/sample_heap.h"
 

@@ -1,4 +1,4 @@
-/* Freeing, announcing and releasing a small span: heap/mcentral.c, heap/sweep.c and heap/reap.c.
+/* Freeing, announcing and releasing a small span: heap/span/mcentral.c, heap/span/sweep.c and heap/reap.c.
  *
  * One span record with two slots is made, filled, emptied, freed and made again by two threads of
  * different clients, while the broker sweeps and reaps. Locks are only tried, and a span whose lock

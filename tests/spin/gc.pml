@@ -1,4 +1,4 @@
-/* The collector: broker/gc, heap/barrier.c, the sweep in heap/mcentral.c, and the calls that change
+/* The collector: broker/gc, heap/reach/barrier.c, the sweep in heap/span/mcentral.c, and the calls that change
  * references. gc-threads.pml has the clients' side, and gc-broker.pml the broker's.
  *
  * Two threads of different clients follow a scenario while the broker runs cycles. Nothing but a

@@ -1,5 +1,5 @@
-/* Transactions of the mheap, and taking over from a dead one: heap/lock.c, heap/transaction.c,
- * heap/undo.c and heap/clients.c.
+/* Transactions of the mheap, and taking over from a dead one: heap/base/lock.c, heap/page/shard_tx.c,
+ * heap/page/undo.c and heap/base/clients.c.
  *
  * Three clients each try to make or free one span in one chunk, through either of two shards. No
  * step waits, so a stopped client delays no one. Any two are killed, at any step, repair included.

@@ -5,8 +5,8 @@
 #include <sys/ptrace.h>
 #include <sys/wait.h>
 
-#include "heap/mspan.h"
-#include "heap/special.h"
+#include "heap/span/mspan.h"
+#include "heap/table/special.h"
 #include "migrate/journal.h"
 #include "migrate/migrate.h"
 #include "os/clock.h"

@@ -1,6 +1,6 @@
 /* Every heap in tests/stored/ opens, holds what its inventory says, and can be used. If a change
  * makes this fail, the change needs a new format version and a migration. */
-#include "heap/layout.h"
+#include "heap/base/layout.h"
 #include "tests/stored/inventory.h"
 #include "tests/support/sample_heap.h"
 

@@ -2,7 +2,7 @@
 #ifndef TESTS_SUPPORT_BARE_HEAP_H
 #define TESTS_SUPPORT_BARE_HEAP_H
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "tests/support/support.h"
 
 /* Formats a memfd and maps it. No arena is open yet. */

@@ -1,6 +1,6 @@
 /* What shmstat says of mutexes, and what the verifier and the reaper make of a damaged log. */
-#include "heap/clients.h"
-#include "heap/mutex_log.h"
+#include "heap/base/clients.h"
+#include "heap/mutex/mutex_log.h"
 #include "heap/reap.h"
 #include "tests/shmstat/damage.h"
 #include "tests/sync/box.h"
@@ -51,7 +51,7 @@ START_TEST(damage_to_a_log_is_found)
 {
     begin();
     shm_heap *handle = sample.handle;
-    POKE(*object_at(sample.small).slot, SLOT_MANUAL | SLOT_DOOMED);
+    POKE(*object_at(sample.small).slot, SLOT_MANUAL | SLOT_FREE_AT_COMMIT);
     FOUND_ONLY_IF_STRICT("is marked by a mutex's transaction");
 
     uint32_t record = die_holding(handle, box_new(handle));

@@ -1,8 +1,8 @@
 /* What a mutex's transaction saves, allocates and frees, and what becomes of a dead holder's. */
 #include "client/handle/handle.h"
-#include "heap/clients.h"
-#include "heap/mutex_reap.h"
-#include "heap/object.h"
+#include "heap/base/clients.h"
+#include "heap/mutex/mutex_reap.h"
+#include "heap/span/object.h"
 #include "tests/sync/box.h"
 
 #include <shm/map.h>

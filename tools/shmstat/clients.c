@@ -1,7 +1,7 @@
 /* The view by client. */
 #include <stdlib.h>
 
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "os/clock.h"
 #include "tools/shmstat/view.h"
 

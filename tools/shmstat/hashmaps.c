@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "heap/roots.h"
+#include "heap/reach/roots.h"
 #include "map/walk.h"
 #include "tools/shmstat/view.h"
 

@@ -4,9 +4,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/lock.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/base/lock.h"
 #include "inspect/locks.h"
 #include "tools/shmstat/view.h"
 

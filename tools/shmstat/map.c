@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "heap/pagealloc.h"
+#include "heap/page/pagealloc.h"
 #include "tools/shmstat/view.h"
 
 enum { ROW_CELLS = 64, MAX_CELLS = 16 * ROW_CELLS, USES_PER_LINE = 4 };

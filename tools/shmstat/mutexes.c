@@ -3,8 +3,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "heap/clients.h"
-#include "heap/mutex_log.h"
+#include "heap/base/clients.h"
+#include "heap/mutex/mutex_log.h"
 #include "tools/shmstat/view.h"
 
 struct listing {

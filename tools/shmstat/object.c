@@ -6,9 +6,9 @@
 #include <string.h>
 
 #include "command/cli.h"
-#include "heap/clients.h"
-#include "heap/holds.h"
-#include "heap/roots.h"
+#include "heap/base/clients.h"
+#include "heap/reach/holds.h"
+#include "heap/reach/roots.h"
 #include "inspect/mirror.h"
 #include "os/error.h"
 #include "tools/shmstat/view.h"

@@ -3,7 +3,7 @@
 #ifndef SHMSTAT_PROFILE_H
 #define SHMSTAT_PROFILE_H
 
-#include "heap/site.h"
+#include "heap/table/site.h"
 #include "tools/shmstat/view.h"
 
 /* A view's gather. It takes no lock and writes nothing to the heap. */

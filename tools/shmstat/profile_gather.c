@@ -4,8 +4,8 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "heap/clients.h"
-#include "heap/special.h"
+#include "heap/base/clients.h"
+#include "heap/table/special.h"
 #include "inspect/mirror.h"
 #include "os/clock.h"
 #include "tools/shmstat/profile.h"

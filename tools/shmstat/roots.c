@@ -4,9 +4,9 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "heap/clients.h"
-#include "heap/heap_clock.h"
-#include "heap/roots.h"
+#include "heap/base/clients.h"
+#include "heap/base/heap_clock.h"
+#include "heap/reach/roots.h"
 #include "inspect/mirror.h"
 #include "os/clock.h"
 #include "os/error.h"

@@ -1,9 +1,9 @@
 /* The summary: one screen that says where the memory is and what is wrong. */
 #include <string.h>
 
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/heap_clock.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/base/heap_clock.h"
 #include "os/clock.h"
 #include "tools/shmstat/view.h"
 

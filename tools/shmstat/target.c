@@ -9,7 +9,7 @@
 
 #include "command/clients_file.h"
 #include "command/socket_files.h"
-#include "heap/heap_clock.h"
+#include "heap/base/heap_clock.h"
 #include "migrate/copy.h"
 #include "migrate/migrate.h"
 #include "os/clock.h"

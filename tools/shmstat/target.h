@@ -5,7 +5,7 @@
 
 #include <limits.h>
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 struct target {
     struct heap heap;

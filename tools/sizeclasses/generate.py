@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-"""Derives the size classes, checks them, and prints libshm/heap/sizeclasses.c.
+"""Derives the size classes, checks them, and prints libshm/heap/base/sizeclasses.c.
 
 The classes are the Go runtime's, from the same rules: sizes are spaced by an alignment that grows
 with them, a span is the fewest pages that waste at most an eighth, sizes that would give the same
@@ -109,7 +109,7 @@ def main() -> None:
     classes = [lengthened(c) for c in base_classes()]
     check(classes)
     print("/* Written by tools/sizeclasses/generate.py. Do not edit. */")
-    print('#include "heap/sizeclasses.h"\n\n/* clang-format off */')
+    print('#include "heap/base/sizeclasses.h"\n\n/* clang-format off */')
     print("const struct size_class size_classes[] = {\n    {0, 0, 0, 0, 0},")
     for c in classes:
         fields = f"{c.inverse:#018x}, {c.size:5}, {c.magic:#010x}, {c.objects:4}, {c.pages:2}"

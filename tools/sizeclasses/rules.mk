@@ -3,4 +3,4 @@
 .PHONY: check-sizeclasses
 check: check-sizeclasses
 check-sizeclasses:
-	$(PYTHON) tools/sizeclasses/generate.py | cmp - libshm/heap/sizeclasses.c
+	$(PYTHON) tools/sizeclasses/generate.py | cmp - libshm/heap/base/sizeclasses.c

@@ -4,10 +4,10 @@
 #include <errno.h>
 #include <string.h>
 
-#include "client/cache/debug.h"
 #include "client/cache/limit.h"
-#include "client/cache/profile.h"
 #include "client/cache/refill.h"
+#include "client/diagnose/debug.h"
+#include "client/diagnose/profile.h"
 #include "client/process/current.h"
 #include "os/error.h"
 

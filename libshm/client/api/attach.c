@@ -6,14 +6,14 @@
 #include <unistd.h>
 
 #include "client/api/region.h"
-#include "client/cache/debug.h"
-#include "client/cache/profile.h"
+#include "client/diagnose/debug.h"
+#include "client/diagnose/profile.h"
 #include "client/handle/fetch.h"
 #include "client/handle/quick_holds.h"
 #include "client/process/fork.h"
 #include "client/process/inherit.h"
 #include "client/process/thread.h"
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "os/descriptor.h"
 #include "os/error.h"
 #include "os/lease.h"

@@ -8,15 +8,15 @@
 
 #include <errno.h>
 
-#include "client/cache/hold.h"
 #include "client/cache/large.h"
 #include "client/cache/limit.h"
 #include "client/cache/pace.h"
-#include "client/cache/profile.h"
 #include "client/cache/refill.h"
+#include "client/diagnose/profile.h"
+#include "client/handle/hold.h"
 #include "client/process/current.h"
-#include "heap/barrier.h"
-#include "heap/mcentral.h"
+#include "heap/reach/barrier.h"
+#include "heap/span/mcentral.h"
 #include "os/error.h"
 
 enum {

@@ -2,7 +2,7 @@
 #ifndef SHM_CLIENT_API_COLLECTED_H
 #define SHM_CLIENT_API_COLLECTED_H
 
-#include "client/cache/mcache.h"
+#include "client/handle/mcache.h"
 
 struct new_request {
     size_t size, nrefs;

@@ -6,10 +6,10 @@
 #include "client/handle/handle.h"
 #include "client/handle/reconnect.h"
 #include "client/process/current.h"
-#include "heap/gc.h"
-#include "heap/mailbox.h"
-#include "heap/memlock.h"
-#include "heap/mheap.h"
+#include "heap/base/gc.h"
+#include "heap/base/mailbox.h"
+#include "heap/page/memlock.h"
+#include "heap/span/mheap.h"
 #include "os/error.h"
 
 enum { PATIENCE_MS = 10000, HAND_BACK_TIMEOUT_MS = 5000 };

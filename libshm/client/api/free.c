@@ -15,8 +15,8 @@
 #include "client/api/lookup.h"
 #include "client/cache/debug_free.h"
 #include "client/cache/large.h"
-#include "client/cache/profile.h"
 #include "client/cache/release.h"
+#include "client/diagnose/profile.h"
 #include "client/process/current.h"
 
 static __attribute__((noinline)) int announce(struct mspan *span)

@@ -4,9 +4,9 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "client/cache/debug.h"
+#include "client/diagnose/debug.h"
 #include "client/handle/handle.h"
-#include "heap/object.h"
+#include "heap/span/object.h"
 #include "os/error.h"
 
 static const char *describe_non_object(const struct heap *heap, shm_ref ref)

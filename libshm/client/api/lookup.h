@@ -4,7 +4,7 @@
 
 #include <shm/shm.h>
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 /* Sets EINVAL, with a message that says what `ref` really is and ends with `need`, which says what
  * the call requires. Returns -1. */

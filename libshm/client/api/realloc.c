@@ -3,10 +3,10 @@
 
 #include "client/api/alloc.h"
 #include "client/api/lookup.h"
-#include "client/cache/debug.h"
 #include "client/cache/grow.h"
 #include "client/cache/limit.h"
-#include "client/cache/profile.h"
+#include "client/diagnose/debug.h"
+#include "client/diagnose/profile.h"
 #include "client/process/current.h"
 
 enum {

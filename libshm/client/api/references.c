@@ -4,13 +4,13 @@
 
 #include "client/api/collected.h"
 #include "client/api/lookup.h"
-#include "client/cache/hold.h"
 #include "client/cache/limit.h"
 #include "client/handle/handle.h"
+#include "client/handle/hold.h"
 #include "client/process/current.h"
-#include "heap/barrier.h"
-#include "heap/object.h"
-#include "heap/special.h"
+#include "heap/reach/barrier.h"
+#include "heap/span/object.h"
+#include "heap/table/special.h"
 #include "os/error.h"
 
 int shm_enter(shm_heap *heap)

@@ -4,14 +4,14 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "client/cache/debug.h"
 #include "client/cache/grow.h"
 #include "client/cache/limit.h"
-#include "client/cache/profile.h"
 #include "client/cache/release.h"
+#include "client/diagnose/debug.h"
+#include "client/diagnose/profile.h"
 #include "client/handle/handle.h"
 #include "client/process/current.h"
-#include "heap/mcentral.h"
+#include "heap/span/mcentral.h"
 #include "os/error.h"
 
 #define REGION_CHUNK_BYTES (REGION_CHUNK_PAGES * PAGE_BYTES)

@@ -10,7 +10,7 @@
 #ifndef SHM_CLIENT_CACHE_BUDGET_H
 #define SHM_CLIENT_CACHE_BUDGET_H
 
-#include "client/cache/mcache.h"
+#include "client/handle/mcache.h"
 
 /* Sets cache->budget_ceiling from the heap's limit. */
 void budget_set_ceiling(struct mcache *cache);

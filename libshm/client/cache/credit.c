@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "heap/prefault.h"
+#include "heap/page/prefault.h"
 
 #define BATCH_BYTES (PREFAULT_BATCH_PAGES * PAGE_BYTES)
 

@@ -12,8 +12,8 @@
 #ifndef SHM_CLIENT_CACHE_CREDIT_H
 #define SHM_CLIENT_CACHE_CREDIT_H
 
-#include "client/cache/mcache.h"
-#include "heap/mheap.h"
+#include "client/handle/mcache.h"
+#include "heap/span/mheap.h"
 
 /* Pages that are about to be taken, of which some are fresh. */
 struct growth {

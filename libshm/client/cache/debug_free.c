@@ -7,9 +7,9 @@
 
 #include <errno.h>
 
-#include "client/cache/debug.h"
 #include "client/cache/large.h"
 #include "client/cache/release.h"
+#include "client/diagnose/debug.h"
 
 /* A transaction's tag is spared, since it shows who must finish this free after a kill. */
 static void poison(const struct mcache *cache, const struct object *object, shm_ref ref,

@@ -2,11 +2,11 @@
 #include "client/cache/grow.h"
 
 #include "client/cache/credit.h"
-#include "client/cache/profile.h"
 #include "client/cache/release.h"
+#include "client/diagnose/profile.h"
 #include "client/handle/reconnect.h"
-#include "heap/prefault.h"
-#include "heap/sweep.h"
+#include "heap/page/prefault.h"
+#include "heap/span/sweep.h"
 
 /* A thread releases its empty spans each time that it has grown the heap by this much. It does not
  * do so at every growth, because the search costs about as much as a page fault. */

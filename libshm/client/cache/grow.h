@@ -2,9 +2,9 @@
 #ifndef SHM_CLIENT_CACHE_GROW_H
 #define SHM_CLIENT_CACHE_GROW_H
 
-#include "client/cache/mcache.h"
-#include "heap/mheap.h"
-#include "heap/queue.h"
+#include "client/handle/mcache.h"
+#include "heap/page/memory_queue.h"
+#include "heap/span/mheap.h"
 
 /* Makes a new span. If that would make more memory resident, it first does some sweeping. False at
  * the limit, with no error set. The caller then turns to limit_retry. */
@@ -16,7 +16,7 @@ bool grow_in_place(struct mcache *cache, const struct span_view *view, uint32_t 
 /* True if other threads wait for the memory that this one would take. */
 static inline bool grow_must_wait(const struct mcache *cache, uint32_t npages)
 {
-    return queue_blocks(cache->heap, cache->thread, npages) && !cache->ignores_queue;
+    return memory_queue_blocks(cache->heap, cache->thread, npages) && !cache->ignores_queue;
 }
 
 /* True if no amount of freeing could make room for `size` bytes. */

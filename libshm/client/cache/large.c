@@ -6,8 +6,8 @@
 #include "client/cache/grow.h"
 #include "client/cache/large_bins.h"
 #include "client/cache/release.h"
-#include "heap/clients.h"
-#include "heap/lock.h"
+#include "heap/base/clients.h"
+#include "heap/base/lock.h"
 #include "heap/reap.h"
 
 static const enum prefault prefault_for[] = {

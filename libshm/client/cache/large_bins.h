@@ -5,8 +5,8 @@
 #ifndef SHM_CLIENT_CACHE_LARGE_BINS_H
 #define SHM_CLIENT_CACHE_LARGE_BINS_H
 
-#include "client/cache/mcache.h"
-#include "heap/mcentral.h"
+#include "client/handle/mcache.h"
+#include "heap/span/mcentral.h"
 
 enum { BINS_PER_DOUBLING_LOG = 3 };
 

@@ -7,16 +7,16 @@
 #include "client/cache/grow.h"
 #include "client/cache/release.h"
 #include "client/handle/broker_wait.h"
-#include "heap/charge.h"
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/heap_clock.h"
-#include "heap/lock.h"
-#include "heap/mailbox.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/base/heap_clock.h"
+#include "heap/base/lock.h"
+#include "heap/base/mailbox.h"
+#include "heap/page/charge.h"
 #include "heap/reap.h"
-#include "heap/site.h"
-#include "heap/sweep.h"
-#include "heap/table.h"
+#include "heap/span/sweep.h"
+#include "heap/table/site.h"
+#include "heap/table/table.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/size.h"
@@ -158,7 +158,7 @@ static bool reclaim_and_try(struct shortage *shortage)
 {
     struct mcache *cache = shortage->cache;
     uint64_t deadline = deadline_after(cache->heap->patience_ms);
-    for (bool again = true, last = false; again && !last; queue_stay(&shortage->waiting)) {
+    for (bool again = true, last = false; again && !last; memory_queue_stay(&shortage->waiting)) {
         /* The process may have been stopped until now, so a whole round follows the deadline. */
         last = clock_now() > deadline;
         lock_forget_busy();
@@ -181,7 +181,7 @@ static bool wait_for_room(struct shortage *shortage, uint32_t pages)
     shortage->garbage = may_have_garbage(cache->heap) ? GARBAGE_AWAITED : GARBAGE_NONE;
     for (;;) {
         uint32_t answer = atomic_load(answers);
-        queue_stay(&shortage->waiting);
+        memory_queue_stay(&shortage->waiting);
         /* Those ahead may be waiting for a collection that this thread's section holds up. */
         cache->ignores_queue = shortage->garbage == GARBAGE_OUT_OF_REACH;
         bool its_turn = !grow_must_wait(cache, pages);
@@ -201,7 +201,7 @@ static bool wait_for_room(struct shortage *shortage, uint32_t pages)
         if (its_turn && shortage->garbage == GARBAGE_AWAITED)
             broker_wait_nap(cache->heap, answer);
         else if (!its_turn && shortage->garbage != GARBAGE_OUT_OF_REACH)
-            queue_nap(&shortage->waiting);
+            memory_queue_nap(&shortage->waiting);
     }
 }
 
@@ -267,9 +267,9 @@ bool limit_retry(struct mcache *cache, size_t size, limit_attempt attempt, void 
     struct shortage shortage = {.cache = cache, .attempt = attempt, .context = context};
     bool served = false;
     if (!grow_is_hopeless(cache->heap, size)) {
-        queue_join(&shortage.waiting, cache->heap, cache->thread, pages_for(size));
+        memory_queue_join(&shortage.waiting, cache->heap, cache->thread, pages_for(size));
         served = wait_for_room(&shortage, pages_for(size));
-        queue_leave(&shortage.waiting, served);
+        memory_queue_leave(&shortage.waiting, served);
     }
     if (!served)
         refuse(&shortage, size);

@@ -3,10 +3,10 @@
 
 #include "client/cache/grow.h"
 #include "client/handle/broker_wait.h"
-#include "heap/clients.h"
-#include "heap/gc.h"
-#include "heap/heap_clock.h"
-#include "heap/mailbox.h"
+#include "heap/base/clients.h"
+#include "heap/base/gc.h"
+#include "heap/base/heap_clock.h"
+#include "heap/base/mailbox.h"
 #include "os/clock.h"
 
 /* A running broker shows itself at least three times as often as this. */

@@ -2,7 +2,7 @@
 #ifndef SHM_CLIENT_CACHE_PACE_H
 #define SHM_CLIENT_CACHE_PACE_H
 
-#include "client/cache/mcache.h"
+#include "client/handle/mcache.h"
 
 /* What a thread allocates before it tells the pacer. */
 enum { PACE_REPORT_BYTES = 16 << 10 };

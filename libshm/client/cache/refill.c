@@ -14,10 +14,10 @@
 
 #include <string.h>
 
-#include "client/cache/debug.h"
 #include "client/cache/grow.h"
 #include "client/cache/release.h"
-#include "heap/mcentral.h"
+#include "client/diagnose/debug.h"
+#include "heap/span/mcentral.h"
 
 /* No one can take small spans from an idle thread, so they get only this much of a large budget. */
 #define MOST_KEPT_BYTES ((uint64_t)16 << 20)

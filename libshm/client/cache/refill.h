@@ -2,7 +2,7 @@
 #ifndef SHM_CLIENT_CACHE_REFILL_H
 #define SHM_CLIENT_CACHE_REFILL_H
 
-#include "client/cache/mcache.h"
+#include "client/handle/mcache.h"
 
 /* Gives an empty bin a slot. False at the limit, with no error set. */
 bool mcache_refill(struct mcache *cache, unsigned span_class);

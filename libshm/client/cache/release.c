@@ -7,10 +7,10 @@
 #include "client/cache/release.h"
 
 #include "client/cache/budget.h"
-#include "client/cache/debug.h"
 #include "client/cache/large_bins.h"
+#include "client/diagnose/debug.h"
 #include "client/handle/quick_holds.h"
-#include "heap/mcentral.h"
+#include "heap/span/mcentral.h"
 
 enum {
     OVERFLOWS_KEPT = 2,

@@ -2,7 +2,7 @@
 #ifndef SHM_CLIENT_CACHE_RELEASE_H
 #define SHM_CLIENT_CACHE_RELEASE_H
 
-#include "client/cache/mcache.h"
+#include "client/handle/mcache.h"
 
 /* Return a small span to the mcentral. The first takes a span that is on none of the mcache's
  * lists, and the second an index into the class's kept spans. */

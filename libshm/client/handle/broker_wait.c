@@ -4,8 +4,8 @@
 #include <errno.h>
 
 #include "client/handle/reconnect.h"
-#include "heap/clients.h"
-#include "heap/heap_clock.h"
+#include "heap/base/clients.h"
+#include "heap/base/heap_clock.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"

@@ -5,7 +5,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "os/descriptor.h"
 #include "os/error.h"
 #include "os/procfd.h"

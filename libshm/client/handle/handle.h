@@ -7,7 +7,7 @@
 
 #include "client/handle/holds.h"
 #include "client/handle/link.h"
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 #include "os/lease.h"
 
 enum profile_mode { PROFILE_OFF, PROFILE_CALLERS, PROFILE_STACKS };

@@ -5,9 +5,9 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "heap/barrier.h"
-#include "heap/clients.h"
-#include "heap/holds.h"
+#include "heap/base/clients.h"
+#include "heap/reach/barrier.h"
+#include "heap/reach/holds.h"
 #include "os/error.h"
 
 enum { FIRST_INDEX_SIZE = 64, FEW_HOLDS = FIRST_HOLDS / 2, SEARCH_PASSES = 3 };

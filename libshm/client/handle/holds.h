@@ -11,7 +11,7 @@
 
 #include <shm/shm.h>
 
-#include "heap/heap.h"
+#include "heap/base/heap.h"
 
 struct hold {
     shm_ref ref; /* 0 in an empty entry */

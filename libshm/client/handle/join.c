@@ -4,7 +4,7 @@
 #include <errno.h>
 
 #include "client/handle/fetch.h"
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "os/descriptor.h"
 #include "os/error.h"
 

@@ -7,7 +7,7 @@
 #include <string.h>
 
 #include "client/handle/handle.h"
-#include "heap/barrier.h"
+#include "heap/reach/barrier.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"

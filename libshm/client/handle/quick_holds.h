@@ -13,8 +13,8 @@
 
 #include <shm/shm.h>
 
-#include "heap/gc.h"
-#include "heap/holds.h"
+#include "heap/base/gc.h"
+#include "heap/reach/holds.h"
 
 /* A thread gets a page once it has taken this many holds without one. */
 enum { HOLDS_BEFORE_QUICK = 64 };

@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "os/clock.h"
 #include "os/error.h"
 

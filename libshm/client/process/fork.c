@@ -8,11 +8,11 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "client/cache/callers.h"
-#include "client/cache/debug.h"
+#include "client/diagnose/callers.h"
+#include "client/diagnose/debug.h"
 #include "client/handle/quick_holds.h"
 #include "client/process/inherit.h"
-#include "client/process/spares.h"
+#include "client/process/spare_fds.h"
 #include "client/process/thread.h"
 #include "os/descriptor.h"
 #include "os/error.h"
@@ -65,16 +65,16 @@ void process_update_spares(void)
     while (handle && !handle->heap.writable)
         handle = handle->next;
     if (handle)
-        spares_take();
+        spare_fds_take();
     else
-        spares_release();
+        spare_fds_release();
 }
 
 int process_join(shm_heap *handle)
 {
     if (handle->lease.mapping)
         return 0;
-    spares_release();
+    spare_fds_release();
     int result = inherit_join(handle);
     process_update_spares();
     return result;
@@ -84,7 +84,7 @@ static void before_fork(void)
 {
     int saved = errno;
     lock();
-    spares_release_if_needed();
+    spare_fds_release_if_needed();
     for (shm_heap *handle = process_handles; handle; handle = handle->next) {
         pthread_mutex_lock(&handle->mutex);
         inherit_prepare(handle);

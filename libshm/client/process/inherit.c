@@ -8,7 +8,7 @@
 #include "client/handle/join.h"
 #include "client/handle/quick_holds.h"
 #include "client/process/thread.h"
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "heap/reap.h"
 #include "os/error.h"
 #include "os/mem.h"

@@ -11,10 +11,10 @@
 #include <unistd.h>
 
 #include "client/cache/budget.h"
-#include "client/cache/profile.h"
 #include "client/cache/release.h"
+#include "client/diagnose/profile.h"
 #include "client/handle/handle.h"
-#include "heap/clients.h"
+#include "heap/base/clients.h"
 #include "heap/reap.h"
 #include "os/error.h"
 #include "os/mem.h"

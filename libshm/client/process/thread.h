@@ -2,7 +2,7 @@
 #ifndef SHM_CLIENT_PROCESS_THREAD_H
 #define SHM_CLIENT_PROCESS_THREAD_H
 
-#include "client/cache/mcache.h"
+#include "client/handle/mcache.h"
 
 /* Unlike the mcache, this survives a fork. */
 struct thread_state {

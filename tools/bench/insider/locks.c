@@ -2,7 +2,7 @@
  *
  * Each figure is the mean number of locks that were found held, so it is the sum over all workers
  * of the share of its time that each holds them. */
-#include "heap/lock.h"
+#include "heap/base/lock.h"
 #include "insider.h"
 
 enum { MOST_CHUNKS = 4096, LOOKS_PER_POLL = 64, NS_PER_US = 1000 };

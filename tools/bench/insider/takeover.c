@@ -1,5 +1,5 @@
 /* How long a survivor waits for locks whose holder is killed. */
-#include "heap/lock.h"
+#include "heap/base/lock.h"
 #include "insider.h"
 #include "tools/bench/harness/child.h"
 #include "tools/bench/harness/histogram.h"

@@ -1,0 +1,179 @@
+/* Ending the transaction of a user's mutex. */
+#include "heap/mutex/mutex_end.h"
+
+#include <string.h>
+
+#include "heap/span/interior.h"
+#include "heap/span/mcentral.h"
+#include "heap/table/special.h"
+
+/* ---- Objects ---- */
+
+/* A dead thread may still own a large object's span. The reaper then frees the span. */
+static void free_without_cache(const struct mutex_ender *ender, const struct object *object,
+                               shm_ref ref)
+{
+    struct heap *heap = ender->heap;
+    if (object->state & SLOT_SAMPLED)
+        sample_remove(heap, ender->thread, ref);
+    /* Commit point. Pairs with the acquire in slots_free_word. */
+    atomic_store(object->slot, SLOT_FREE);
+    if (object->view.kind == SPAN_SMALL)
+        mcentral_announce(heap, object->view.id);
+    else if (!mcentral_tidy(heap, &object->view))
+        mspan_note_changed(heap, object->view.id);
+}
+
+static void free_tagged(const struct mutex_ender *ender, const struct object *object, shm_ref ref)
+{
+    if (ender->free_object)
+        ender->free_object(ender->heap, ref);
+    else
+        free_without_cache(ender, object, ref);
+}
+
+static _Atomic uint64_t *first_word(const struct mutex_ender *ender, shm_ref ref)
+{
+    return (_Atomic uint64_t *)(void *)(ender->heap->base + ref);
+}
+
+static void tag_and_free(const struct mutex_ender *ender, const struct object *object, shm_ref ref,
+                         _Atomic uint64_t *what)
+{
+    store_release(first_word(ender, ref), mutex_tag(ender->record));
+    /* Pairs with the acquire in object_find_in_view. */
+    store_release(object->slot, object->state | SLOT_TAGGED);
+    store_release(what, mutex_what(MUTEX_TAGGED, ref, 0));
+    free_tagged(ender, object, ref);
+}
+
+/* Once a dead holder's mutex is gone, the program may free a doomed object at any moment. */
+static void unmark(const struct mutex_ender *ender, const struct object *object, uint8_t mark)
+{
+    uint8_t state = object->state, unmarked = (uint8_t)(state & ~mark);
+    if (ender->free_object)
+        store_release(object->slot, unmarked);
+    else
+        atomic_compare_exchange_strong(object->slot, &state, unmarked);
+}
+
+/* Carries out an entry about an object. One that has lost its mark has been dealt with already, by
+ * a killed predecessor or by a program that freed it without the mutex. */
+static void settle_object(const struct mutex_ender *ender, _Atomic uint64_t *place, uint64_t what,
+                          bool committed)
+{
+    shm_ref ref = mutex_what_offset(what);
+    enum mutex_entry_kind kind = mutex_what_kind(what);
+    uint8_t mark = kind == MUTEX_FREE ? SLOT_FREE_AT_COMMIT : SLOT_TAGGED;
+    struct object object;
+    if (object_find(ender->heap, ref, &object) != SHM_LIFETIME_MANUAL || !(object.state & mark))
+        return;
+    if (kind == MUTEX_TAGGED) {
+        if (load_acquire(first_word(ender, ref)) == mutex_tag(ender->record))
+            free_tagged(ender, &object, ref);
+    } else if (committed ? object.state & SLOT_FREE_AT_COMMIT : kind == MUTEX_ALLOC) {
+        tag_and_free(ender, &object, ref, place);
+    } else {
+        unmark(ender, &object, mark);
+    }
+}
+
+/* ---- Saved bytes ---- */
+
+/* The bytes may have lain in a region that has ended with its client. */
+static void restore(const struct heap *heap, const struct mutex_entry *entry, uint64_t what)
+{
+    uint64_t offset = mutex_what_offset(what);
+    struct enclosure found;
+    atomic_fetch_add(&heap->header->counters.restores, 1);
+    if (enclosure_in_span(heap, load_relaxed(&entry->span), offset, &found) &&
+        found.view.life == load_relaxed(&entry->life) &&
+        enclosure_covers(&found, offset, mutex_what_size(what)))
+        memcpy(heap->base + offset, mutex_saved_bytes(entry, what), mutex_what_size(what));
+}
+
+/* ---- Whole logs ---- */
+
+static void empty_log(const struct mutex_ender *ender, bool committed, enum saved_bytes saved)
+{
+    struct mutex_cursor cursor = mutex_cursor_of(ender->heap, ender->record);
+    struct mutex_entry *entry;
+    for (uint64_t what; (entry = mutex_cursor_next(&cursor, &what));) {
+        if (mutex_what_size(what) == 0)
+            settle_object(ender, &entry->what, what, committed);
+        else if (saved == RESTORE_SAVED)
+            restore(ender->heap, entry, what);
+        store_release(&cursor.log->top, cursor.top);
+    }
+    if (cursor.met_nonsense)
+        heap_damaged(ender->heap, "a mutex's log is impossible");
+    store_release(&cursor.log->top, 0);
+}
+
+static void forget_uses(const struct heap *heap, struct mutex_log *log)
+{
+    if (likely(!(load_relaxed(&log->uses) & MUTEX_USES_COLLECTED))) {
+        store_release(&log->uses, 0);
+        return;
+    }
+    atomic_store(&log->uses, 0);
+    gc_note_drop(heap); /* the log may have been all that kept an object */
+}
+
+static void finish_commit(const struct mutex_ender *ender, struct mutex_log *log)
+{
+    empty_log(ender, true, DROP_SAVED);
+    if (!load_relaxed(&log->host))
+        store_release(&log->committed, 0);
+}
+
+void mutex_commit(const struct mutex_ender *ender)
+{
+    struct mutex_log *log = mutex_record(ender->heap, ender->record);
+    /* Either store is the commit point. Killed before it, the transaction is undone. */
+    if (load_relaxed(&log->uses) & MUTEX_USES_OBJECTS) {
+        store_release(&log->committed, 1);
+        atomic_signal_fence(memory_order_seq_cst);
+        finish_commit(ender, log);
+    } else {
+        store_release(&log->top, 0);
+    }
+    forget_uses(ender->heap, log);
+}
+
+static void settle_host(const struct mutex_ender *ender, struct mutex_log *log, bool committed)
+{
+    uint64_t what = load_relaxed(&log->host);
+    if (what)
+        settle_object(ender, &log->host, what, committed);
+    store_release(&log->host, 0);
+}
+
+void mutex_undo(const struct mutex_ender *ender, enum saved_bytes saved)
+{
+    struct mutex_log *log = mutex_record(ender->heap, ender->record);
+    settle_host(ender, log, false);
+    empty_log(ender, false, saved);
+    forget_uses(ender->heap, log);
+}
+
+void mutex_recover(const struct mutex_ender *ender, enum saved_bytes saved)
+{
+    struct mutex_log *log = mutex_record(ender->heap, ender->record);
+    if (load_acquire(&log->committed)) {
+        finish_commit(ender, log);
+        forget_uses(ender->heap, log);
+    } else {
+        mutex_undo(ender, saved);
+    }
+    mutex_log_shed(ender->heap, log, 0);
+    /* A block that the last writer had not linked is garbage from here on. */
+    store_release(&log->writer, load_relaxed(&log->owner));
+}
+
+void mutex_free_host(const struct mutex_ender *ender)
+{
+    struct mutex_log *log = mutex_record(ender->heap, ender->record);
+    settle_host(ender, log, true);
+    store_release(&log->committed, 0);
+}

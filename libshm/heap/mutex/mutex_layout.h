@@ -1,0 +1,61 @@
+/* The format of users' mutexes. Their words lie in users' objects, and the rest in records. Fields
+ * are of the three kinds that layout.h names. */
+#ifndef SHM_HEAP_MUTEX_MUTEX_LAYOUT_H
+#define SHM_HEAP_MUTEX_MUTEX_LAYOUT_H
+
+#include "heap/base/layout.h"
+
+/* A mutex is one word: 0, or turn << 32 | the record of its holder's log, with MUTEX_CONTENDED. The
+ * turn differs from one acquisition to the next. */
+enum { MUTEX_CONTENDED = 1, MUTEX_LOG_BYTES = 1024, MUTEX_BLOCK_BYTES = RECORD_MAX_BYTES };
+
+enum mutex_entry_kind {
+    MUTEX_SAVE = 1,       /* the saved bytes lie just below the entry, padded to 8 */
+    MUTEX_SAVE_COLLECTED, /* the same, and the collector must keep their object */
+    MUTEX_ALLOC,
+    MUTEX_FREE,
+    MUTEX_TAGGED, /* the object is to be freed if it bears this log's tag */
+    MUTEX_ENTRY_KINDS,
+};
+
+enum { MUTEX_SIZE_SHIFT = 4, MUTEX_OFFSET_SHIFT = 16 };
+
+struct mutex_entry {
+    _Atomic uint32_t span, life; /* of saved bytes: their span, and its `life` then */
+    _Atomic uint64_t what; /* offset << MUTEX_OFFSET_SHIFT | size << MUTEX_SIZE_SHIFT | kind */
+};
+
+/* What a transaction has done so far. Each bit is set before the first entry that it describes. */
+enum { MUTEX_USES_BYTES = 1, MUTEX_USES_COLLECTED = 2, MUTEX_USES_OBJECTS = 4, MUTEX_USES_NEW = 8 };
+
+/* A thread has one for each mutex that it holds, and a few idle ones. It is truth. */
+struct mutex_log {
+    _Atomic uint64_t owner;  /* a thread's identity; 0 if it only awaits the reaper */
+    _Atomic uint64_t mutex;  /* the offset of its word, or 0 if the log is idle */
+    _Atomic uint64_t top;    /* block << 32 | the bytes in use there; block 0 is `bytes` */
+    _Atomic uint64_t writer; /* the identity of the thread that made its blocks */
+    /* 0, or the `what` of an entry that frees the object in which the mutex lies. */
+    _Atomic uint64_t host;
+    _Atomic uint32_t blocks; /* the newest; `below` leads to the others */
+    _Atomic uint32_t uses;
+    _Atomic uint32_t committed; /* the entries that are left are to be completed, not undone */
+    _Atomic uint32_t client;    /* this and `pid` are the owner's, for people only */
+    _Atomic int32_t pid;
+    uint32_t unused;
+    char bytes[MUTEX_LOG_BYTES - CACHE_LINE];
+};
+
+/* It is garbage once its writer is gone, and is not its log's writer either. */
+struct mutex_block {
+    _Atomic uint64_t writer;
+    _Atomic uint64_t below;       /* the log's top before this block */
+    _Atomic uint64_t bytes_below; /* of all the entries under it */
+    _Atomic uint32_t log;
+    _Atomic uint32_t depth; /* 1 in the first block */
+    char bytes[MUTEX_BLOCK_BYTES - 32];
+};
+
+_Static_assert(sizeof(struct mutex_log) == MUTEX_LOG_BYTES, "format");
+_Static_assert(sizeof(struct mutex_block) == MUTEX_BLOCK_BYTES, "format");
+
+#endif

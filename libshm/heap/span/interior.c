@@ -1,0 +1,73 @@
+/* Finding the object that a byte lies in. */
+#include "heap/span/interior.h"
+
+#include "heap/base/clients.h"
+#include "heap/page/pagealloc.h"
+
+static ALWAYS_INLINE bool find_in_view(const struct heap *heap, uint64_t offset,
+                                       struct enclosure *found)
+{
+    const struct span_view *view = &found->view;
+    uint64_t within = offset - view->start;
+    if (within >= view->nelems * view->elemsize)
+        return false;
+    /* A large or region span's div_magic is 0. */
+    found->index = (uint32_t)(within * span_class_info(view->span_class)->div_magic >> 32);
+    found->start = view->start + found->index * view->elemsize;
+    found->size = view->elemsize;
+    if (view->kind == SPAN_REGION) {
+        found->size = min_u64(load_acquire(&view->span->region_used), view->elemsize);
+        found->lifetime = SHM_LIFETIME_REGION;
+        return within < found->size && client_is_attached(heap, view->owner) &&
+               mspan_unchanged(view);
+    }
+    uint8_t state = load_acquire(&view->slots[found->index]);
+    found->lifetime = !slot_is_collected(state) ? SHM_LIFETIME_MANUAL
+                      : state & SLOT_CHANNEL    ? SHM_LIFETIME_CHANNEL
+                                                : SHM_LIFETIME_COLLECTED;
+    return (slot_is_collected(state) || slot_is_manual(state)) && mspan_unchanged(view);
+}
+
+bool enclosure_in_span(const struct heap *heap, uint32_t id, uint64_t offset,
+                       struct enclosure *found)
+{
+    return mspan_snapshot(heap, id, &found->view) && find_in_view(heap, offset, found);
+}
+
+static bool span_has_page(const struct heap *heap, uint32_t id, uint32_t page,
+                          struct span_view *view)
+{
+    return mspan_snapshot(heap, id, view) && page - view->start / PAGE_BYTES < view->npages;
+}
+
+/* Finds the span of a page for which the page map is stale. */
+static __attribute__((noinline)) bool search(const struct heap *heap, uint32_t page,
+                                             struct span_hints *hints, struct span_view *view)
+{
+    for (unsigned i = 0; i < SPAN_HINTS && hints->ids[i]; i++) {
+        const struct mspan *span = &heap->spans[hints->ids[i]];
+        if (page - racy_load(&span->start) / PAGE_BYTES < racy_load(&span->npages) &&
+            span_has_page(heap, hints->ids[i], page, view))
+            return true;
+    }
+    if (page < heap->objects.first || pagealloc_any_free(&heap->objects, page, 1))
+        return false;
+    for (uint32_t earlier = page; earlier-- > heap->objects.first;) {
+        if (span_has_page(heap, load_acquire(&heap->page_map[earlier]), earlier, view)) {
+            hints->ids[hints->count++ % SPAN_HINTS] = view->id;
+            return true;
+        }
+    }
+    return false;
+}
+
+__attribute__((flatten)) bool enclosure_find(const struct heap *heap, uint64_t offset,
+                                             struct span_hints *hints, struct enclosure *found)
+{
+    if (offset >> PAGE_SHIFT >= pagealloc_opened(&heap->objects))
+        return false;
+    uint32_t page = (uint32_t)(offset >> PAGE_SHIFT);
+    return (likely(span_has_page(heap, load_acquire(&heap->page_map[page]), page, &found->view)) ||
+            search(heap, page, hints, &found->view)) &&
+           find_in_view(heap, offset, found);
+}
