@@ -38,9 +38,20 @@ enum {
 };
 
 /* The longest come first, so that the workers end together. */
-static const struct scenario *const lists[] = {
-    map_scenarios,     hold_scenarios,     root_scenarios,   process_scenarios, collected_scenarios,
-    channel_scenarios, pressure_scenarios, manual_scenarios, sync_scenarios,    broker_scenarios,
+static const struct area {
+    const char *name; /* as in scenarios_NAME.c */
+    const struct scenario *scenarios;
+} areas[] = {
+    {"map", map_scenarios},
+    {"holds", hold_scenarios},
+    {"roots", root_scenarios},
+    {"process", process_scenarios},
+    {"collected", collected_scenarios},
+    {"channels", channel_scenarios},
+    {"pressure", pressure_scenarios},
+    {"manual", manual_scenarios},
+    {"sync", sync_scenarios},
+    {"broker", broker_scenarios},
 };
 
 extern const char __executable_start[];
@@ -229,12 +240,18 @@ static void run_job(struct job *job, enum coverage coverage, struct random rando
     }
 }
 
+static bool is_chosen(const struct area *area, const struct scenario *scenario)
+{
+    const char *only_area = getenv("SHM_CRASH_AREA"), *only = getenv("SHM_CRASH_ONLY");
+    return (!only_area || strcmp(area->name, only_area) == 0) &&
+           (!only || strstr(scenario->name, only));
+}
+
 static const struct scenario *scenario_numbered(size_t number)
 {
-    const char *only = getenv("SHM_CRASH_ONLY");
-    for (size_t list = 0; list < COUNT_OF(lists); list++)
-        for (const struct scenario *scenario = lists[list]; scenario->name; scenario++)
-            if ((!only || strstr(scenario->name, only)) && number-- == 0)
+    for (const struct area *area = areas; area < areas + COUNT_OF(areas); area++)
+        for (const struct scenario *scenario = area->scenarios; scenario->name; scenario++)
+            if (is_chosen(area, scenario) && number-- == 0)
                 return scenario;
     return NULL;
 }
@@ -248,11 +265,7 @@ static void work(struct progress *progress, enum coverage coverage)
         if (!job.scenario)
             return;
         int64_t began = now_ms();
-        struct random random = random_stream(number);
-        if (coverage == SOME_CHANGES && job.scenario->one_in && !getenv("SHM_CRASH_ONLY") &&
-            !is_drawn(&random, job.scenario->one_in, 1))
-            continue;
-        run_job(&job, coverage, random);
+        run_job(&job, coverage, random_stream(number));
         progress->scenarios++;
         progress->instructions += trace->count;
         progress->changes += job.changes;

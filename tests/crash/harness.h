@@ -5,8 +5,8 @@
  * With SHM_SOAK=1 the victim is killed and stopped after every change to the heap, and before every
  * instruction that may touch the heap or call the kernel, in the first turns of each loop.
  * Otherwise a seeded sample of those is taken.
- * SHM_CRASH_ONLY=TEXT keeps the scenarios whose names contain it, and SHM_CRASH_STEP=N repeats one
- * step in every way. */
+ * SHM_CRASH_AREA=NAME keeps the scenarios of scenarios_NAME.c, SHM_CRASH_ONLY=TEXT keeps those
+ * whose names contain it, and SHM_CRASH_STEP=N repeats one step in every way. */
 #ifndef TESTS_CRASH_HARNESS_H
 #define TESTS_CRASH_HARNESS_H
 

@@ -32,6 +32,13 @@ $(BUILD)/tests/test_scribbles: $(call objects,tests/crash/damage_targets.c)
 $(CRASH_TESTS:%=check-%): check-%: $(BUILD)/tests/test_% all
 	@$<
 
+# `make check-kill_points-AREA` takes only the scenarios of scenarios_AREA.c.
+CRASH_AREAS := $(patsubst tests/crash/scenarios_%.c,%,$(wildcard tests/crash/scenarios_*.c))
+
+.PHONY: $(CRASH_AREAS:%=check-kill_points-%)
+$(CRASH_AREAS:%=check-kill_points-%): check-kill_points-%: $(BUILD)/tests/test_kill_points all
+	@SHM_CRASH_AREA=$* $<
+
 # The harness is for the instructions that are released, not for a sanitizer's.
 test-programs: $(CRASH_TESTS:%=$(BUILD)/tests/test_%)
 check: $(addprefix check-,$(filter-out $(HARNESS_TESTS),$(CRASH_TESTS)))

@@ -21,7 +21,6 @@ struct scenario {
     bool forks_raw;         /* the victim is made by a fork that runs no handlers */
     uint32_t steps;         /* if only the first so many instructions are to be tried */
     void (*until)(void);    /* or only those before this function is entered */
-    unsigned one_in;        /* if not 0, a sample takes it only one time in so many */
     uint64_t limit;         /* of the heap, if the usual will not do */
 };
 

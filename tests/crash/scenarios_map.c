@@ -11,7 +11,7 @@
 
 #include <pthread.h>
 
-enum { FEW = 4, TTL_MS = 1000, SMALL_BUDGET = 2048, SAMPLED_ONE_IN = 8 };
+enum { FEW = 4, TTL_MS = 1000, SMALL_BUDGET = 2048 };
 
 /* Gives the victim a span for each size of part, so that few of its steps are the allocator's. */
 static void warm_up_for_parts(void)
@@ -491,16 +491,14 @@ static void sweep_the_map(void)
     TRACE(map_sweeper_step(&sweeper, &world.view));
 }
 
-#define CHECKED_BY(inspector, concluder)                                                           \
-    .inspect = (inspector), .conclude = (concluder), .one_in = SAMPLED_ONE_IN
+#define CHECKED_BY(inspector, concluder) .inspect = (inspector), .conclude = (concluder)
 #define CHECKED CHECKED_BY(require_old_or_new, require_nothing_behind)
 #define CHURNED CHECKED, .race = churn_the_map
 #define CONTESTED(rival) CHECKED_BY(require_one_winner, require_nothing_behind), .race = (rival)
 #define REFERRING CHECKED_BY(NULL, require_its_object_intact), .race = churn_the_map
 
 const struct scenario map_scenarios[] = {
-    {"map: split a segment", set, crowd_the_largest_segment, .inspect = require_old_or_new,
-     .conclude = require_nothing_behind, .race = churn_the_map, .one_in = 4 * SAMPLED_ONE_IN},
+    {"map: split a segment", set, crowd_the_largest_segment, CHURNED},
     {"map: evict at the heap's limit", set_at_the_limit, fill_the_heap_with_a_cache, CHECKED,
      .race = lift_the_limit, .on_death = lift_the_limit},
     {"map: move entries together", set_another_size, leave_spans_sparse, CHURNED},
