@@ -98,10 +98,9 @@ static bool has_grown_enough(const struct pacer *pacer, struct heap *heap, int p
            (allowance > 0 && load_relaxed(&gc->bulky_pending) >= allowance / 2);
 }
 
-bool pacer_cycle_is_due(struct pacer *pacer, struct heap *heap)
+bool pacer_cycle_is_due(struct pacer *pacer, struct heap *heap, uint64_t now)
 {
     struct gc *gc = &heap->header->gc;
-    uint64_t now = clock_now();
     uint64_t deaths = load_relaxed(&heap->header->counters.clients_reaped);
     int percent = load_relaxed(&gc->percent);
     bool in_use = load_relaxed(&gc->in_use);

@@ -15,8 +15,8 @@ struct pacer {
     uint64_t dropped_since; /* when a drop was first seen after that, or 0 */
 };
 
-/* Call it only between cycles. It also updates gc.trigger and gc.bulky_allowance. If it returns
- * true, the caller must start a cycle. */
-bool pacer_cycle_is_due(struct pacer *pacer, struct heap *heap);
+/* Call it only between cycles, with the time of clock_now. It also updates gc.trigger and
+ * gc.bulky_allowance. If it returns true, the caller must start a cycle. */
+bool pacer_cycle_is_due(struct pacer *pacer, struct heap *heap, uint64_t now);
 
 #endif

@@ -113,7 +113,8 @@ static void expire_roots(struct upkeep *upkeep)
 
 static enum step collect(struct upkeep *upkeep)
 {
-    if (upkeep->collector.stage == STAGE_IDLE && pacer_cycle_is_due(&upkeep->pacer, upkeep->heap))
+    if (upkeep->collector.stage == STAGE_IDLE &&
+        pacer_cycle_is_due(&upkeep->pacer, upkeep->heap, clock_now()))
         collector_start(&upkeep->collector);
     bool in_cycle = upkeep->collector.stage != STAGE_IDLE;
     uint64_t began = clock_now();

@@ -20,6 +20,8 @@
 #include "os/mem.h"
 #include "os/setting.h"
 
+enum { REQUEST_PATIENCE_MS = 10000 };
+
 const char *shm_version(void)
 {
     return SHM_VERSION;
@@ -130,6 +132,7 @@ shm_heap *shm_attach_with(const char *name, unsigned flags,
         error_from_errno("cannot allocate a handle");
         return NULL;
     }
+    handle->request_patience_ms = REQUEST_PATIENCE_MS;
     if (debug_choose(&handle->debug) != 0 || profiler_open(&handle->profiler) != 0 ||
         open_handle(handle, name, flags, &known) != 0) {
         profiler_close(&handle->profiler);

@@ -12,7 +12,7 @@
 #include "heap/span/mheap.h"
 #include "os/error.h"
 
-enum { PATIENCE_MS = 10000, HAND_BACK_TIMEOUT_MS = 5000 };
+enum { HAND_BACK_TIMEOUT_MS = 5000 };
 
 enum request { COLLECTION, TRIM };
 
@@ -27,7 +27,7 @@ static int await(shm_heap *handle, enum request request, uint64_t number)
 {
     struct heap *heap = &handle->heap;
     struct broker_wait wait;
-    broker_wait_begin(&wait, handle, PATIENCE_MS);
+    broker_wait_begin(&wait, handle, handle->request_patience_ms);
     for (;;) {
         uint32_t answer = atomic_load(&heap->header->mailbox.answers);
         if (is_done(heap, request, number))

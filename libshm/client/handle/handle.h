@@ -40,6 +40,7 @@ struct shm_heap {
     struct link link;
     struct profiler profiler;
     unsigned debug;                   /* DEBUG_ flags */
+    int request_patience_ms;          /* how long a collection or a trim may make no progress */
     _Atomic uint64_t offered_at;      /* when the heap was last offered to a new broker */
     _Atomic uint64_t abandoned_epoch; /* gc.awaited_epoch when a wait for memory last gave up */
 
