@@ -1,14 +1,13 @@
 # `make check-cpp` tests <shm/shm.hpp>. Every tests/cpp/*.cpp is a program.
 
 CPP_PROGRAMS := $(patsubst %.cpp,$(BUILD)/%,$(wildcard tests/cpp/*.cpp))
-CPP_TESTS := $(filter $(BUILD)/tests/cpp/test_%,$(CPP_PROGRAMS))
 
 .PHONY: check-cpp
 check: check-cpp
 test-programs: $(CPP_PROGRAMS)
 
 check-cpp: $(CPP_PROGRAMS) all
-	@for program in $(CPP_TESTS); do $$program || exit; done
+	@for program in $(CPP_PROGRAMS); do $$program || exit; done
 
 $(BUILD)/obj/tests/cpp/%.o: tests/cpp/%.cpp
 	@mkdir -p $(@D)

@@ -17,25 +17,6 @@ using text = bc::basic_string<char, std::char_traits<char>, shm::allocator<char>
 using numbers = bc::vector<int, shm::allocator<int>>;
 using texts = bc::map<int, text, std::less<>, shm::allocator<std::pair<const int, text>>>;
 
-START_TEST(a_second_program_reads_and_extends_a_map_of_strings_to_vectors)
-{
-    shmd_start(nullptr, "");
-    const char *program = text_of("%s/tests/cpp/scores", build_dir());
-    const char *long_name = "a-name-too-long-to-be-stored-inside-its-string";
-    run_ok("%s %s 1", program, long_name);
-    run_ok("%s bo 2", program);
-    ck_assert_str_eq(run_ok("%s %s 3", program, long_name), text_of("%s: 1 3\nbo: 2\n", long_name));
-    require_heap_sound();
-}
-END_TEST
-
-START_TEST(the_manual_shows_that_program)
-{
-    const char *program = file_text(text_of("%s/tests/cpp/scores.cpp", source_dir()));
-    require_contains(file_text(text_of("%s/docs/cpp.md", source_dir())), program);
-}
-END_TEST
-
 static void change_both(texts &shared, std::map<int, std::string> &model, struct random *random)
 {
     const int key = static_cast<int>(random_below(random, 200));
@@ -152,9 +133,8 @@ END_TEST
 
 int main()
 {
-    return run_all(
-        "C++ containers", a_second_program_reads_and_extends_a_map_of_strings_to_vectors,
-        the_manual_shows_that_program, a_map_changed_through_two_mappings_matches_a_model,
-        sequences_work_at_another_address, a_move_between_heaps_copies_the_elements,
-        a_full_heap_throws_bad_alloc_and_keeps_the_container, an_offset_ptr_behaves_as_a_pointer);
+    return run_all("C++ containers", a_map_changed_through_two_mappings_matches_a_model,
+                   sequences_work_at_another_address, a_move_between_heaps_copies_the_elements,
+                   a_full_heap_throws_bad_alloc_and_keeps_the_container,
+                   an_offset_ptr_behaves_as_a_pointer);
 }

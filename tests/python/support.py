@@ -4,7 +4,6 @@ import contextlib
 import gc
 import os
 import pickle
-import re
 import subprocess
 import sys
 import textwrap
@@ -94,13 +93,3 @@ def as_worker_gets(value):
     data = for_worker(value)
     assert len(data) < 4000, "the data was copied"
     return pickle.loads(data)
-
-
-def run_manual_example(heading, directory):
-    """Run the code under a heading of docs/python.md, which must print what its comments say."""
-    section = (TREE / "docs/python.md").read_text(encoding="utf-8").partition(f"# {heading}\n")[2]
-    source = re.search(r"```python\n(.*?)```", section, re.DOTALL)[1]
-    (directory / "example.py").write_text(source, encoding="utf-8")
-    result = subprocess.run([sys.executable, "example.py"], cwd=directory, text=True, check=True,
-                            stdout=subprocess.PIPE, timeout=PATIENCE)
-    assert result.stdout.splitlines() == re.findall(r"print\(.*\)  # (.*)", source) != []

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -15,6 +14,7 @@ import pytest
 from support import PACKAGE, TREE
 
 BACKEND = TREE / "libshm/python/backend"
+MANUAL = PACKAGE.parents[1] / "manual"  # the examples that tests/examples/manual.py extracts
 START_METHODS = ["fork", "spawn", "forkserver"]
 
 from_source = pytest.mark.skipif(os.environ.get("SHM_TEST_FROM_SOURCE") != "1",
@@ -39,11 +39,6 @@ def sdist(directory):
     return directory / run(sys.executable, "-c", build, cwd=BACKEND)
 
 
-def manual_example():
-    manual = (TREE / "docs/python.md").read_text(encoding="utf-8")
-    return re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]
-
-
 @pytest.mark.parametrize("source", [wheel, pytest.param(git_url, marks=from_source),
                                     pytest.param(sdist, marks=from_source)])
 def test_an_installed_package_needs_no_other_set_up(source, tmp_path, monkeypatch):
@@ -55,7 +50,7 @@ def test_an_installed_package_needs_no_other_set_up(source, tmp_path, monkeypatc
         "--no-cache-dir", "--no-compile", source(tmp_path))
     (next(tmp_path.glob("env/lib/*/site-packages")) / "numpy").symlink_to(numpy.__path__[0])
     shutil.copy(Path(__file__).with_name("pools.py"), tmp_path)
-    Path("example.py").write_text(manual_example(), encoding="utf-8")
+    shutil.copy(MANUAL / "python.md/pass-arrays-to-a-pool.py", "example.py")
     monkeypatch.setenv("PATH", "/nonexistent")
     try:
         assert run(commands / "python", "pools.py", *START_METHODS).split() == START_METHODS

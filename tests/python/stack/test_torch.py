@@ -15,7 +15,7 @@ import torch
 from torch.utils.data import DataLoader, default_collate
 
 import libshm
-from support import TREE, as_worker_gets, for_worker, live, run_manual_example, wait_until
+from support import TREE, as_worker_gets, for_worker, live, wait_until
 
 EXAMPLE = TREE / "tools/examples/python/loader.py"
 
@@ -130,11 +130,6 @@ def test_breaking_out_of_a_loader_in_a_scope_leaks_nothing(heap):
                 break
     del batch
     assert live(heap) == baseline
-
-
-def test_the_manuals_example_runs_and_leaves_nothing(heap, tmp_path):
-    run_manual_example("Feed PyTorch", tmp_path)
-    assert live(heap) == (0, 0)
 
 
 def test_the_example_learns_and_leaks_nothing_when_it_is_killed(heap):
