@@ -31,7 +31,8 @@ def line_at(text, offset):
 
 def in_markdown(path, text):
     heading = ""
-    for match in re.finditer(r"^#+ ([^\n]*)|^ *```([^\n]*)\n(.*?)^ *```$", text, re.M | re.S):
+    fence = r"^ *(?:`{3,}|~{3,})"
+    for match in re.finditer(rf"^#+ ([^\n]*)|{fence}([^\n]*)\n(.*?){fence} *$", text, re.M | re.S):
         if match[1]:
             heading = match[1]
         elif match[2] in LANGUAGES:
@@ -44,7 +45,7 @@ def in_markdown(path, text):
 def in_man_page(path, text):
     """Outside its synopsis, every display in a page of the library is C."""
     heading = ""
-    pattern = r"^\.S[hs] ([^\n]*)|^\.Bd [^\n]*\n(.*?)^\.Ed$|^\.Dl ([^\n]*\n)"
+    pattern = r"^\.S[hs] ([^\n]*)|^\.Bd [^\n]*\n(.*?)^\.Ed$|^\.D[l1] ([^\n]*\n)"
     for match in re.finditer(pattern, text, re.M | re.S):
         if match[1]:
             heading = match[1]
@@ -75,7 +76,7 @@ def in_docstrings(path, text):
 
 READERS = {
     "README.md": in_markdown,
-    "docs/*.md": in_markdown,
+    "docs/**/*.md": in_markdown,
     "docs/man/*.[37]": in_man_page,
     "include/shm/*": in_header,
     "libshm/python/libshm/*.py": in_docstrings,

@@ -8,7 +8,7 @@ MANUAL := $(BUILD)/manual
 MANUAL_OBJECTS := $(call objects,tests/examples/test_manual.c tests/examples/test_manual_cpp.cpp)
 
 $(MANUAL)/extracted: tests/examples/manual.py README.md \
-		$(wildcard docs/*.md docs/man/* include/shm/* libshm/python/libshm/*.py)
+		$(wildcard docs/*.md docs/*/* include/shm/* libshm/python/libshm/*.py)
 	rm -rf $(@D) && $(PYTHON) -B $< $(@D) && touch $@
 
 $(MANUAL_OBJECTS): $(MANUAL)/extracted

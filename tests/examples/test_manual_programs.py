@@ -51,6 +51,7 @@ def test_examples_are_found_in_every_kind_of_document(tmp_path):
     documents = {
         "docs/a.md": "# A b\n```sh\n# no heading\n```\n- Item\n  ```c\n  f();\n  ```\n"
                      "```python\ng()\n```\n",
+        "docs/guide/e.md": "# E\n~~~cpp\nh();\n~~~\n",
         "docs/man/b.3": ".Sh SYNOPSIS\n.Dl cc\n.Sh NOTES\n.Dl f(\\-1);\n"
                         ".Bd -literal\n'\\en'\n.Ed\n",
         "include/shm/c.h": "/* Text:\n *\n *     if (f())\n *         g(); */\n",
@@ -62,6 +63,7 @@ def test_examples_are_found_in_every_kind_of_document(tmp_path):
     assert find_examples(tmp_path) == {
         "a.md/a-b.inc": '#line 7 "docs/a.md"\nf();\n',
         "a.md/a-b-2.py": "g()\n",
+        "e.md/e.inc": '#line 3 "docs/guide/e.md"\nh();\n',
         "b.3/notes.inc": '#line 4 "docs/man/b.3"\nf(-1);\n',
         "b.3/notes-2.inc": '#line 6 "docs/man/b.3"\n\'\\n\'\n',
         "c.h/comment.inc": '#line 3 "include/shm/c.h"\nif (f())\n    g();\n',
