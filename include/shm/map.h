@@ -1,8 +1,10 @@
 /* libshm: a hash map that processes share, and that can serve as a cache.
  *
  * A map is a collected object: keep it alive with a hold or a root while you call these. Keys and
- * values are any bytes, and are copied. Each call is atomic and takes no lock, so a process that is
- * killed in one leaves the old state or the new, and one that is stopped in one delays no one.
+ * values are any bytes, and are copied. Each call is atomic, and the map has no lock. So a process
+ * that is killed in one leaves the old state or the new, and one that is stopped in one delays no
+ * one while the heap has room. A write takes memory as shm_alloc does, and shm_map_fetch holds a
+ * reference as shm_hold does, so these may use the locks of the heap and of the handle.
  *
  * Errors are as in <shm/shm.h>. Every call that takes a map fails with EINVAL if it is not one, and
  * with E2BIG for a key or a value that is past its limit. A call that fails changes nothing, except
@@ -39,8 +41,9 @@ int shm_map_set(shm_heap *heap, shm_ref map, const void *key, size_t key_size, c
 int shm_map_add(shm_heap *heap, shm_ref map, const void *key, size_t key_size, const void *value,
                 size_t size, uint64_t ttl_ms);
 
-/* Copies as much of the value as fits, and returns its whole size. ENOENT. The rest of the buffer
- * may be overwritten too, even by a call that fails. It works on a read-only heap. */
+/* Copies as much of the value as fits, and returns its whole size, which may be more than
+ * `buffer_size`. ENOENT. The rest of the buffer may be overwritten too, even by a call that fails.
+ * It works on a read-only heap. */
 ssize_t shm_map_get(shm_heap *heap, shm_ref map, const void *key, size_t key_size, void *buffer,
                     size_t buffer_size);
 

@@ -10,9 +10,9 @@
  * are reclaimed. Your own data structures are as consistent as you left them, unless you change
  * them under a mutex of <shm/sync.h>.
  *
- * Stopped processes. A stopped process is alive. It delays no one while the heap has room, except
- * that a section which it has open holds up collection, and others wait for a shm_mutex that it
- * holds.
+ * Stopped processes. A stopped process is alive. A section that it has open holds up collection,
+ * and others wait for a shm_mutex that it holds. Otherwise it delays no one while the heap has
+ * room, except as shm_free and shm_lock_memory say.
  *
  * fork. A handle stays valid in the child, which starts with an empty cache, a copy of its
  * parent's holds and none of its regions. The child may drop privileges, chroot or close its
@@ -164,7 +164,10 @@ shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size);
 /* Frees a manual object, from any process. 0 does nothing. Anything but the start of a live manual
  * object is EINVAL, is counted in bad_frees, and changes nothing. Two mistakes cannot always be
  * detected: two frees of one object that race, and a second free after the memory has been
- * reused. */
+ * reused.
+ *
+ * If a process was killed while it freed or resized an object over 32 KiB, the next free of that
+ * object waits for whoever is cleaning up. If that one is stopped, it is EINVAL after 2 s. */
 int shm_free(shm_heap *heap, shm_ref ref);
 
 /* How many bytes the object may use, or 0 (EINVAL) if `ref` is not a live object. */
@@ -232,8 +235,10 @@ int shm_root_list(shm_heap *heap, int (*visit)(const char *name, shm_ref ref, vo
 int shm_root_scan(shm_heap *heap, uint64_t *cursor,
                   int (*visit)(const char *name, shm_ref ref, void *context), void *context);
 
-/* Counts the roots. Those that expire or have an owner are left out if their names begin with
- * `except`, which may be NULL. It reads the names of only such roots, so it is quick. */
+/* Counts the roots. A binding that keeps temporary roots of its own can hide them, by passing the
+ * prefix of their names as `except`. A root is then left out if it has that prefix, and also an
+ * expiry or an owner. With NULL, all are counted. The names of roots that have neither are not
+ * read, so this is quicker than a scan. */
 int64_t shm_root_count(shm_heap *heap, const char *except);
 
 /* ---- Collected objects: they live while they can be reached ----
@@ -373,14 +378,15 @@ int shm_set_limit(shm_heap *heap, uint64_t bytes);
 /* Prefaults the heap up to its present limit and locks it in memory, so that this process takes no
  * page faults there. Its records and tables add about 8%. The broker returns none of it until this
  * handle is detached or the process ends. Call it again after raising the limit, and in a fork
- * child. ENOMEM if RLIMIT_MEMLOCK or the host has too little room; EPERM if that limit is 0. */
+ * child. ENOMEM if RLIMIT_MEMLOCK or the host has too little room, or if a stopped process has
+ * kept one of the heap's locks for 2 s; EPERM if that limit is 0. */
 int shm_lock_memory(shm_heap *heap);
 
 /* A collection starts when collected objects have grown by `percent` since the last one (default
  * 100), and a few seconds after any reference is dropped. Objects of 2 MiB or more may grow by an
  * eighth of that, or by 128 MiB if that is more, and then shm_new waits for a running collector.
- * With a negative value, one starts only as the heap nears its limit, when a client dies, or on
- * shm_collect. */
+ * With a negative value, one starts only when collected objects have taken half of the room that
+ * was left, when a call finds the heap full, when a client dies, or on shm_collect. */
 int shm_set_gc_percent(shm_heap *heap, int percent);
 
 /* Offers the heap to a new shmd that is waiting for it, and succeeds if a broker then serves it.

@@ -3,8 +3,9 @@
     heap = libshm.attach(create=True)
     frame = heap.array((1080, 1920), "uint8")  # workers get the same memory
 
-Objects are collected: nothing needs unlinking, and a killed process leaks
-nothing.
+Objects are collected: nothing needs unlinking, and what a killed process held
+is freed. A pickled reference that no one loads keeps its object for the transit
+timeout, which is an hour by default.
 """
 
 from typing import TYPE_CHECKING, Any

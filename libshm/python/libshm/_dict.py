@@ -24,7 +24,7 @@ class DictStats(NamedTuple):
 
 
 class Dict(_core.Map, MutableMapping[Any, Any]):
-    """A mapping, made by Heap.dict(). Each call on one key is atomic, and takes no lock.
+    """A mapping, made by Heap.dict(). It has no lock, and each call on one key is atomic.
 
     Reading a value unpickles it afresh, so changing it changes nothing here, unless it is a shared
     array. `d[key] += 1` is two calls, between which another process may write: use incr().
