@@ -1,6 +1,7 @@
 /* Workers and the broker are killed at random under a mixed load. After each round of kills the
  * heap is audited, and at the end the allocator must hold no more than it did at the start. */
 #include "client/handle/handle.h"
+#include "heap/base/gc.h"
 #include "heap/base/mailbox.h"
 #include "tests/crash/accounting.h"
 #include "tests/crash/load.h"
@@ -15,7 +16,7 @@ enum {
     KILLS_PER_REPORT = 10000,
     MOST_OPERATIONS = 500, /* before a worker's fuse is lit */
     LONGEST_FUSE_NS = 300000,
-    MOST_BROKER_STEPS = 10, /* a cycle takes more */
+    MOST_BROKER_STEPS = 10,
 };
 
 static struct {
@@ -53,17 +54,21 @@ static unsigned await_death(void)
     return number;
 }
 
-/* It is given work first, so that it is usually killed in the middle of some. */
+/* It is given work first, so that it is usually killed in the middle of some. How many steps that
+ * work takes depends on the scheduler, so the broker may finish it in fewer than were drawn. */
 static void kill_broker(void)
 {
     struct heap *heap = &soak.heap->heap;
     pid_t broker = broker_pid(soak.keeper);
-    uint64_t progress = heap->header->mailbox.progress;
-    uint64_t steps = random_below(&soak.random, MOST_BROKER_STEPS);
-    mailbox_request_cycle(heap);
-    mailbox_request_trim(heap);
-    for (int64_t began = now_ms(); heap->header->mailbox.progress < progress + steps; usleep(1))
+    const struct broker_mailbox *mailbox = &heap->header->mailbox;
+    uint64_t last_step = mailbox->progress + random_below(&soak.random, MOST_BROKER_STEPS);
+    uint64_t cycle = mailbox_request_cycle(heap);
+    uint64_t trim = mailbox_request_trim(heap);
+    for (int64_t began = now_ms(); mailbox->progress < last_step; usleep(1)) {
+        if (gc_cycles_completed(gc_state(heap)) >= cycle && mailbox->trims_done >= trim)
+            break;
         require_msg(now_ms() - began < PATIENCE_MS, "the broker hangs: %s", shmd_log());
+    }
     require_ok(kill(broker, SIGKILL));
     WAIT_UNTIL(!process_runs(broker));
     soak.broker_kills++;

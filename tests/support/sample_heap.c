@@ -33,7 +33,7 @@ static void add_collected_objects(struct sample_heap *sample)
     require_ok(shm_collect(heap));
 }
 
-struct sample_heap sample_heap_start(const char *arguments)
+static struct sample_heap start_and_fill(const char *arguments)
 {
     struct sample_heap sample = {.keeper = shmd_start(NULL, arguments)};
     sample.handle = heap_attach(NULL, 0);
@@ -41,16 +41,29 @@ struct sample_heap sample_heap_start(const char *arguments)
     require_ok(shm_set_gc_percent(sample.handle, -1));
     add_manual_objects(&sample);
     add_collected_objects(&sample);
-    sample.freed = require_ref(shm_alloc(sample.handle, 8 * MIB));
-    require_ok(shm_free(sample.handle, sample.freed));
-    require_ok(shm_free(sample.handle, sample.cached));
+    return sample;
+}
+
+static void add_freed_objects(struct sample_heap *sample)
+{
+    sample->freed = require_ref(shm_alloc(sample->handle, 8 * MIB));
+    require_ok(shm_free(sample->handle, sample->freed));
+    require_ok(shm_free(sample->handle, sample->cached));
+}
+
+struct sample_heap sample_heap_start(const char *arguments)
+{
+    struct sample_heap sample = start_and_fill(arguments);
+    add_freed_objects(&sample);
     return sample;
 }
 
 struct sample_heap sample_heap_still(void)
 {
-    struct sample_heap sample = sample_heap_start("--limit 64M");
+    struct sample_heap sample = start_and_fill("--limit 64M");
+    /* The broker goes first, because its next sweep would take the cached object's span. */
     shmd_stop(sample.keeper);
+    add_freed_objects(&sample);
     return sample;
 }
 

@@ -18,7 +18,7 @@ struct sample_heap {
     shm_ref unowned;  /* 200 bytes, alone in a span that no thread owns */
     shm_ref large;    /* 100,000 bytes, never touched; the root "large" */
     shm_ref freed;    /* 8 MiB whose pages are free again */
-    shm_ref cached;   /* a freed large object in this thread's cache */
+    shm_ref cached;   /* a freed large object in this thread's cache, until a broker sweeps */
     shm_ref node;     /* collected, with references to `tiny` and `small`, and a finalizer */
     shm_ref tiny;     /* collected, 4 bytes */
     shm_ref channel;  /* with `node` in it */
