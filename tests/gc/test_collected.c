@@ -1,4 +1,5 @@
 /* Collected objects: what keeps them alive, and what misuse does. */
+#include "heap/base/heap.h"
 #include "tests/support/objects.h"
 
 START_TEST(a_new_object_is_zeroed_even_where_garbage_lay)
@@ -222,9 +223,10 @@ START_TEST(references_to_freed_manual_and_region_objects_do_no_harm)
     shm_heap *heap = heap_start("64M");
     shm_ref node = require_ref(shm_new(heap, 24, 3));
     shm_region *region = shm_region_new(heap);
-    shm_ref targets[] = {shm_alloc(heap, 48), shm_alloc(heap, MIB), shm_region_alloc(region, 100)};
+    shm_ref targets[] = {require_ref(shm_alloc(heap, 48)), require_ref(shm_alloc(heap, MIB)),
+                         require_ref(shm_region_alloc(region, 100))};
     for (size_t i = 0; i < COUNT_OF(targets); i++)
-        require_ok(shm_store(heap, node, i, require_ref(targets[i])));
+        require_ok(shm_store(heap, node, i, targets[i]));
     require_ok(shm_free(heap, targets[0]));
     require_ok(shm_free(heap, targets[1]));
     require_ok(shm_region_free(region));
@@ -271,11 +273,11 @@ START_TEST(sections_nest_and_forbid_waiting_for_a_collection)
 }
 END_TEST
 
-/* Asks for a collection from another process, and gives it time to go wrong. */
-static pid_t start_collection(void)
+/* Asks for a collection from another process, and waits until a section holds it up. */
+static pid_t start_collection(shm_heap *heap)
 {
     pid_t asker = run_in_background("shmctl gc", text_of("%s.log", runtime_dir()));
-    sleep_ms(100);
+    WAIT_UNTIL(((struct heap *)heap)->header->mailbox.holdup == HOLDUP_SECTION);
     return asker;
 }
 
@@ -289,7 +291,7 @@ START_TEST(a_borrowed_object_lasts_until_the_section_ends)
     require_ok(shm_enter(heap));
     shm_ref borrowed = require_ref(shm_root_get(heap, "table"));
     require_ok(shm_root_remove(heap, "table"));
-    pid_t asker = start_collection();
+    pid_t asker = start_collection(heap);
     require(is_live(heap, borrowed));
     require_ok(shm_hold(heap, borrowed));
     require_ok(shm_leave(heap));
@@ -314,7 +316,7 @@ START_TEST(a_child_forked_inside_a_section_is_inside_it_too)
         require_eq(live_after_collection(heap), 0);
     }
     require_ok(shm_leave(heap));
-    pid_t asker = start_collection();
+    pid_t asker = start_collection(heap);
     mailbox_send(asked, 0);
     child_join(child);
     child_join(asker);
@@ -385,11 +387,14 @@ END_TEST
 START_TEST(only_manual_objects_can_be_freed_or_resized)
 {
     shm_heap *heap = heap_start("64M");
-    shm_ref refs[] = {shm_new(heap, 4, 0),   shm_new(heap, 64, 0),
-                      shm_new(heap, 64, 2),  shm_new(heap, MIB, 0),
-                      shm_chan_new(heap, 1), shm_region_alloc(shm_region_new(heap), 64)};
+    shm_ref refs[] = {require_ref(shm_new(heap, 4, 0)),
+                      require_ref(shm_new(heap, 64, 0)),
+                      require_ref(shm_new(heap, 64, 2)),
+                      require_ref(shm_new(heap, MIB, 0)),
+                      require_ref(shm_chan_new(heap, 1)),
+                      require_ref(shm_region_alloc(shm_region_new(heap), 64))};
     for (size_t i = 0; i < COUNT_OF(refs); i++) {
-        require_error(shm_free(heap, require_ref(refs[i])), -1, EINVAL);
+        require_error(shm_free(heap, refs[i]), -1, EINVAL);
         require_eq(stats_of(heap).bad_frees > i, true);
         require_error(shm_realloc(heap, refs[i], 8), 0, EINVAL);
         require(is_live(heap, refs[i]));
@@ -411,8 +416,8 @@ START_TEST(calls_on_collected_objects_refuse_anything_else)
                         node + 1,
                         UINT64_MAX,
                         (shm_ref)1 << 35,
-                        shm_alloc(heap, 64),
-                        shm_region_alloc(shm_region_new(heap), 64)};
+                        require_ref(shm_alloc(heap, 64)),
+                        require_ref(shm_region_alloc(shm_region_new(heap), 64))};
     for (size_t i = 0; i < COUNT_OF(others); i++) {
         require_error(shm_hold(heap, others[i]), -1, EINVAL);
         require_error(shm_release(heap, others[i]), -1, EINVAL);

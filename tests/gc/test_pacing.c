@@ -1,5 +1,11 @@
 /* When collections start, and what is said when they cannot. */
+#include "broker/gc/pacer.h"
+#include "client/handle/handle.h"
+#include "heap/base/heap_clock.h"
+#include "os/clock.h"
 #include "tests/support/objects.h"
+
+#define HOUR (3600 * SECOND)
 
 static void make_garbage(shm_heap *heap, size_t size, size_t total)
 {
@@ -15,21 +21,67 @@ START_TEST(growth_starts_a_collection_long_before_the_limit)
 }
 END_TEST
 
+/* To show that no cycle starts, a test takes the broker's place and asks the pacer itself. Its
+ * clock moves only when the test says so. */
+static struct pacer pacer;
+static uint64_t pacer_time = SECOND;
+
+static bool is_due_after(shm_heap *heap, uint64_t nanoseconds)
+{
+    pacer_time += nanoseconds;
+    return pacer_cycle_is_due(&pacer, &heap->heap, pacer_time);
+}
+
+/* The pacer's delays run from the look at which it first sees their cause. */
+static bool is_ever_due(shm_heap *heap)
+{
+    return is_due_after(heap, 0) || is_due_after(heap, HOUR);
+}
+
+static shm_heap *heap_start_without_a_broker(const char *limit)
+{
+    pid_t keeper = shmd_start(NULL, text_of("--limit %s", limit));
+    shm_heap *heap = heap_attach(NULL, 0);
+    shmd_kill(keeper);
+    require(!is_due_after(heap, 0));
+    return heap;
+}
+
 START_TEST(the_percentage_sets_how_much_growth_starts_a_collection)
 {
-    shm_heap *heap = heap_start("4G");
+    pid_t keeper = shmd_start(NULL, "--limit 4G");
+    shm_heap *heap = heap_attach(NULL, 0);
     require_ok(shm_set_gc_percent(heap, -1));
     require_ref(shm_new(heap, 100 * MIB, 0));
+    require_ok(shm_collect(heap));
+    shmd_kill(keeper);
     require_ok(shm_set_gc_percent(heap, 300));
-    require_ok(shm_collect(heap));
-    require_ok(shm_collect(heap));
-    uint64_t before = stats_of(heap).collections;
 
-    make_garbage(heap, MIB, 200 * MIB);
-    sleep_ms(200);
-    require_eq(stats_of(heap).collections, before);
-    make_garbage(heap, MIB, 120 * MIB);
-    WAIT_UNTIL(stats_of(heap).collections > before);
+    make_garbage(heap, MIB, 290 * MIB);
+    require(!is_due_after(heap, 0));
+    make_garbage(heap, MIB, 20 * MIB);
+    require(is_due_after(heap, 0));
+}
+END_TEST
+
+START_TEST(a_drop_with_no_growth_starts_a_collection_after_two_seconds)
+{
+    shm_heap *heap = heap_start_without_a_broker("4G");
+    make_garbage(heap, MIB, 1);
+    require(!is_due_after(heap, 0));
+    require(!is_due_after(heap, 2 * SECOND - 1));
+    require(is_due_after(heap, 1));
+}
+END_TEST
+
+START_TEST(a_negative_percentage_starts_no_collection)
+{
+    shm_heap *heap = heap_start_without_a_broker("4G");
+    require_ok(shm_set_gc_percent(heap, -1));
+    make_garbage(heap, MIB, 500 * MIB);
+    require(!is_ever_due(heap));
+    require_ok(shm_set_gc_percent(heap, 100));
+    require(is_due_after(heap, 0));
 }
 END_TEST
 
@@ -38,32 +90,30 @@ START_TEST(a_negative_percentage_leaves_garbage_until_it_is_asked_for)
     shm_heap *heap = heap_start("4G");
     require_ok(shm_set_gc_percent(heap, -1));
     make_garbage(heap, MIB, 500 * MIB);
-    sleep_ms(200);
-    require_eq(stats_of(heap).collections, 0);
     run_ok("shmctl gc");
-    require_le(1, stats_of(heap).collections);
+    require_eq(stats_of(heap).collections, 1);
     require_heap_empty(heap);
 }
 END_TEST
 
 START_TEST(manual_objects_start_no_collection)
 {
-    shm_heap *heap = heap_start("32M");
+    shm_heap *heap = heap_start_without_a_broker("32M");
     require_le(30, chain_alloc(heap, MIB, SIZE_MAX).length);
-    sleep_ms(200);
-    require_eq(stats_of(heap).collections, 0);
+    require(!is_ever_due(heap));
 }
 END_TEST
 
 START_TEST(a_program_that_drops_nothing_starts_no_collection)
 {
-    shm_heap *heap = heap_start("4G");
+    shm_heap *heap = heap_start_without_a_broker("4G");
     for (int i = 0; i < 20; i++) {
         require_ref(shm_new(heap, 50 * MIB, 0));
         require_ref(shm_new(heap, 100, 0));
     }
-    sleep_ms(200);
-    require_eq(stats_of(heap).collections, 0);
+    require(!is_ever_due(heap));
+    make_garbage(heap, MIB, 1);
+    require(is_due_after(heap, 0));
 }
 END_TEST
 
@@ -108,6 +158,8 @@ START_TEST(bulky_garbage_stays_a_small_part_of_the_heap)
     require_ok(shm_collect(heap));
     size_t within = 0;
     for (size_t i = 0; i < OBJECTS; i++) {
+        /* A client does not wait for a silent broker, and would make all the rest at once. */
+        WAIT_UNTIL(broker_silence(&heap->heap) < 200 * MILLISECOND);
         make_garbage(heap, 50 * MIB, 1);
         within += stats_of(heap).live_bytes <= 1000 * MIB;
     }
@@ -211,6 +263,9 @@ START_TEST(errors_and_shmstat_name_the_process_whose_section_holds_up_collection
     const char *culprit = text_of("%d", reader);
     pid_t asker;
     IN_CHILD (asker) {
+        /* By then the broker has named the holdup, however slow it was to get a processor. */
+        WAIT_UNTIL(heap->heap.header->mailbox.holdup == HOLDUP_SECTION);
+        heap->request_patience_ms = 2000;
         require_error(shm_collect(heap), -1, ETIMEDOUT);
         require_contains(shm_last_error(), "section");
         require_contains(shm_last_error(), culprit);
@@ -230,6 +285,8 @@ int main(void)
 {
     return RUN_TESTS("pacing", growth_starts_a_collection_long_before_the_limit,
                      the_percentage_sets_how_much_growth_starts_a_collection,
+                     a_drop_with_no_growth_starts_a_collection_after_two_seconds,
+                     a_negative_percentage_starts_no_collection,
                      a_negative_percentage_leaves_garbage_until_it_is_asked_for,
                      manual_objects_start_no_collection,
                      a_program_that_drops_nothing_starts_no_collection,

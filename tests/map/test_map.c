@@ -53,7 +53,8 @@ START_TEST(bad_arguments_are_refused_and_change_nothing)
 {
     static char key[SHM_MAP_KEY_MAX + 1];
     begin("16M");
-    shm_ref others[] = {0, 12345, map + 64, shm_alloc(heap, 1408), shm_new(heap, 1408, 1)};
+    shm_ref others[] = {0, 12345, map + 64, require_ref(shm_alloc(heap, 1408)),
+                        require_ref(shm_new(heap, 1408, 1))};
     for (size_t i = 0; i < COUNT_OF(others); i++) {
         require_error(shm_map_set(heap, others[i], KEY(1), "", 0, 0), -1, EINVAL);
         require_error(shm_map_get(heap, others[i], KEY(1), NULL, 0), -1, EINVAL);
@@ -104,7 +105,7 @@ START_TEST(compare_and_set_compares_bytes_and_references)
 {
     begin("16M");
     struct shm_map_value one = {TEXT("one"), 0, 0}, two = {TEXT("two"), 0, 0};
-    struct shm_map_value one_with_ref = {TEXT("one"), shm_new(heap, 100, 0), 0};
+    struct shm_map_value one_with_ref = {TEXT("one"), require_ref(shm_new(heap, 100, 0)), 0};
     require_error(shm_map_cas(heap, map, KEY(1), &one, &two, 0), -1, EAGAIN);
     require_ok(shm_map_cas(heap, map, KEY(1), NULL, NULL, 0));
     require_ok(shm_map_cas(heap, map, KEY(1), NULL, &one, 0));
@@ -290,6 +291,7 @@ START_TEST(an_entry_expires_no_sooner_than_asked_and_a_counter_keeps_its_window)
     require_ok(try_store(heap, map, 1, (struct versioned){1, 8}, TTL_MS));
     require_ok(try_store(heap, map, 2, (struct versioned){1, 8}, TTL_MS));
     store(heap, map, 2, 2, 8);
+    bool was_slow = now_ms() - began >= TTL_MS; /* key 2 may then have expired once */
     require_ok(shm_map_incr_expiring(heap, map, KEY(3), 1, TTL_MS, NULL));
     WAIT_UNTIL(shm_map_incr_expiring(heap, map, KEY(3), 1, 600000, &count) == 0 && count == 1);
     require_le(TTL_MS, now_ms() - began);
@@ -297,7 +299,8 @@ START_TEST(an_entry_expires_no_sooner_than_asked_and_a_counter_keeps_its_window)
     require_error(shm_map_remove(heap, map, KEY(1)), -1, ENOENT);
     require_eq(map_stats_of(heap, map).entries, 2);
     require_ok(shm_map_add(heap, map, KEY(1), "", 0, 0));
-    WAIT_UNTIL(map_stats_of(heap, map).expirations == 2);
+    WAIT_UNTIL(map_stats_of(heap, map).expirations >= 2);
+    require_le(map_stats_of(heap, map).expirations, was_slow ? 3 : 2);
     end();
 }
 END_TEST

@@ -102,9 +102,9 @@ def test_entries_expire_and_a_counter_keeps_its_first_ttl(heap):
     table.set("brief", 1, ttl=0.001)
     table.set("lasting", 1, ttl=float("inf"))
     table.incr("window", ttl=0.05)
-    table.incr("window", ttl=1000)
-    wait_until(lambda: list(table) == ["lasting"])
-    assert table.incr("window", 5) == 5
+    wait_until(lambda: table.incr("window", ttl=1000) == 1)
+    assert sorted(table) == ["lasting", "window"]
+    assert table.incr("window", 5) == 6
 
 
 def test_a_cache_counts_its_arrays_and_evicts():

@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "heap/base/hash.h"
+#include "heap/base/mailbox.h"
 #include "os/utf8.h"
 #include "tests/support/sample_heap.h"
 
@@ -34,6 +35,9 @@ START_TEST(the_summary_has_exact_figures_that_add_up_to_the_limit)
 {
     struct sample_heap sample = start();
     require_error(shm_free(sample.handle, sample.freed), -1, EINVAL);
+    /* The broker's sweep takes the cached large object, and must not fall between two looks. */
+    uint64_t trim = mailbox_request_trim(sample.heap);
+    WAIT_UNTIL(sample.heap->header->mailbox.trims_done >= trim);
     json_object *summary = shmstat_json("");
     require_eq(number_at(summary, "/broker_pid"), broker_pid(sample.keeper));
     require_text(summary, "/broker", "running");
@@ -76,7 +80,8 @@ START_TEST(tiny_and_region_objects_are_counted_one_by_one)
     for (int i = 0; i < 5000; i++) {
         bytes += shm_usable_size(heap, require_ref(shm_new(heap, random_below(&random, 20), 0)));
         bytes += shm_usable_size(heap, require_ref(shm_alloc(heap, 16)));
-        bytes += shm_usable_size(heap, shm_region_alloc(region, random_size(&random, 20000)));
+        bytes += shm_usable_size(
+            heap, require_ref(shm_region_alloc(region, random_size(&random, 20000))));
     }
     require_eq(stats_of(heap).live_objects, 3 * 5000);
     require_eq(stats_of(heap).live_bytes, bytes);
@@ -270,7 +275,7 @@ START_TEST(maps_are_listed_with_their_counts_and_names)
     shm_ref cache = require_ref(shm_map_open(heap, HOSTILE, 64 * KIB));
     shm_ref nameless = require_ref(shm_map_new(heap, 0));
     require_ok(shm_root_set(heap, "z", cache));
-    require_ok(shm_root_set(heap, "no map", shm_alloc(heap, 8)));
+    require_ok(shm_root_set(heap, "no map", require_ref(shm_alloc(heap, 8))));
     for (int key = 0; key < 10000; key++)
         require_ok(shm_map_set(heap, cache, &key, sizeof key, "value", 5, 0));
     require_eq(shm_map_get(heap, cache, &(int){9999}, sizeof(int), NULL, 0), 5);
