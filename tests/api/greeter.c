@@ -20,9 +20,11 @@ int main(void)
     shm_heap *heap = shm_attach(NULL, 0);
     if (!heap || shm_free(heap, 1) == 0 || strcmp(shm_version(), SHM_VERSION) != 0)
         return 1;
-    for (int round = 0; round < 3; round++)
-        if (shm_free_inline(heap, shm_alloc_inline(heap, sizeof "hello")) != 0)
+    for (int round = 0; round < 3; round++) {
+        shm_ref scratch = shm_alloc_inline(heap, sizeof "hello");
+        if (!scratch || shm_free_inline(heap, scratch) != 0)
             return 1;
+    }
     shm_ref ref = shm_alloc(heap, sizeof "hello");
     if (!ref)
         return 1;

@@ -71,7 +71,8 @@ START_TEST(manual_and_region_objects_pass_through_unheld)
 {
     shm_heap *heap = heap_start("16M");
     shm_ref chan = require_ref(shm_chan_new(heap, 4));
-    shm_ref refs[] = {shm_alloc(heap, 100), shm_region_alloc(shm_region_new(heap), 100)};
+    shm_ref refs[] = {require_ref(shm_alloc(heap, 100)),
+                      require_ref(shm_region_alloc(shm_region_new(heap), 100))};
     for (size_t i = 0; i < COUNT_OF(refs); i++) {
         require_ok(shm_chan_send(heap, chan, refs[i], 0));
         require_ok(shm_collect(heap));
@@ -252,7 +253,8 @@ START_TEST(channel_calls_refuse_what_is_not_a_channel_or_not_an_object)
     shm_ref copies[] = {require_ref(shm_alloc(heap, size)), require_ref(shm_new(heap, size, 0))};
     for (size_t i = 0; i < COUNT_OF(copies); i++)
         memcpy(shm_ptr(heap, copies[i]), shm_ptr(heap, chan), size);
-    shm_ref others[] = {0, chan + 8, UINT64_MAX, copies[0], copies[1], shm_new(heap, 256, 32)};
+    shm_ref others[] = {0,         chan + 8,  UINT64_MAX,
+                        copies[0], copies[1], require_ref(shm_new(heap, 256, 32))};
     for (size_t i = 0; i < COUNT_OF(others); i++) {
         require_error(shm_chan_send(heap, others[i], chan, 0), -1, EINVAL);
         require_error(shm_chan_recv(heap, others[i], 0), 0, EINVAL);

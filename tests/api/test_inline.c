@@ -67,7 +67,7 @@ END_TEST
 START_TEST(an_inline_free_refuses_what_the_call_refuses)
 {
     shm_heap *heap = heap_start("16M");
-    require_ok(shm_free_inline(heap, shm_alloc_inline(heap, 48)));
+    require_ok(shm_free_inline(heap, require_ref(shm_alloc_inline(heap, 48))));
     shm_ref live = require_ref(shm_alloc_inline(heap, 48));
     shm_ref collected = require_ref(shm_new(heap, 48, 0));
     shm_ref freed = require_ref(shm_alloc_inline(heap, 48));

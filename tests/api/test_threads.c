@@ -271,6 +271,13 @@ START_TEST(each_thread_has_its_own_last_error)
 }
 END_TEST
 
+static void make_and_free_a_region(void)
+{
+    shm_region *region = shm_region_new(heap);
+    require(region);
+    require_ok(shm_region_free(region));
+}
+
 /* Takes every lock that the library has, private or shared, again and again. */
 static void *use_everything(void *unused)
 {
@@ -281,7 +288,7 @@ static void *use_everything(void *unused)
         require_ok(shm_root_set(heap, name, held));
         require_ok(shm_root_remove(heap, name));
         require_ok(shm_release(heap, held));
-        require_ok(shm_region_free(shm_region_new(heap)));
+        make_and_free_a_region();
         require(shm_heap_of(shm_ptr(heap, large)) == heap);
         require_ok(shm_free(heap, large));
         require_ok(shm_flush(heap));
@@ -299,7 +306,7 @@ START_TEST(a_child_of_a_busy_threaded_parent_finds_no_lock_taken)
         IN_CHILD (child) {
             churn(heap, round, 50);
             require_ok(shm_release(heap, require_ref(shm_new(heap, 32, 1))));
-            require_ok(shm_region_free(shm_region_new(heap)));
+            make_and_free_a_region();
             require_ok(shm_detach(heap));
         }
         child_join(child);

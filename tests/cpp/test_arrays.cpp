@@ -90,7 +90,7 @@ START_TEST(an_array_and_a_plain_object_are_not_taken_for_each_other)
     using plain = std::array<int, 8>;
     const shm::heap heap = start_heap();
     /* Bytes and a root are all that C, or any release, stores for a named object. */
-    const shm::ref<plain> bare(shm_calloc(heap.native_handle(), 1, sizeof(plain)));
+    const shm::ref<plain> bare(require_ref(shm_calloc(heap.native_handle(), 1, sizeof(plain))));
     heap.publish("plain", bare);
     numbers &array = heap.construct_named<numbers>("array", 2);
     require(heap.find<plain>("plain") == heap.get(bare));

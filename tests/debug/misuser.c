@@ -39,7 +39,9 @@ static shm_ref filled(shm_ref ref, size_t size)
 
 static __attribute__((noinline)) shm_ref free_too_early(shm_ref ref)
 {
-    return shm_free(heap, ref) == 0 ? ref : 0;
+    if (!ref || shm_free(heap, ref) != 0)
+        exit(1);
+    return ref;
 }
 
 static void misuse(void)

@@ -185,7 +185,7 @@ START_TEST(a_raw_child_is_not_fooled_by_an_object_that_is_replaced_within_one_cy
     start_without_a_broker();
     shm_ref ref = stamped_new(heap, LARGE, 1);
     begin_and_run_until(STAGE_ROOTS);
-    require_ok(shm_release(heap, shm_new(heap, 100, 0)));
+    require_ok(shm_release(heap, require_ref(shm_new(heap, 100, 0))));
     pid_t child = fork_raw_and_stop(ESTALE);
     require_ok(shm_release(heap, ref));
     run_until(STAGE_IDLE);
@@ -200,10 +200,11 @@ START_TEST(a_raw_child_takes_holds_that_date_from_any_stage)
 {
     start_without_a_broker();
     for (int i = 0; i < HOLDS_BEFORE_QUICK; i++)
-        require_ok(shm_release(heap, shm_new(heap, 100, 0)));
+        require_ok(shm_release(heap, require_ref(shm_new(heap, 100, 0))));
     for (enum collector_stage stage = STAGE_BEGIN; stage <= STAGE_SWEEP; stage++) {
         begin_and_run_until(stage);
-        require_ok(shm_hold(heap, shm_new(heap, 100, 0))); /* one quick, and one in the table */
+        /* One hold is quick, and the other is in the table. */
+        require_ok(shm_hold(heap, require_ref(shm_new(heap, 100, 0))));
         pid_t during = fork_raw_and_stop(0);
         run_until(STAGE_IDLE);
         require_ref(shm_new(heap, 100, 0));
@@ -220,7 +221,7 @@ START_TEST(a_raw_child_needs_no_proof_if_its_parents_last_hold_came_after_the_la
     start_without_a_broker();
     begin_and_run_until(STAGE_MARK);
     for (int i = 0; i < HOLDS_BEFORE_QUICK; i++)
-        require_ok(shm_release(heap, shm_new(heap, 100, 0)));
+        require_ok(shm_release(heap, require_ref(shm_new(heap, 100, 0))));
     run_until(STAGE_IDLE);
     shm_ref ref = require_ref(shm_new(heap, 100, 0));
     pid_t child = fork_raw_and_stop(0);

@@ -15,7 +15,7 @@ static shm_ref refs[MANY];
 static void become_busy(void)
 {
     for (int i = 0; i < HOLDS_BEFORE_QUICK; i++)
-        require_ok(shm_release(heap, shm_new(heap, SIZE, 0)));
+        require_ok(shm_release(heap, require_ref(shm_new(heap, SIZE, 0))));
     require(mcache_of(heap)->quick_holds);
 }
 

@@ -151,7 +151,8 @@ START_TEST(referenced_objects_count_against_the_budget)
 {
     begin("64M", 4 * MIB);
     for (uint64_t key = 0; key < 100; key++) {
-        struct shm_map_value value = {.ref = shm_new(heap, 64 * KIB, 0), .extra_bytes = 64 * KIB};
+        struct shm_map_value value = {.ref = require_ref(shm_new(heap, 64 * KIB, 0)),
+                                      .extra_bytes = 64 * KIB};
         require_ok(shm_map_put(heap, cache, KEY(key), &value, 0));
         require_ok(shm_release(heap, value.ref));
     }
@@ -159,7 +160,7 @@ START_TEST(referenced_objects_count_against_the_budget)
     require_filled(95);
     require_ok(shm_collect(heap));
     require_le(stats_of(heap).live_bytes, budget / 2);
-    struct shm_map_value huge = {.ref = shm_new(heap, budget, 0)};
+    struct shm_map_value huge = {.ref = require_ref(shm_new(heap, budget, 0))};
     require_error(shm_map_put(heap, cache, KEY(0), &huge, 0), -1, E2BIG);
 }
 END_TEST

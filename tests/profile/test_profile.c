@@ -54,8 +54,10 @@ SITE void serve_requests(shm_heap *heap)
 
 SITE void remember_sessions(shm_heap *heap)
 {
-    while (shm_alloc(heap, 200))
-        require_ok(shm_free(heap, shm_alloc(heap, 1000)));
+    while (shm_alloc(heap, 200)) {
+        shm_ref request = shm_alloc(heap, 1000); /* it may meet the limit first */
+        require(request ? shm_free(heap, request) == 0 : errno == ENOMEM);
+    }
     require_eq(errno, ENOMEM);
 }
 
@@ -175,7 +177,7 @@ START_TEST(a_leak_that_follows_a_storm_of_frees_is_still_sampled_closely)
 {
     shm_heap *heap = heap_start("64M");
     for (int i = 0; i < 2000000; i++)
-        require_ok(shm_free(heap, shm_alloc(heap, 32 * KIB)));
+        require_ok(shm_free(heap, require_ref(shm_alloc(heap, 32 * KIB))));
     for (size_t i = 0; i < 56 * KIB; i++)
         make_manual(heap, KIB);
     require_near(own_usage("make_manual"), 56 * MIB);

@@ -91,7 +91,9 @@ static void make_manual_objects(void)
     }
     manual(LARGEST_SMALL + 1, FATE_KEPT);
     manual(LARGE, FATE_FREED);
-    list(shm_realloc(heap, shm_alloc(heap, LARGE / 2), LARGE), LARGE, FATE_KEPT);
+    shm_ref half = shm_alloc(heap, LARGE / 2);
+    must(half != 0);
+    list(shm_realloc(heap, half, LARGE), LARGE, FATE_KEPT);
     for (size_t align = 64; align <= SHM_MAX_ALIGN; align *= 8)
         list(shm_alloc_aligned(heap, 100, align), 100, FATE_KEPT);
 }

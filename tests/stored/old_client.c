@@ -62,7 +62,9 @@ static void churn_the_rest(void)
     must(tiny && shm_root_set_expiring(heap, name, tiny, LIFETIME_MS) == 0);
     must(shm_release(heap, tiny) == 0 && (draw(2) || shm_root_set(heap, name, 0) == 0));
 
-    shm_ref manual = shm_realloc(heap, shm_alloc(heap, 1 + draw(MOST_BYTES)), 1 + draw(MOST_BYTES));
+    shm_ref manual = shm_alloc(heap, 1 + draw(MOST_BYTES));
+    must(manual);
+    manual = shm_realloc(heap, manual, 1 + draw(MOST_BYTES));
     must(manual && shm_free(heap, manual) == 0);
     shm_region *region = shm_region_new(heap);
     must(region && shm_region_alloc(region, 1 + draw(MOST_BYTES)) && shm_region_free(region) == 0);

@@ -3,7 +3,7 @@
  *     START_TEST(an_object_can_be_freed)
  *     {
  *         shm_heap *heap = heap_start("64M");
- *         require_ok(shm_free(heap, shm_alloc(heap, 100)));
+ *         require_ok(shm_free(heap, require_ref(shm_alloc(heap, 100))));
  *         require_heap_sound();
  *     }
  *     END_TEST

@@ -14,7 +14,8 @@ static uint32_t die_holding(shm_heap *handle, struct box *box)
     IN_DYING_CHILD () {
         box_lock(handle, box);
         require_ok(shm_tx_save(handle, &box->mutex, shm_ptr(handle, saved), SAVED));
-        require_ok(shm_tx_save(handle, &box->mutex, shm_ptr(handle, shm_new(handle, 8, 0)), 8));
+        require_ok(shm_tx_save(handle, &box->mutex,
+                               shm_ptr(handle, require_ref(shm_new(handle, 8, 0))), 8));
         require_ok(shm_tx_free(handle, &box->mutex, saved));
         box_set(handle, box, require_ref(shm_tx_alloc(handle, &box->mutex, 100)));
     }

@@ -129,8 +129,9 @@ START_TEST(only_bytes_of_one_live_object_can_be_saved)
     require_unsaveable(chan + 8, 1, "channel");
     require_unsaveable(require_ref(shm_map_new(heap, 0)) + 64, 1, "map");
 
-    const shm_ref allowed[] = {small + 63, large + 8 * MIB - 1, large + MIB,
-                               node + 16,  in_region + 63,      shm_new(heap, 4, 0) + 3};
+    const shm_ref allowed[] = {small + 63,     large + 8 * MIB - 1,
+                               large + MIB,    node + 16,
+                               in_region + 63, require_ref(shm_new(heap, 4, 0)) + 3};
     require_ok(save(0, 0));
     for (size_t i = 0; i < COUNT_OF(allowed); i++) {
         *(char *)shm_ptr(heap, allowed[i]) = 1;
@@ -369,8 +370,8 @@ START_TEST(a_mutex_that_ends_with_its_holder_leaves_nothing)
 {
     heap = heap_start("64M");
     IN_DYING_CHILD () {
-        const shm_ref homes[] = {shm_new(heap, sizeof *box, 0),
-                                 shm_region_alloc(shm_region_new(heap), sizeof *box)};
+        const shm_ref homes[] = {require_ref(shm_new(heap, sizeof *box, 0)),
+                                 require_ref(shm_region_alloc(shm_region_new(heap), sizeof *box))};
         for (size_t i = 0; i < COUNT_OF(homes); i++) {
             box = memset(shm_ptr(heap, require_ref(homes[i])), 0, sizeof *box);
             box_lock(heap, box);
