@@ -1,6 +1,7 @@
-# Each tests/FOLDER/test_NAME.c is a Check program. `make check-NAME` runs one, and
-# `make check check-slow` all.
-# CK_RUN_CASE, CK_VERBOSITY=verbose, SHM_TEST_ONLY and SHM_TEST_SEED narrow or repeat a run.
+# Each tests/FOLDER/test_NAME.c is a Check program. `make check-NAME` runs one,
+# `make check-FOLDER/` those of a folder, and `make check check-slow` all.
+# CK_RUN_CASE, CK_VERBOSITY=verbose, SHM_TEST_ONLY and SHM_TEST_SEED narrow or repeat a run, and
+# SHM_TEST_TIMES=1 prints each test's time.
 #
 # A program that needs more than the library and tests/support says so in a rules.mk:
 #     $(BUILD)/tests/test_NAME: $(call objects,more.c)
@@ -12,10 +13,16 @@ TEST_PROGRAMS := $(TEST_NAMES:%=$(BUILD)/tests/test_%)
 TEST_SUPPORT := $(BUILD)/obj/libtest-support.a
 TEST_LDLIBS = $(call pkg_libs,check json-c)
 
+# pytest names its skips too, for .ci/check-skips.
+export PYTEST_ADDOPTS += -rfEs $(if $(filter 1,$(SHM_TEST_TIMES)),--durations=0)
+
 # The programs that share a handle between threads. CI runs them under ThreadSanitizer.
 THREADED_TESTS := $(filter threads%,$(TEST_NAMES))
 
-# With a sanitizer, the tests' own code takes far longer to optimise than to run.
+# The tests' own code takes longer to optimise than to run. Those that test inline code, or that
+# step through instructions, are optimised as the library is, except under a sanitizer.
+OPTIMISED_TESTS := %/test_inline.c %/test_check_busy.c %/test_migration.c tests/victims/%
+$(call objects,$(filter-out $(OPTIMISED_TESTS),$(TEST_SOURCES))): ALL_CFLAGS += -O0
 ifdef SANITIZE
 $(BUILD)/obj/tests/%.o: ALL_CFLAGS += -O0
 $(BUILD)/obj/tests/%.o: ALL_CXXFLAGS += -O0
@@ -48,6 +55,11 @@ $(TEST_PROGRAMS): $(TEST_SUPPORT) $(LIB_COMMAND) $(LIB_INSPECT) $(LIB_INTERNAL)
 
 $(TEST_NAMES:%=check-%): check-%: $(BUILD)/tests/test_% all
 	@$<
+
+TEST_FOLDERS := $(sort $(patsubst tests/%,%,$(dir $(TEST_SOURCES))))
+.PHONY: $(TEST_FOLDERS:%=check-%)
+$(foreach folder,$(TEST_FOLDERS),$(eval check-$(folder): \
+	$(patsubst tests/$(folder)test_%.c,check-%,$(filter tests/$(folder)%,$(TEST_SOURCES)))))
 
 # The programs that have a long form.
 SOAK_TESTS := stopped pipeline graph model
