@@ -6,6 +6,7 @@
 PACKAGES_FOR_demo := build
 PACKAGES_FOR_deb := build deb
 PACKAGES_FOR_test := build test
+PACKAGES_FOR_quick := build test
 PACKAGES_FOR_soak := build test verify
 PACKAGES_FOR_models := build test verify
 PACKAGES_FOR_fuzz := build test verify
@@ -21,9 +22,9 @@ ifneq ($(if $(PACKAGES_READY),,$(PACKAGE_GROUPS)),)
 # The rules ask pkg-config for flags as they are read, so a second make reads them once the
 # packages are there. It uses every core, unless -j was given or `clean` would race with it. Tests
 # spend about half of their time asleep, so two of them share each core.
-JOB_COUNT = $(shell echo $$(($$(nproc) * $(if $(filter test,$(MAKECMDGOALS)),2,1))))
+JOB_COUNT = $(shell echo $$(($$(nproc) * $(if $(filter test quick,$(MAKECMDGOALS)),2,1))))
 JOBS = $(if $(filter -j%,$(MAKEFLAGS))$(filter clean,$(MAKECMDGOALS)),,-j$(JOB_COUNT))
-OUTPUT := $(if $(V),,--silent) $(if $(filter test lint,$(MAKECMDGOALS)),--output-sync=target)
+OUTPUT := $(if $(V),,--silent) $(if $(filter test quick lint,$(MAKECMDGOALS)),--output-sync=target)
 
 .PHONY: $(MAKECMDGOALS) with-packages
 $(MAKECMDGOALS): with-packages
