@@ -314,7 +314,13 @@ END_TEST
 START_TEST(workers_that_exit_without_detaching_leave_their_memory_to_later_ones)
 {
     enum { WORKERS = 40 };
-    shm_heap *heap = heap_start("256M");
+    pid_t keeper = shmd_start(NULL, "--limit 256M");
+    shm_heap *heap = heap_attach(NULL, 0);
+    /* A broker that lost its processor while it reaped would keep the workers from reaping. */
+    pid_t broker = broker_pid(keeper);
+    child_stop(keeper);
+    require_ok(kill(broker, SIGKILL));
+    WAIT_UNTIL(!process_runs(broker));
     for (int worker = 0; worker < WORKERS; worker++) {
         pid_t child;
         IN_CHILD (child) {
@@ -325,6 +331,7 @@ START_TEST(workers_that_exit_without_detaching_leave_their_memory_to_later_ones)
         child_join(child);
         require(stats_of(heap).span_bytes < 2 * MIB); /* each worker's are about 400 KiB */
     }
+    require_ok(kill(keeper, SIGCONT));
     wait_for_clients(heap, 1);
     require_heap_empty(heap);
 }
