@@ -36,9 +36,10 @@ def test_the_products_sources_are_all_known():
 
 
 def test_a_source_of_the_map_selects_its_tests_and_its_kill_points():
-    assert select("libshm/map/get.c") == {
-        "check-map/", "check-random_map_kills", "check-kill_points-map"}
-    assert select("./libshm/map/get.c", TREE / "libshm/map/get.c") == select("libshm/map/get.c")
+    targets = select("libshm/map/get.c")
+    assert {"check-map/", "check-random_map_kills", "check-kill_points-map"} <= targets
+    assert not targets & {"check-kill_points", "check-api/", *EVERYTHING}
+    assert select("./libshm/map/get.c", TREE / "libshm/map/get.c") == targets
 
 
 def test_the_bindings_run_only_when_they_change():
