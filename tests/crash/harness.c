@@ -21,10 +21,6 @@ enum {
     SAMPLED_OTHERS = 2,
     SAMPLED_STOPS = 4,
     SAMPLED_RACES = 12,
-    /* Recording is most of a sample's cost. So it ends after SAMPLED_STEPS, except one time in
-     * WHOLE_RECORDINGS. */
-    SAMPLED_STEPS = 3000,
-    WHOLE_RECORDINGS = 3,
     /* Later turns of a loop, and later calls from the same depth, are tried only if they change the
      * heap, or else one time in LATER_TURNS. */
     FIRST_TURNS = 3,
@@ -64,13 +60,22 @@ struct progress {
 /* What becomes of the victim at its step. */
 enum fate { KILLED_SURVIVOR_FIRST, KILLED_BROKER_FIRST, OVERTAKEN };
 
+/* Draws exactly `wanted` of the `left` steps that are still to be offered to it, or all of them. */
+struct sample {
+    uint32_t wanted, left;
+};
+
 struct job {
     const struct scenario *scenario;
     struct trace *trace; /* shared with the survivors */
-    uint32_t most_steps; /* to record, or 0 for all */
+    uint16_t *tried;     /* for each step, a bit for each kind of kill and each variant of stop */
+    uint32_t steps_before_a_table;
     uint32_t changes, candidates, kills, stops;
+    struct sample kills_at_changes, other_kills, sampled_stops;
     unsigned variant; /* of the next overtaking */
 };
+
+_Static_assert(OVERTAKEN + OVERTAKING_VARIANTS <= 16, "the trials of a step fit in job.tried");
 
 static pid_t start_victim(void (*victim)(void), pid_t (*fork_victim)(void), pid_t *thread)
 {
@@ -108,7 +113,7 @@ static void survive(const struct job *job, uint32_t step, enum fate fate)
         start_victim(scenario->victim, scenario->forks_raw ? fork_raw : fork_child, &thread);
     if (step == RECORDING) {
         watch_begin(world.view.fd, world.view.base);
-        tracer_record(thread, job->trace, (uintptr_t)scenario->until, job->most_steps,
+        tracer_record(thread, job->trace, (uintptr_t)scenario->until, scenario->steps,
                       watch_has_changed);
     } else {
         tracer_run_to_step(thread, job->trace, step);
@@ -116,7 +121,7 @@ static void survive(const struct job *job, uint32_t step, enum fate fate)
     if (fate == OVERTAKEN) {
         if (scenario->race)
             scenario->race();
-        overtake(scenario, job->variant);
+        overtake(scenario, job->variant, step > job->steps_before_a_table);
         survivor_check_stopped();
         tracer_finish(thread);
         survivor_check_finished();
@@ -147,9 +152,11 @@ static void run_trial(const struct job *job, uint32_t step, enum fate fate)
     fail_test("the survivor %s", WTERMSIG(status) == SIGALRM ? "hung" : "crashed");
 }
 
-static bool is_drawn(struct random *random, uint32_t population, uint32_t sample)
+static bool is_drawn(struct random *random, struct sample *sample)
 {
-    return random_below(random, population) < sample;
+    bool drawn = random_below(random, sample->left--) < sample->wanted;
+    sample->wanted -= drawn;
+    return drawn;
 }
 
 /* A stop before a private instruction is the same as one after it, and so is a kill. */
@@ -162,7 +169,7 @@ static bool is_worth_trying(const struct step_record *record)
 /* The fates that a step is tried with, one bit for each. Each state of the heap gets all three. A
  * kill between two changes differs only in what the kernel has been asked to do. A stop there also
  * differs in what the victim has read. */
-static unsigned choose_fates(const struct job *job, uint32_t step, enum coverage coverage,
+static unsigned choose_fates(struct job *job, uint32_t step, enum coverage coverage,
                              struct random *random)
 {
     const unsigned a_stop = 1U << OVERTAKEN, all = 2 * a_stop - 1;
@@ -176,19 +183,18 @@ static unsigned choose_fates(const struct job *job, uint32_t step, enum coverage
     if (coverage == EVERY_STOP)
         return is_worth_trying(record) ? a_stop : 0;
     if (coverage == SOME_CHANGES) {
-        bool killed = record->changed ? is_drawn(random, job->changes, SAMPLED_CHANGES)
-                                      : is_drawn(random, job->trace->count, SAMPLED_OTHERS);
-        bool stopped =
-            is_worth_trying(record) &&
-            is_drawn(random, job->candidates, job->scenario->race ? SAMPLED_RACES : SAMPLED_STOPS);
+        bool killed =
+            is_drawn(random, record->changed ? &job->kills_at_changes : &job->other_kills);
+        bool stopped = is_worth_trying(record) && is_drawn(random, &job->sampled_stops);
         return (killed ? a_kill : 0) | (stopped ? a_stop : 0);
     }
     if (record->changed)
         return all;
     if (is_worth_trying(record))
         return record->turn == 0 ? a_kill | a_stop : a_stop;
-    return !instruction_is_private(record->address) && is_drawn(random, LATER_TURNS, 1) ? a_stop
-                                                                                        : 0;
+    return !instruction_is_private(record->address) && random_below(random, LATER_TURNS) == 0
+               ? a_stop
+               : 0;
 }
 
 static unsigned variants_per_stop(const struct job *job, enum coverage coverage)
@@ -200,34 +206,53 @@ static unsigned variants_per_stop(const struct job *job, enum coverage coverage)
     return min_u32(FULL_STOPS / max_u32(job->candidates, 1) + 1, OVERTAKING_VARIANTS);
 }
 
+/* Notes a trial of a step, and says whether it is the first of its kind there. */
+static bool is_new_trial(struct job *job, uint32_t step, unsigned kind)
+{
+    bool is_new = !(job->tried[step] >> kind & 1);
+    job->tried[step] |= (uint16_t)(1U << kind);
+    return is_new;
+}
+
 /* Runs one of several rounds of stops. No two rounds give a step the same variant. */
 static void run_stop(struct job *job, uint32_t step, unsigned round)
 {
     const unsigned stride = 5; /* coprime to the number of variants */
     job->variant = (unsigned)((test_seed() + step + stride * round) % OVERTAKING_VARIANTS);
+    if (!is_new_trial(job, job->trace->steps[step].same_stop, OVERTAKEN + job->variant))
+        return;
     run_trial(job, step, OVERTAKEN);
     job->stops++;
 }
 
 static void run_kills(struct job *job, uint32_t step, unsigned fates)
 {
-    for (enum fate fate = 0; fate < OVERTAKEN; fate++)
-        if (fates >> fate & 1)
+    for (enum fate fate = 0; fate < OVERTAKEN; fate++) {
+        if (fates >> fate & 1 && is_new_trial(job, job->trace->steps[step].same_kill, fate)) {
             run_trial(job, step, fate);
-    job->kills += (fates & ~(1U << OVERTAKEN)) != 0;
+            job->kills++;
+        }
+    }
 }
 
-static void run_job(struct job *job, enum coverage coverage, struct random random)
+static void record_job(struct job *job)
 {
-    job->most_steps = job->scenario->steps;
-    if (coverage == SOME_CHANGES && !job->most_steps && !getenv("SHM_CRASH_ONLY") &&
-        !is_drawn(&random, WHOLE_RECORDINGS, 1))
-        job->most_steps = SAMPLED_STEPS;
     run_trial(job, RECORDING, KILLED_SURVIVOR_FIRST);
     for (uint32_t step = 0; step < job->trace->count; step++) {
         job->changes += job->trace->steps[step].changed;
         job->candidates += is_worth_trying(&job->trace->steps[step]);
     }
+    job->steps_before_a_table = steps_before_a_table(job->trace);
+    job->kills_at_changes = (struct sample){SAMPLED_CHANGES, job->changes};
+    job->other_kills = (struct sample){SAMPLED_OTHERS, job->trace->count - job->changes};
+    job->sampled_stops =
+        (struct sample){job->scenario->race ? SAMPLED_RACES : SAMPLED_STOPS, job->candidates};
+}
+
+static void run_job(struct job *job, enum coverage coverage, struct random random)
+{
+    record_job(job);
+    memset(job->tried, 0, job->trace->count * sizeof *job->tried);
     for (unsigned round = 0; round < variants_per_stop(job, coverage); round++) {
         for (uint64_t i = 0; i < job->trace->count; i++) {
             uint32_t step = (uint32_t)(i * STRIDE % job->trace->count);
@@ -259,20 +284,24 @@ static const struct scenario *scenario_numbered(size_t number)
 static void work(struct progress *progress, enum coverage coverage)
 {
     struct trace *trace = shared_memory(sizeof *trace);
+    uint16_t *tried = shared_memory(MAX_STEPS * sizeof *tried); /* which a fork need not copy */
     for (;;) {
         size_t number = progress->next_scenario++;
-        struct job job = {.scenario = scenario_numbered(number), .trace = trace};
+        struct job job = {.scenario = scenario_numbered(number), .trace = trace, .tried = tried};
         if (!job.scenario)
             return;
         int64_t began = now_ms();
         run_job(&job, coverage, random_stream(number));
+        if ((coverage == SOME_CHANGES || coverage == EVERY_INSTRUCTION) &&
+            !getenv("SHM_CRASH_STEP"))
+            require_msg(job.kills && job.stops, "\"%s\" was passed over", job.scenario->name);
         progress->scenarios++;
         progress->instructions += trace->count;
         progress->changes += job.changes;
         progress->kills += job.kills;
         progress->stops += job.stops;
         if (coverage == EVERY_INSTRUCTION || getenv("SHM_CRASH_ONLY"))
-            (void)dprintf(STDOUT_FILENO, "%6u kill points and %6u stops of %6u in %5.1f s: %s\n",
+            (void)dprintf(STDOUT_FILENO, "%6u kills and %6u stops of %6u in %5.1f s: %s\n",
                           job.kills, job.stops, trace->count, (double)(now_ms() - began) / 1000,
                           job.scenario->name);
     }
@@ -305,7 +334,7 @@ void harness_run(enum coverage coverage)
         child_join(-1);
 
     require_msg(progress->kills + progress->stops > 0, "no scenario or step of that name");
-    printf("%zu kill points and %zu stops, in %zu scenarios of %zu instructions and %zu states\n",
+    printf("%zu kills and %zu stops, in %zu scenarios of %zu instructions and %zu states\n",
            (size_t)progress->kills, (size_t)progress->stops, (size_t)progress->scenarios,
            (size_t)progress->instructions, (size_t)progress->changes);
     (void)fflush(stdout);

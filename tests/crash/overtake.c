@@ -79,10 +79,19 @@ static void use_references(shm_ref chan)
     released(node);
 }
 
-/* Each removal leaves a tombstone. */
-static void churn_until_the_roots_are_rebuilt(shm_ref value)
+/* Makes the table look full of tombstones, so that its next new key rebuilds it. */
+static void wear_out(enum table_id table)
+{
+    world.view.header->tables[table].cells_used = (uint32_t)table_view(&world.view, table).size;
+}
+
+/* Each removal leaves a tombstone. It takes hundreds to fill the table, which is a fifth of a
+ * trial's time, and only a victim that has seen a table could tell that they are missing. */
+static void churn_until_the_roots_are_rebuilt(shm_ref value, bool has_seen_a_table)
 {
     uint64_t table = table_view(&world.view, TABLE_ROOTS).word;
+    if (!has_seen_a_table)
+        wear_out(TABLE_ROOTS);
     for (unsigned i = 0; table_view(&world.view, TABLE_ROOTS).word == table; i++) {
         const char name[] = {(char)('0' + i / 64), (char)('0' + i % 64), '\0'};
         require_msg(i < MOST_CHURN, "the table of roots is never rebuilt");
@@ -91,11 +100,10 @@ static void churn_until_the_roots_are_rebuilt(shm_ref value)
     }
 }
 
-/* Makes each table look full of tombstones, so that its next new key rebuilds it. */
 static void wear_out_the_specials(void)
 {
     for (enum table_id table = TABLE_FINALIZERS; table < TABLES; table++)
-        world.view.header->tables[table].cells_used = (uint32_t)table_view(&world.view, table).size;
+        wear_out(table);
 }
 
 /* The root ends with the value that it had, so the scenario's own checks still apply. */
@@ -170,7 +178,27 @@ static void collect_and_reuse(shm_ref chan, unsigned cycles, enum collector_stag
         inline_broker_collect_until(last_stage);
 }
 
-void overtake(const struct scenario *scenario, unsigned variant)
+static bool enters_a_table(uintptr_t address)
+{
+    const uintptr_t entrances[] = {(uintptr_t)table_view,  (uintptr_t)table_get,
+                                   (uintptr_t)table_scan,  (uintptr_t)table_each,
+                                   (uintptr_t)table_put,   (uintptr_t)table_remove,
+                                   (uintptr_t)tables_sweep};
+    for (size_t i = 0; i < COUNT_OF(entrances); i++)
+        if (address == entrances[i])
+            return true;
+    return false;
+}
+
+uint32_t steps_before_a_table(const struct trace *trace)
+{
+    uint32_t step = 0;
+    while (step < trace->count && !enters_a_table(trace->steps[step].address))
+        step++;
+    return step;
+}
+
+void overtake(const struct scenario *scenario, unsigned variant, bool has_seen_a_table)
 {
     static const enum collector_stage last_stages[] = {STAGE_IDLE, STAGE_MARK, STAGE_SWEEP};
     overtaking = true;
@@ -182,7 +210,7 @@ void overtake(const struct scenario *scenario, unsigned variant)
     shm_root_get(world.heap, VICTIMS_ROOT);
     if (variant & 1)
         change_the_victims_root(chan);
-    churn_until_the_roots_are_rebuilt(chan);
+    churn_until_the_roots_are_rebuilt(chan, has_seen_a_table);
     keep_every_size();
     use_several_chunks();
     free_bystanders();

@@ -13,6 +13,10 @@
  * the victim's own root has been changed and changed back. */
 enum { OVERTAKING_VARIANTS = 12 };
 
-void overtake(const struct scenario *scenario, unsigned variant);
+/* A victim that has taken no more steps than this has seen none of the heap's tables in its call.
+ */
+uint32_t steps_before_a_table(const struct trace *trace);
+
+void overtake(const struct scenario *scenario, unsigned variant, bool has_seen_a_table);
 
 #endif

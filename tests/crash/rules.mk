@@ -6,7 +6,7 @@ HARNESS_TESTS := kill_points $(filter planted_%,$(CRASH_TESTS))
 UPKEEP_SOURCES := $(wildcard broker/upkeep/*.c broker/gc/*.c)
 HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \
 	$(addprefix tests/crash/,accounting.c harness.c inline_broker.c instruction.c overtake.c \
-	survivor.c tracer.c watch.c world.c)
+	private_memory.c survivor.c tracer.c watch.c world.c)
 
 wrap = $(foreach name,$(1),-Wl,--wrap=$(name))
 WORLD_LDFLAGS := $(call wrap,link_open clock_gettime)

@@ -9,5 +9,9 @@ END_TEST
 
 int main(void)
 {
-    return RUN_TESTS("kill points", a_kill_at_any_instruction_is_survived);
+    Suite *suite = suite_create("kill points");
+    TCase *tests = add_case(suite, "kill points");
+    tcase_set_timeout(tests, 0); /* each trial has its own */
+    tcase_add_test(tests, a_kill_at_any_instruction_is_survived);
+    return run_suite(suite);
 }

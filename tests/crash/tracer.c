@@ -3,6 +3,7 @@
 #include "tests/crash/tracer.h"
 
 #include "tests/crash/instruction.h"
+#include "tests/crash/private_memory.h"
 #include "tests/support/support.h"
 
 #include <elf.h>
@@ -57,11 +58,17 @@ static void resume(pid_t thread, enum __ptrace_request how)
     require_msg(signal == SIGTRAP, "the victim got SIG%s", sigabbrev_np(signal));
 }
 
-static struct step_record next_step(pid_t thread)
+static struct user_regs_struct registers_of(pid_t thread)
 {
     struct user_regs_struct registers;
     struct iovec buffer = {&registers, sizeof registers};
     require_ok(ptrace(PTRACE_GETREGSET, thread, NT_PRSTATUS, &buffer));
+    return registers;
+}
+
+static struct step_record next_step(pid_t thread)
+{
+    struct user_regs_struct registers = registers_of(thread);
 #if defined(__x86_64__)
     return (struct step_record){.address = registers.rip, .stack = registers.rsp};
 #else
@@ -110,16 +117,30 @@ static void append(struct trace *trace, struct step_record step)
     *latest = number + 1;
 }
 
+static enum effect next_effect(pid_t thread, uintptr_t address)
+{
+    if (instruction_is_private(address))
+        return EFFECT_PRIVATE;
+    struct user_regs_struct registers = registers_of(thread);
+    return instruction_effect(&registers);
+}
+
 void tracer_record(pid_t thread, struct trace *trace, uintptr_t until, uint32_t most,
                    bool (*has_changed)(void))
 {
-    bool after_private = false;
+    enum effect last = EFFECT_CALLS_KERNEL; /* in trace_begin */
+    uint32_t same_stop = 0, same_kill = 0;
     trace->count = 0;
     memset(chains.latest, 0, sizeof chains.latest);
     for (struct step_record step = next_step(thread);; step = step_from(thread, step.address)) {
         require_msg(trace->count < MAX_STEPS, "the victim runs for too long");
-        step.changed = !after_private && has_changed();
-        after_private = instruction_is_private(step.address);
+        if (last == EFFECT_CALLS_KERNEL)
+            private_memory_survey(thread);
+        /* Even a read changes the heap if it fills a hole. */
+        step.changed = last != EFFECT_PRIVATE && has_changed();
+        step.same_stop = same_stop = last != EFFECT_PRIVATE ? trace->count : same_stop;
+        step.same_kill = same_kill = last > EFFECT_READS || step.changed ? trace->count : same_kill;
+        last = next_effect(thread, step.address);
         append(trace, step);
         if (step.address == (uintptr_t)trace_end || step.address == until || trace->count == most)
             return;

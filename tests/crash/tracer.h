@@ -16,7 +16,10 @@ struct step_record {
     uint32_t anchor; /* the latest step, up to this one, that is the first at its address */
     uint32_t hits;   /* of this address after the anchor, this one included */
     uint32_t turn;   /* how many earlier steps had this address and this stack pointer */
-    bool changed;    /* the step before this one changed the heap */
+    /* The first step at which a stop is the same as one here, since the victim touches only its
+     * private memory in between. For a kill, it may also read shared memory. */
+    uint32_t same_stop, same_kill;
+    bool changed; /* the step before this one changed the heap */
 };
 
 struct trace {

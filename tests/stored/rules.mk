@@ -12,7 +12,8 @@ $(STORED_MAKER): $(call objects,tests/stored/maker.c) $(LIB_STATIC)
 stored-heaps: $(STORED_MAKER) all
 	@tests/stored/make-heaps $(BUILD) $(if $(filter 1,$(REPLACE)),--replace)
 
-$(BUILD)/tests/test_migration: $(call objects,tests/crash/tracer.c tests/crash/instruction.c) $(LIB_MIGRATE)
+$(BUILD)/tests/test_migration: $(LIB_MIGRATE) \
+		$(call objects,$(addprefix tests/crash/,instruction.c private_memory.c tracer.c))
 
 .PHONY: soak-migration
 soak: soak-migration
