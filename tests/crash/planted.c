@@ -33,7 +33,6 @@ int planted_main(int argc, char **argv, struct planting chosen)
         return RUN_TESTS("planted bug", the_harness_runs_with_the_bug);
     }
     Suite *suite = suite_create(planting.name);
-    tcase_add_loop_test(add_case(suite, planting.name), a_planted_bug_is_caught, planting.first,
-                        planting.end);
+    tcase_add_loop_test(add_case(suite, planting.name), a_planted_bug_is_caught, 0, planting.bugs);
     return run_suite(suite);
 }

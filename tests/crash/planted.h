@@ -16,7 +16,7 @@ struct planting {
     const char *name;
     const char *const *scenarios; /* for each bug */
     enum catching (*catching)(int which);
-    int first, end; /* the bugs to try */
+    int bugs;
 };
 
 /* The whole of such a program's main. */

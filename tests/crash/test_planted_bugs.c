@@ -139,6 +139,5 @@ static enum catching catching(int which)
 
 int main(int argc, char **argv)
 {
-    return planted_main(argc, argv,
-                        (struct planting){"planted bugs", scenarios, catching, 0, NO_BUG});
+    return planted_main(argc, argv, (struct planting){"planted bugs", scenarios, catching, NO_BUG});
 }

@@ -116,9 +116,6 @@ static enum catching catching(int which)
 
 int main(int argc, char **argv)
 {
-    /* The short form takes one bug, which the seed picks. */
-    int first = soaking() ? 0 : (int)(test_seed() % NO_BUG);
-    int end = soaking() ? NO_BUG : first + 1;
     return planted_main(argc, argv,
-                        (struct planting){"planted map bugs", scenarios, catching, first, end});
+                        (struct planting){"planted map bugs", scenarios, catching, NO_BUG});
 }

@@ -6,7 +6,6 @@
 
 enum bug {
     NO_UNDO,
-    /* Only `make soak` tries the rest. */
     ALLOCATED_BEFORE_LOGGED,
     TAG_IGNORED,
     FREE_REPEATED,
@@ -110,7 +109,6 @@ static enum catching catching(int which)
 
 int main(int argc, char **argv)
 {
-    int end = soaking() ? NO_BUG : NO_UNDO + 1;
     return planted_main(
-        argc, argv, (struct planting){"planted bugs in the mutex", scenarios, catching, 0, end});
+        argc, argv, (struct planting){"planted bugs in the mutex", scenarios, catching, NO_BUG});
 }
