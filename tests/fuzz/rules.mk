@@ -1,9 +1,13 @@
-# `make fuzz` runs each libFuzzer target for FUZZ_SECONDS, in a build of its own. The inputs that it
-# finds stay in that build, so a later run goes on from them.
+# `make fuzz` runs each libFuzzer target on a fixed number of inputs, so a busy machine checks as
+# much as an idle one. FUZZ_SCALE=N multiplies those numbers. The targets have a build of their own,
+# which keeps the inputs that they find, so a later run goes on from them.
 
-FUZZ_SECONDS ?= 20
+FUZZ_SCALE ?= 1
+FUZZ_RUNS_heap := 4000
+FUZZ_RUNS_protocol := 700000
 FUZZ_NAMES := $(patsubst tests/fuzz/fuzz_%.c,%,$(wildcard tests/fuzz/fuzz_*.c))
-FUZZ_OPTIONS := -max_total_time=$(FUZZ_SECONDS) -timeout=20 -max_len=512 -len_control=0
+FUZZ_RUNS = $(or $(FUZZ_RUNS_$*),$(error tests/fuzz/rules.mk must set FUZZ_RUNS_$*))
+FUZZ_OPTIONS = -runs=$$(($(FUZZ_RUNS) * $(FUZZ_SCALE))) -timeout=20 -max_len=512 -len_control=0
 
 .PHONY: fuzz $(FUZZ_NAMES:%=run-fuzzer-%)
 fuzz:
