@@ -7,7 +7,7 @@
 #     $(BUILD)/tests/test_NAME: $(call objects,more.c)
 #     $(BUILD)/tests/test_NAME: TEST_LDLIBS += -lmore
 
-TEST_SOURCES := $(filter-out tests/crash/%,$(wildcard tests/*/test_*.c))
+TEST_SOURCES := $(filter-out tests/crash/% tests/victims/%,$(wildcard tests/*/test_*.c))
 TEST_NAMES := $(patsubst test_%.c,%,$(notdir $(TEST_SOURCES)))
 TEST_PROGRAMS := $(TEST_NAMES:%=$(BUILD)/tests/test_%)
 TEST_SUPPORT := $(BUILD)/obj/libtest-support.a
@@ -21,7 +21,7 @@ THREADED_TESTS := $(filter threads%,$(TEST_NAMES))
 
 # The tests' own code takes longer to optimise than to run. Those that test inline code, or that
 # step through instructions, are optimised as the library is, except under a sanitizer.
-OPTIMISED_TESTS := %/test_inline.c %/test_check_busy.c %/test_migration.c tests/victims/%
+OPTIMISED_TESTS := %/test_inline.c %/test_check_busy.c %/test_migration.c
 $(call objects,$(filter-out $(OPTIMISED_TESTS),$(TEST_SOURCES))): ALL_CFLAGS += -O0
 ifdef SANITIZE
 $(BUILD)/obj/tests/%.o: ALL_CFLAGS += -O0
