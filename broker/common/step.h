@@ -3,10 +3,22 @@
 #ifndef SHM_BROKER_COMMON_STEP_H
 #define SHM_BROKER_COMMON_STEP_H
 
+#include "os/arithmetic.h"
+
 enum step {
     STEP_IDLE,    /* there is nothing to do */
     STEP_HELD_UP, /* a client's section or lock is in the way; try again soon */
     STEP_WORKED,
 };
+
+/* A periodic job rests for `factor` times as long as its last round took, within these bounds. */
+struct rest {
+    uint64_t factor, least_ns, most_ns;
+};
+
+static inline uint64_t rest_after(struct rest rest, uint64_t busy_ns)
+{
+    return min_u64(max_u64(rest.factor * busy_ns, rest.least_ns), rest.most_ns);
+}
 
 #endif

@@ -7,10 +7,11 @@
 #include "heap/base/heap_clock.h"
 #include "heap/base/lock.h"
 #include "heap/base/mailbox.h"
+#include "heap/base/threads.h"
 #include "heap/reach/roots.h"
 #include "heap/reap.h"
 #include "heap/span/sweep.h"
-#include "heap/table/special.h"
+#include "heap/table/sample.h"
 #include "os/clock.h"
 
 enum { MARK_STEP_REFS = 1 << 17, SWEEP_STEP_SPANS = 1024 };
@@ -89,7 +90,7 @@ static void begin(struct collector *collector)
     atomic_compare_exchange_strong(&gc->dropped, &claimed, DROPS_NONE);
     marker_begin(&collector->marker, heap);
     collector->marker.tiny = tiny;
-    collector->audit = (struct map_audit){0};
+    collector->audits = (struct kind_audits){0};
     collector->mark_began = clock_now();
 }
 
@@ -243,8 +244,9 @@ enum step collector_step(struct collector *collector)
         return mark_all(collector);
     case STAGE_FIND_FINALIZERS:
         return next_stage(collector, finalizers_find_due(&collector->marker));
-    case STAGE_AUDIT_MAPS:
-        return map_audit_step(&collector->audit, heap) ? next_stage(collector, true) : STEP_WORKED;
+    case STAGE_AUDIT:
+        return kind_audits_step(&collector->audits, heap) ? next_stage(collector, true)
+                                                          : STEP_WORKED;
     case STAGE_DROP_SPECIALS:
         return next_stage(collector, drop_specials(collector));
     case STAGE_SWEEP:

@@ -4,8 +4,8 @@
 #define SHM_BROKER_GC_COLLECTOR_H
 
 #include "broker/common/step.h"
-#include "broker/gc/map_audit.h"
 #include "broker/gc/mark.h"
+#include "broker/kinds/jobs.h"
 
 enum collector_stage {
     STAGE_IDLE,
@@ -16,7 +16,7 @@ enum collector_stage {
     STAGE_MARK,
     STAGE_FIND_FINALIZERS,
     STAGE_MARK_FINALIZED,
-    STAGE_AUDIT_MAPS,
+    STAGE_AUDIT,
     STAGE_DROP_SPECIALS,
     STAGE_SWEEP, /* GC_SWEEP */
 };
@@ -25,7 +25,7 @@ struct collector {
     struct heap *heap;
     enum collector_stage stage;
     struct marker marker;
-    struct map_audit audit;
+    struct kind_audits audits;
     uint32_t cursor; /* the next span to rescan or sweep */
     bool must_rescan;
     bool finalizers_waiting;

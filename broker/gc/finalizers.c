@@ -4,7 +4,7 @@
 #include "heap/base/clients.h"
 #include "heap/channel/channel.h"
 #include "heap/span/object.h"
-#include "heap/table/special.h"
+#include "heap/table/finalizer.h"
 
 static bool update(struct heap *heap, const struct finalizer *changed)
 {

@@ -3,14 +3,15 @@
 
 #include <stdlib.h>
 
-#include "broker/gc/map_references.h"
 #include "heap/base/clients.h"
-#include "heap/channel/channel.h"
+#include "heap/base/threads.h"
+#include "heap/kinds.h"
 #include "heap/mutex/mutex_log.h"
 #include "heap/reach/holds.h"
 #include "heap/reach/roots.h"
 #include "heap/span/object.h"
 #include "heap/span/spanset.h"
+#include "os/array.h"
 
 enum {
     FIRST_STACK_ROOM = 1024,
@@ -18,16 +19,14 @@ enum {
     SLICE_WORDS = 128,
 };
 
-enum job_kind { JOB_WORDS, JOB_CELLS, JOB_MAP };
-
 #define MOST_COUNT (UINT64_MAX >> 2)
 
-/* Words, or a channel's cells, that have yet to be scanned. For a map they are its header, and the
- * count is the path at which its walk goes on. */
+/* Reference words that have yet to be scanned. For any other kind of object, `words` is its start
+ * and `count` is where its next batch begins. */
 struct mark_job {
     const _Atomic uint64_t *words;
     uint64_t count : 62;
-    uint64_t kind : 2;
+    uint64_t kind : 2; /* an object_kind */
 };
 
 void marker_begin(struct marker *marker, struct heap *heap)
@@ -46,30 +45,20 @@ void marker_end(struct marker *marker)
 
 static __attribute__((noinline)) bool grow_stack(struct marker *marker)
 {
-    size_t room = max_u64(2 * marker->room, FIRST_STACK_ROOM);
-    struct mark_job *stack = reallocarray(marker->stack, room, sizeof *stack);
-    if (!stack)
-        return false;
-    marker->stack = stack;
-    marker->room = room;
-    return true;
+    struct mark_job *stack = array_with_room(
+        marker->stack, &marker->room, max_u64(marker->room + 1, FIRST_STACK_ROOM), sizeof *stack);
+    if (stack)
+        marker->stack = stack;
+    return stack != NULL;
 }
 
 static ALWAYS_INLINE struct mark_job job_for(const struct heap *heap, const struct span_view *view,
                                              uint32_t index, uint8_t slot)
 {
-    shm_ref ref = view->start + index * view->elemsize;
-    struct channel_view channel;
-    if (likely(!(slot & (SLOT_CHANNEL | SLOT_MAP))))
-        return (struct mark_job){(void *)(heap->base + ref), mspan_nrefs(view, index) & MOST_COUNT,
-                                 JOB_WORDS};
-    if (slot & SLOT_MAP)
-        return (struct mark_job){(void *)(heap->base + ref), 0, JOB_MAP};
-    if (channel_open(heap, ref, view->elemsize, &channel))
-        return (struct mark_job){(void *)(heap->base + ref + offsetof(struct channel, returned)),
-                                 (RETURNED_CELLS + channel.capacity) & MOST_COUNT, JOB_CELLS};
-    heap_damaged(heap, "a channel has been overwritten");
-    return (struct mark_job){0};
+    const _Atomic uint64_t *start = (void *)(heap->base + slot_start(view, index));
+    if (likely(slot_kind(slot) == OBJECT_PLAIN))
+        return (struct mark_job){start, mspan_nrefs(view, index) & MOST_COUNT, OBJECT_PLAIN};
+    return (struct mark_job){start, 0, slot_kind(slot) % OBJECT_KINDS};
 }
 
 /* A plain store will usually do, because a mutator changes the byte of a white object only to make
@@ -205,42 +194,46 @@ void mark_span_again(struct marker *marker, uint32_t id)
     mark_span(marker, id, gc_black(marker->state));
 }
 
-/* Scans one segment of a map whose job has just been popped. Returns the work done. */
-static __attribute__((noinline)) uint64_t scan_map(struct marker *marker, struct mark_job job)
+/* Scans one batch of an object whose job has just been popped. Returns the work done. */
+static __attribute__((noinline)) uint64_t scan_batch(struct marker *marker, struct mark_job job)
 {
-    struct map_references found;
-    map_list_references(marker->heap, heap_offset_of(marker->heap, job.words), (uint32_t)job.count,
-                        &found);
-    if (found.next_path < MAP_PATHS)
-        marker->stack[marker->depth++] = (struct mark_job){job.words, found.next_path, JOB_MAP};
-    for (uint32_t i = 0; i < found.count; i++)
-        mark(marker, found.refs[i]);
-    return MAP_MOST_CELLS;
+    const struct kind *kind = kind_of(slot_bits_of(job.kind));
+    struct reference_batch batch;
+    batch.count = 0;
+    batch.next = 0;
+    if (kind)
+        kind->list_references(marker->heap, heap_offset_of(marker->heap, job.words), job.count,
+                              &batch);
+    if (batch.next)
+        marker->stack[marker->depth++] =
+            (struct mark_job){job.words, batch.next & MOST_COUNT, job.kind};
+    for (uint32_t i = batch.count; i-- > 0;)
+        mark_one(marker, batch.refs[i], marker->careful);
+    return BATCH_REFERENCES;
 }
 
 /* Scans one slice of the top job. Returns the work done. */
 static uint64_t scan_slice(struct marker *marker)
 {
     struct mark_job job = marker->stack[--marker->depth];
-    if (unlikely(job.kind == JOB_MAP))
-        return scan_map(marker, job);
+    if (unlikely(job.kind != OBJECT_PLAIN))
+        return scan_batch(marker, job);
     uint64_t count = min_u64(job.count, SLICE_WORDS);
     if (count < job.count)
         marker->stack[marker->depth++] =
-            (struct mark_job){job.words + count, (job.count - count) & MOST_COUNT, job.kind};
+            (struct mark_job){job.words + count, (job.count - count) & MOST_COUNT, OBJECT_PLAIN};
     /* Backwards, so that children come off the stack in the order that they were likely made. */
     for (uint64_t i = count; i-- > 0;) {
-        uint64_t word = load_acquire(&job.words[i]);
-        shm_ref ref = job.kind == JOB_CELLS ? channel_cell_ref(word) : word;
+        shm_ref ref = load_acquire(&job.words[i]);
         if (ref)
             mark_one(marker, ref, marker->careful);
     }
     return 1 + count;
 }
 
-bool mark_some(struct marker *marker, uint64_t budget)
+bool mark_some(struct marker *marker, uint64_t quota)
 {
-    for (uint64_t work = 0; work < budget;) {
+    for (uint64_t work = 0; work < quota;) {
         if (marker->depth > 0) {
             work += scan_slice(marker);
             continue;

@@ -33,8 +33,8 @@ void mark_roots(struct marker *marker);
 /* Scans the objects of a span that are grey or black. */
 void mark_span_again(struct marker *marker, uint32_t id);
 
-/* Works through about `budget` references. True once the stack and the grey set are both empty: a
+/* Works through about `quota` references. True once the stack and the grey set are both empty: a
  * mutator can then no longer reach a white object. */
-bool mark_some(struct marker *marker, uint64_t budget);
+bool mark_some(struct marker *marker, uint64_t quota);
 
 #endif

@@ -5,7 +5,8 @@
 
 #include "heap/reach/barrier.h"
 #include "heap/span/object.h"
-#include "heap/table/special.h"
+#include "heap/table/finalizer.h"
+#include "os/array.h"
 
 struct watched {
     shm_ref ref;
@@ -26,14 +27,11 @@ static bool list_if_tiny(struct finalizer finalizer, void *context)
     if (object_find(listing->heap, finalizer.object, &object) != SHM_LIFETIME_COLLECTED ||
         !(object.state & SLOT_TINY))
         return true;
-    if (watch->count == watch->room) {
-        size_t room = 2 * watch->room + 1;
-        struct watched *grown = reallocarray(watch->objects, room, sizeof *grown);
-        if (!grown)
-            return false;
-        watch->objects = grown;
-        watch->room = room;
-    }
+    struct watched *grown =
+        array_with_room(watch->objects, &watch->room, watch->count + 1, sizeof *grown);
+    if (!grown)
+        return false;
+    watch->objects = grown;
     watch->objects[watch->count++] = (struct watched){finalizer.object, finalizer.version, false};
     return true;
 }

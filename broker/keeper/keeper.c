@@ -339,7 +339,7 @@ static int check_final_sync(const struct keeper *keeper)
 }
 
 /* Gives up the heap and the name. Fails if the final sync did. */
-static int retire(struct keeper *keeper)
+static int wind_up(struct keeper *keeper)
 {
     const struct options *options = keeper->options;
     int synced = check_final_sync(keeper);
@@ -381,11 +381,11 @@ static int keep(struct keeper *keeper)
             start_broker(keeper);
         }
     }
-    int retired = retire(keeper);
+    int status = wind_up(keeper);
     keeper->alarm = NEVER;
     while (keeper->command)
         await_event(keeper);
-    return retired < 0 && keeper->status == CLI_DONE ? CLI_FAILED : keeper->status;
+    return status < 0 && keeper->status == CLI_DONE ? CLI_FAILED : keeper->status;
 }
 
 static int prepare(struct keeper *keeper)

@@ -18,14 +18,13 @@
 /* The rests between sweeps keep their cost to about a hundredth of a core. A free page goes back to
  * the kernel after one to two of the scavenger's intervals. A span that frees have emptied may
  * first have to wait for the longest rest, which makes 14 seconds in all. */
-#define SHORTEST_REST SECOND
-#define LONGEST_REST (10 * SECOND)
+static const struct rest sweep_rest = {100, SECOND, 10 * SECOND};
 #define SCAVENGE_INTERVAL (2 * SECOND)
 /* After it has met stray pages, the broker takes only short naps for this long. */
 #define STRAY_WATCH SECOND
 #define STEP_TIME (2 * MILLISECOND)
 
-enum { REST_FACTOR = 100, SWEEP_STEP_SPANS = 4096 };
+enum { SWEEP_STEP_SPANS = 4096 };
 
 /* Free pages that are still resident can take the heap's memory over its limit. They are then
  * released without waiting for them to be idle. */
@@ -66,11 +65,10 @@ static void end_round(struct reclaimer *reclaimer)
         atomic_store(&reclaimer->heap->header->mailbox.trims_done, reclaimer->trim);
         mailbox_answer(reclaimer->heap);
     }
-    uint64_t rest = min_u64(max_u64(REST_FACTOR * reclaimer->busy_ns, SHORTEST_REST), LONGEST_REST);
     reclaimer->stage = RECLAIM_NONE;
     reclaimer->trim = 0;
     if (reclaimer->sweeps)
-        reclaimer->next_sweep = clock_now() + rest;
+        reclaimer->next_sweep = clock_now() + rest_after(sweep_rest, reclaimer->busy_ns);
     if (reclaimer->scavenges)
         reclaimer->next_scavenge = clock_now() + SCAVENGE_INTERVAL;
 }

@@ -52,15 +52,15 @@ static bool has_strays(const struct heap *heap, uint64_t block, struct range *ra
            mem_any_ready(heap->fd, range->start, range->end - range->start);
 }
 
-/* Tells transactions how far they may reach during a punch. The heap's size never falls, so what
- * is published stays true of every later punch. */
-static struct demand spare_what_is_used(struct heap *heap)
+/* Tells each shard_tx how far it may reach during a punch. The heap's size never falls, so
+ * what is published stays true of every later punch. */
+static struct demand exclude_what_is_used(struct heap *heap)
 {
     struct mheap *mheap = &heap->header->mheap;
     struct demand demand = footprint_demand(heap);
-    atomic_store(&mheap->spared_pages[SPACE_OBJECTS], demand.object_pages);
-    atomic_store(&mheap->spared_pages[SPACE_RECORDS], demand.record_pages);
-    atomic_store(&mheap->spared_spans, demand.spans);
+    atomic_store(&mheap->unpunched_pages[SPACE_OBJECTS], demand.object_pages);
+    atomic_store(&mheap->unpunched_pages[SPACE_RECORDS], demand.record_pages);
+    atomic_store(&mheap->unpunched_spans, demand.spans);
     return demand;
 }
 
@@ -70,17 +70,17 @@ static bool punch_unused(struct heap *heap, uint64_t block, unsigned index)
 {
     struct range ranges[UNUSED_RANGES], *range = &ranges[index];
     struct mheap *mheap = &heap->header->mheap;
-    spare_what_is_used(heap); /* in case the broker is stopped as soon as it has the lock */
-    if (!lock_try(heap, &mheap->puncher))
+    exclude_what_is_used(heap); /* in case the broker is stopped as soon as it has the lock */
+    if (!lock_try(heap, &mheap->punch_lock))
         return false;
-    /* The lock is taken before the heap's size is read, whereas a transaction raises that size
-     * before it looks at the lock. So either the punch spares what the transaction uses, or the
-     * transaction keeps away from it. */
+    /* The lock is taken before the heap's size is read, whereas a shard_tx raises that size
+     * before it looks at the lock. So either the punch spares what the shard_tx uses, or the
+     * shard_tx keeps away from it. */
     full_fence();
-    list_unused(heap, spare_what_is_used(heap), ranges);
+    list_unused(heap, exclude_what_is_used(heap), ranges);
     bool removed = has_strays(heap, block, range) &&
                    mem_unused(heap->fd, range->start, range->end - range->start);
-    lock_release(&mheap->puncher);
+    lock_release(&mheap->punch_lock);
     return removed;
 }
 

@@ -10,7 +10,7 @@
 #include "heap/base/heap.h"
 
 /* Punches the stray pages that there are now. False if there are none, or none can be punched. It
- * holds mheap.puncher during each punch, so that the heap cannot grow into the range meanwhile.
+ * holds mheap.punch_lock during each punch, so that the heap cannot grow into the range meanwhile.
  * It punches only what the heap does not use, so it may be killed anywhere. */
 bool strays_remove(struct heap *heap);
 

@@ -11,8 +11,8 @@
 
 #include "broker/gc/collector.h"
 #include "broker/gc/pacer.h"
+#include "broker/kinds/jobs.h"
 #include "broker/upkeep/fd_requests.h"
-#include "broker/upkeep/map_sweeper.h"
 #include "broker/upkeep/reclaim.h"
 #include "heap/base/clients.h"
 #include "heap/base/heap_clock.h"
@@ -38,9 +38,11 @@ enum {
     LOCK_PATIENCE_MS = 250,         /* a holder that is only waiting for a processor needs less */
     PREDECESSOR_PATIENCE_MS = 1000, /* a killed broker's lease ends with its address space */
     PREDECESSOR_POLL_US = 500,
-    REST_FACTOR = 20, /* a periodic job rests this many times as long as it took */
     REMEMBERED_REPORTS = 16,
 };
+
+static const struct rest reaping_rest = {20, IDLE_NAP / 2, SECOND};
+static const struct rest expiry_rest = {20, IDLE_NAP / 2, NEVER};
 
 struct upkeep {
     struct heap *heap;
@@ -51,7 +53,7 @@ struct upkeep {
     struct collector collector;
     struct pacer pacer;
     struct reclaimer reclaimer;
-    struct map_sweeper map_sweeper;
+    struct kind_chores chores;
     struct fd_requests fd_requests;
     uint64_t next_reaping, next_expiry_pass;
     /* False until this broker has recomputed roots.next_expiry, which the last one may have left
@@ -84,10 +86,10 @@ static void report_damage(const char *what)
     report_line(line);
 }
 
-static uint64_t after_rest(uint64_t began)
+static uint64_t after_rest(struct rest rest, uint64_t began)
 {
     uint64_t now = clock_now();
-    return now + max_u64(REST_FACTOR * (now - began), IDLE_NAP / 2);
+    return now + rest_after(rest, now - began);
 }
 
 static void reap_dead_clients(struct upkeep *upkeep, uint64_t now)
@@ -97,7 +99,7 @@ static void reap_dead_clients(struct upkeep *upkeep, uint64_t now)
     clients_retire_dead(upkeep->heap);
     if (atomic_load(&upkeep->heap->header->orphans))
         reap_orphans(upkeep->heap);
-    upkeep->next_reaping = min_u64(after_rest(now), clock_now() + SECOND);
+    upkeep->next_reaping = after_rest(reaping_rest, now);
 }
 
 static void expire_roots(struct upkeep *upkeep)
@@ -108,7 +110,7 @@ static void expire_roots(struct upkeep *upkeep)
          !heap_clock_passed(upkeep->heap, atomic_load(&upkeep->heap->header->roots.next_expiry))))
         return;
     upkeep->expiry_is_known = roots_expire(upkeep->heap);
-    upkeep->next_expiry_pass = after_rest(now);
+    upkeep->next_expiry_pass = after_rest(expiry_rest, now);
 }
 
 static enum step collect(struct upkeep *upkeep)
@@ -141,7 +143,7 @@ static enum step take_turn(struct upkeep *upkeep)
     enum step reclaiming = reclaim_step(&upkeep->reclaimer);
     if (collection != STEP_HELD_UP && reclaiming != STEP_HELD_UP)
         store_relaxed(&upkeep->heap->header->mailbox.holdup, HOLDUP_NONE);
-    if (map_sweeper_step(&upkeep->map_sweeper, upkeep->heap) == STEP_WORKED)
+    if (kind_chores_step(&upkeep->chores, upkeep->heap) == STEP_WORKED)
         return STEP_WORKED;
     return collection > reclaiming ? collection : reclaiming;
 }
@@ -172,7 +174,7 @@ static int become_broker(struct heap *heap)
         return error_from_errno("cannot reopen the heap through /proc, which must be mounted");
     uint64_t deadline = deadline_after(PREDECESSOR_PATIENCE_MS);
     uint32_t id;
-    while (!(id = client_claim_broker(heap, fd)) && errno == EBUSY && clock_now() < deadline)
+    while (!(id = reap_last_broker(heap, fd)) && errno == EBUSY && clock_now() < deadline)
         usleep(PREDECESSOR_POLL_US);
     if (!id) {
         close(fd);

@@ -11,7 +11,7 @@
 #include "heap/channel/channel.h"
 #include "heap/reach/barrier.h"
 #include "heap/span/object.h"
-#include "heap/table/special.h"
+#include "heap/table/finalizer.h"
 #include "os/error.h"
 
 enum { PREFETCH_SLOTS = 8 };
@@ -46,6 +46,11 @@ static bool open_channel(const struct heap *heap, shm_ref chan, struct channel_v
     return false;
 }
 
+static void set_capacity(void *channel, const void *capacity)
+{
+    racy_store(&((struct channel *)channel)->capacity, *(const size_t *)capacity);
+}
+
 shm_ref shm_chan_new(shm_heap *heap, size_t capacity)
 {
     struct mcache *cache = mcache_of(heap);
@@ -56,10 +61,11 @@ shm_ref shm_chan_new(shm_heap *heap, size_t capacity)
                   capacity, SHM_CHAN_MAX_CAPACITY);
         return 0;
     }
-    /* The count of 1 only serves to put the channel in a span that the collector scans. The
-     * collector finds a channel's references by its own layout. */
-    struct new_request request = {channel_bytes(capacity), 1, capacity, __builtin_return_address(0),
-                                  false};
+    struct new_request request = {.size = channel_bytes(capacity),
+                                  .caller = __builtin_return_address(0),
+                                  .kind = OBJECT_CHANNEL,
+                                  .prepare = set_capacity,
+                                  .context = &capacity};
     return collected_new(cache, &request);
 }
 
@@ -79,7 +85,7 @@ static bool check_message(struct mcache *cache, shm_ref ref)
 {
     struct heap *heap = cache->heap;
     struct object object;
-    enum shm_lifetime lifetime = cache->quick_holds && quick_holds_have(cache->quick_holds, ref)
+    enum shm_lifetime lifetime = cache->holds.quick && quick_holds_have(cache->holds.quick, ref)
                                      ? SHM_LIFETIME_COLLECTED
                                      : object_find(heap, ref, &object);
     if (lifetime_is_collected(lifetime)) {
@@ -162,7 +168,7 @@ static enum try try_receive(struct waiter *waiter, shm_ref chan, struct message 
              (collected && claim_finalizer(waiter->cache, message->ref))))
             return TRY_DONE;
         if (collected)
-            shm_release(mcache_handle(waiter->cache), message->ref);
+            shm_release(waiter->cache->handle, message->ref);
     }
 }
 

@@ -3,16 +3,13 @@
 
 #include <errno.h>
 
+#include "client/cache/mcache.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"
 
 /* How long a waiter spins before it sleeps. */
 #define SPIN_TIME (MILLISECOND / 10)
-
-/* The longest sleep. It bounds the delay of a message whose sender is killed before it can wake the
- * receiver. */
-#define NAP (50 * MILLISECOND)
 
 enum {
     PAUSES_PER_CLOCK_READ = 32,
@@ -94,8 +91,7 @@ bool channel_wait(struct waiter *waiter)
         if (spin(waiter))
             return true;
     }
-    uint64_t nap = waiter->timeout == 0 ? 0 : deadline_left(waiter->deadline, NAP);
-    if (nap == 0) {
+    if (waiter->timeout == 0 || deadline_left(waiter->deadline, FUTEX_NAP) == 0) {
         error_set(ETIMEDOUT, "the channel is still %s after %d ms; try again, or wait longer",
                   waiter->direction == SENDING ? "full" : "empty", waiter->timeout);
         return false;
@@ -104,6 +100,6 @@ bool channel_wait(struct waiter *waiter)
         waiter->direction == SENDING ? &channel->senders : &channel->receivers;
     uint32_t expected = channel_prepare_sleep(sleepers);
     if (!channel_is_ready(waiter))
-        futex_wait(sleepers, expected, nap);
+        futex_nap(sleepers, expected, waiter->deadline);
     return true;
 }

@@ -2,8 +2,9 @@
 #ifndef SHM_CHANNEL_CHANNEL_WAIT_H
 #define SHM_CHANNEL_CHANNEL_WAIT_H
 
-#include "client/handle/mcache.h"
 #include "heap/channel/channel.h"
+
+struct mcache;
 
 enum direction { SENDING, RECEIVING };
 

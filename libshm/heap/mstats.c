@@ -72,34 +72,34 @@ static struct slot_count count_slots(const struct span_view *view, bool has_maps
     return count;
 }
 
-static void add_live(struct tally *tally, enum shm_lifetime lifetime, struct object_count count)
+static void add_live(struct usage *usage, enum shm_lifetime lifetime, struct object_count count)
 {
-    tally->by_lifetime[lifetime].objects += count.objects;
-    tally->by_lifetime[lifetime].bytes += count.bytes;
-    tally->live.objects += count.objects;
-    tally->live.bytes += count.bytes;
+    usage->by_lifetime[lifetime].objects += count.objects;
+    usage->by_lifetime[lifetime].bytes += count.bytes;
+    usage->live.objects += count.objects;
+    usage->live.bytes += count.bytes;
 }
 
-static void tally_slots(const struct heap *heap, const struct span_view *view, struct tally *tally)
+static void usage_slots(const struct heap *heap, const struct span_view *view, struct usage *usage)
 {
     struct slot_count count = count_slots(view, load_relaxed(&heap->header->maps.in_use));
     uint64_t size = view->elemsize;
     uint64_t whole = count.collected - min_u64(count.tiny_blocks, count.collected);
-    add_live(tally, SHM_LIFETIME_MANUAL, (struct object_count){count.manual, count.manual * size});
-    add_live(tally, SHM_LIFETIME_CHANNEL,
+    add_live(usage, SHM_LIFETIME_MANUAL, (struct object_count){count.manual, count.manual * size});
+    add_live(usage, SHM_LIFETIME_CHANNEL,
              (struct object_count){count.channels, count.channels * size});
-    add_live(tally, SHM_LIFETIME_COLLECTED,
+    add_live(usage, SHM_LIFETIME_COLLECTED,
              (struct object_count){whole + count.tiny_objects,
                                    whole * size + count.tiny_granules * TINY_GRANULE});
 
     uint64_t used = min_u64(count.manual + count.channels + count.collected, view->nelems);
     uint64_t free_bytes = (view->nelems - used) * size;
-    *(view->owner ? &tally->cached_bytes : &tally->vacant_bytes) = free_bytes;
-    tally->tail_bytes =
-        tally->span_bytes - min_u64(tally->live.bytes + free_bytes, tally->span_bytes);
+    *(view->owner ? &usage->cached_bytes : &usage->vacant_bytes) = free_bytes;
+    usage->tail_bytes =
+        usage->span_bytes - min_u64(usage->live.bytes + free_bytes, usage->span_bytes);
 }
 
-static void tally_region(const struct span_view *view, struct tally *tally)
+static void usage_region(const struct span_view *view, struct usage *usage)
 {
     const _Atomic uint64_t *starts = (const void *)view->slots;
     struct object_count count = {0,
@@ -107,8 +107,8 @@ static void tally_region(const struct span_view *view, struct tally *tally)
     uint32_t bits = (uint32_t)min_u64(count.bytes / REGION_ALIGN, REGION_BITMAP_BYTES * 8);
     for (uint32_t bit = 0; bit < bits; bit += 64)
         count.objects += count_bits(load_relaxed(&starts[bit / 64]) & slots_word_mask(bit, bits));
-    add_live(tally, SHM_LIFETIME_REGION, count);
-    *(view->owner ? &tally->cached_bytes : &tally->vacant_bytes) = tally->span_bytes - count.bytes;
+    add_live(usage, SHM_LIFETIME_REGION, count);
+    *(view->owner ? &usage->cached_bytes : &usage->vacant_bytes) = usage->span_bytes - count.bytes;
 }
 
 enum which_spans { ALL_SPANS, OWNED_SPANS };
@@ -123,13 +123,13 @@ static void each_span(const struct heap *heap, enum which_spans which, span_visi
         struct span_view view;
         if (!mspan_snapshot(heap, id, &view) || (which == OWNED_SPANS && view.owner == 0))
             continue;
-        struct tally tally = {.spans = 1, .span_bytes = view.npages * PAGE_BYTES};
+        struct usage usage = {.spans = 1, .span_bytes = view.npages * PAGE_BYTES};
         if (view.kind == SPAN_REGION)
-            tally_region(&view, &tally);
+            usage_region(&view, &usage);
         else
-            tally_slots(heap, &view, &tally);
+            usage_slots(heap, &view, &usage);
         if (mspan_unchanged(&view))
-            visit(&view, &tally, context);
+            visit(&view, &usage, context);
     }
 }
 
@@ -138,7 +138,7 @@ void mstats_each_span(const struct heap *heap, span_visitor visit, void *context
     each_span(heap, ALL_SPANS, visit, context);
 }
 
-void tally_add(struct tally *sum, const struct tally *part)
+void usage_add(struct usage *sum, const struct usage *part)
 {
     sum->spans += part->spans;
     sum->span_bytes += part->span_bytes;
@@ -247,11 +247,11 @@ static void count_events(const struct heap *heap, struct shm_stats *summary)
                           max_u64(load_relaxed(&counters->broker_starts), 1) - 1;
 }
 
-static void add_to_class(const struct span_view *view, const struct tally *tally, void *context)
+static void add_to_class(const struct span_view *view, const struct usage *usage, void *context)
 {
     struct mstats *stats = context;
-    tally_add(view->kind == SPAN_REGION ? &stats->regions : &stats->classes[view->span_class >> 1],
-              tally);
+    usage_add(view->kind == SPAN_REGION ? &stats->regions : &stats->classes[view->span_class >> 1],
+              usage);
 }
 
 static uint64_t less_or_zero(uint64_t whole, uint64_t part)
@@ -266,7 +266,7 @@ void mstats_gather(struct heap *heap, struct mstats *stats)
     mstats_each_span(heap, add_to_class, stats);
     stats->total = stats->regions;
     for (unsigned size_class = 0; size_class < SIZE_CLASSES; size_class++)
-        tally_add(&stats->total, &stats->classes[size_class]);
+        usage_add(&stats->total, &stats->classes[size_class]);
     count_free_pages(&heap->objects, stats);
     count_free_pages(&heap->records, stats);
     count_events(heap, summary);
@@ -311,13 +311,13 @@ static struct client_stats *stats_of_thread(const struct client_census *census, 
     return stats_of_client(census, load_relaxed(&census->heap->threads[thread].client));
 }
 
-static void add_to_owner(const struct span_view *view, const struct tally *tally, void *census)
+static void add_to_owner(const struct span_view *view, const struct usage *usage, void *census)
 {
     struct client_stats *client = view->kind == SPAN_REGION
                                       ? stats_of_client(census, view->owner)
                                       : stats_of_thread(census, view->owner & ~OWNER_IDLE);
     if (client)
-        tally_add(&client->owned, tally);
+        usage_add(&client->owned, usage);
 }
 
 static void count_holds(uint32_t id, const _Atomic uint64_t *cells, uint32_t count, void *census)

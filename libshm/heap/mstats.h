@@ -17,7 +17,7 @@ struct object_count {
 };
 
 /* What some spans hold. span_bytes = live.bytes + cached_bytes + vacant_bytes + tail_bytes. */
-struct tally {
+struct usage {
     uint64_t spans, span_bytes;
     struct object_count live;
     struct object_count by_lifetime[LIFETIMES];
@@ -34,9 +34,9 @@ struct page_count {
 
 struct mstats {
     struct shm_stats summary;
-    struct tally total;
-    struct tally classes[SIZE_CLASSES]; /* class 0 has the large objects */
-    struct tally regions;
+    struct usage total;
+    struct usage classes[SIZE_CLASSES]; /* class 0 has the large objects */
+    struct usage regions;
     uint64_t record_bytes;
     uint64_t idle_bytes;
     uint64_t largest_fit_bytes; /* the largest object that fits now, before any sweeping */
@@ -45,10 +45,10 @@ struct mstats {
 struct client_stats {
     uint64_t threads, holds;
     uint64_t waiting_threads, budget_bytes; /* see queue.h and budget.h */
-    struct tally owned; /* spans of its threads and its regions, whoever made their objects */
+    struct usage owned; /* spans of its threads and its regions, whoever made their objects */
 };
 
-typedef void (*span_visitor)(const struct span_view *view, const struct tally *tally,
+typedef void (*span_visitor)(const struct span_view *view, const struct usage *usage,
                              void *context);
 
 void mstats_gather(struct heap *heap, struct mstats *stats);
@@ -63,6 +63,6 @@ void mstats_each_span(const struct heap *heap, span_visitor visit, void *context
 /* Counts the pages of the open arena that begins at `page`. */
 struct page_count mstats_count_arena(const struct pagealloc *space, uint32_t page);
 
-void tally_add(struct tally *sum, const struct tally *part);
+void usage_add(struct usage *sum, const struct usage *part);
 
 #endif

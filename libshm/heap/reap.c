@@ -3,6 +3,7 @@
 
 #include "heap/base/clients.h"
 #include "heap/base/lock.h"
+#include "heap/kinds.h"
 #include "heap/mutex/mutex_reap.h"
 #include "heap/page/shard_tx.h"
 #include "heap/reach/barrier.h"
@@ -52,7 +53,7 @@ static void repair_lock(struct heap *heap, struct lock *lock)
 static void repair_locks(struct heap *heap)
 {
     shards_repair(heap);
-    repair_lock(heap, &heap->header->mheap.puncher);
+    repair_lock(heap, &heap->header->mheap.punch_lock);
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++)
         for (unsigned i = 0; i < MCENTRAL_LOCKS; i++)
             repair_lock(heap, &heap->header->mcentrals[span_class].locks[i]);
@@ -72,8 +73,7 @@ static void reap_span(struct heap *heap, const struct span_view *view,
         mcentral_return_span(heap, view->id);
     } else if (has_thread(dead, owner & ~OWNER_IDLE)) {
         atomic_compare_exchange_strong(&view->span->owner, &owner, 0);
-        if (!mcentral_tidy(heap, view))
-            mspan_note_changed(heap, view->id);
+        mcentral_tidy_soon(heap, view);
     }
 }
 
@@ -111,7 +111,7 @@ static void reap_thread(struct heap *heap, uint32_t thread)
             roots_recheck_expiry(heap);
     }
     atomic_store(&heap->header->mheap.unfreed_records, 1);
-    thread_leave(heap, thread);
+    thread_end(heap, thread);
 }
 
 static bool reap_locked(struct heap *heap)
@@ -161,4 +161,16 @@ void reap_some_dead(struct heap *heap, uint32_t *cursor)
     }
     if (pages * SPANS_PER_CACHED_PAGE > heap_span_count(heap))
         reap_orphans(heap);
+}
+
+uint32_t reap_last_broker(struct heap *heap, int lease_fd)
+{
+    uint32_t id = client_claim_broker(heap, lease_fd);
+    if (!id)
+        return 0;
+    thread_end(heap, BROKER_THREAD);
+    store_release(&heap->threads[BROKER_THREAD].client, id);
+    /* The last broker may have been killed while it changed or swept a table. */
+    atomic_store(&heap->header->mheap.unfreed_records, 1);
+    return id;
 }

@@ -13,4 +13,8 @@ bool reap_orphans(struct heap *heap);
  * cursor past them. It then reaps, if the dead have enough cached to be worth the walk. */
 void reap_some_dead(struct heap *heap, uint32_t *cursor);
 
+/* Takes the broker's client slot and thread slot, with a lease on `lease_fd`. Returns the id, or 0
+ * with the error set, which is EBUSY while another broker lives. */
+uint32_t reap_last_broker(struct heap *heap, int lease_fd);
+
 #endif

@@ -79,7 +79,7 @@ bool client_is_gone(struct verifier *verifier, uint32_t id);
 
 void verify_locks(struct verifier *verifier);
 
-/* True if someone is in a transaction, for which a sweep may have had to leave something out. */
+/* True if someone is in a shard_tx, for which a sweep may have had to leave something out. */
 bool any_shard_is_held(const struct verifier *verifier);
 
 /* ---- verify_pages.c ---- */
@@ -99,11 +99,20 @@ void claim_records_of_spans(struct verifier *verifier);
 
 /* ---- verify_objects.c ---- */
 
-/* Checks a span's slot bytes, and the references and channels in its objects. */
+/* Checks a span's slot bytes, and each of its objects by its kind. */
 bool check_objects(struct verifier *verifier, const struct span_view *view);
+
+/* ---- verify_references.c ---- */
+
+/* A word of the users' memory, through the window. */
+uint64_t word_at(struct verifier *verifier, uint64_t offset);
 
 /* What is wrong with a reference that the collector follows, or NULL. */
 const char *reference_fault(struct verifier *verifier, shm_ref ref);
+const char *field_fault(struct verifier *verifier, uint8_t slot, shm_ref ref);
+
+bool may_be_abandoned(struct verifier *verifier, shm_ref ref, uint8_t slot, uint64_t size);
+bool check_references(struct verifier *verifier, shm_ref object, uint8_t slot, uint64_t nrefs);
 
 /* ---- verify_tables.c ---- */
 
@@ -115,9 +124,23 @@ void claim_records_of_tables(struct verifier *verifier);
 /* Checks what a sweep needs in order to free an entry that is in no table. */
 bool check_loose_entry(struct verifier *verifier, uint32_t record);
 
-/* ---- verify_maps.c ---- */
+/* ---- verify_kinds.c ---- */
 
-void verify_maps(struct verifier *verifier);
+/* Each is optional. */
+struct kind_checks {
+    /* Why this span cannot have such an object, or NULL. */
+    const char *(*span_fault)(const struct span_view *view);
+    /* Checks a live object, as part of the check of its span, in place of its reference words. */
+    bool (*check)(struct verifier *verifier, shm_ref ref, uint8_t slot, uint64_t size);
+    /* Runs once, for objects that are too big for one check. */
+    void (*verify_all)(struct verifier *verifier);
+};
+
+extern const struct kind_checks channel_checks, map_checks;
+
+/* NULL for a code that no kind has. */
+const struct kind_checks *kind_checks_of(uint8_t collected_slot);
+void verify_kinds(struct verifier *verifier);
 
 /* ---- verify_holds.c ---- */
 

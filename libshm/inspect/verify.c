@@ -28,7 +28,7 @@ static int verify_all(struct verifier *verifier)
     verify_first_holds(verifier);
     int result = verify_records(verifier, verify_owners);
     verify_pages(verifier);
-    verify_maps(verifier);
+    verify_kinds(verifier);
     munmap(verifier->claims, claims_bytes);
     if (result != 0 || !verifier->mirror.error)
         return result;

@@ -14,7 +14,7 @@
 
 enum verify_mode {
     VERIFY_USUAL,
-    /* For a quiet heap that has been reaped and swept. Nothing may then be orphaned, retired or
+    /* For a quiet heap that has been reaped and swept. Nothing may then be orphaned, half-freed or
      * locked by the dead, no record may be garbage, no empty span may be kept, and every partly
      * free one must be findable. */
     VERIFY_STRICT,

@@ -1,4 +1,4 @@
-/* Checks of the locks, and of what each shard notes about its transaction. */
+/* Checks of the locks, and of what each shard notes about its shard_tx. */
 #include "heap/base/lock.h"
 #include "heap/page/pagealloc.h"
 #include "inspect/examine.h"

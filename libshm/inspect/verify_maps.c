@@ -102,13 +102,14 @@ static uint64_t cell_at(const struct segment_check *check, uint32_t index)
 /* What keeps a probe for the key, which is in check->key, from coming to its cell; or NULL. */
 static const char *probe_fault(struct segment_check *check, uint32_t index, uint16_t key_size)
 {
-    uint16_t tag = cell_tag(cell_at(check, index));
-    for (uint32_t at = tag_home(tag, check->cells); at != index; at = (at + 1) % check->cells) {
+    uint16_t fingerprint = cell_fingerprint(cell_at(check, index));
+    for (uint32_t at = fingerprint_home(fingerprint, check->cells); at != index;
+         at = (at + 1) % check->cells) {
         uint64_t cell = cell_at(check, at);
         struct entry_copy other;
         if (cell_is_empty(cell))
             return "lies beyond an empty cell";
-        if (!cell_ref(cell) || cell_tag(cell) != tag)
+        if (!cell_ref(cell) || cell_fingerprint(cell) != fingerprint)
             continue;
         read_entry(check->verifier, cell_ref(cell), &other, check->other_key);
         if (other.key_size == key_size && memcmp(check->key, check->other_key, key_size) == 0)
@@ -149,8 +150,8 @@ static const char *entry_fault(struct segment_check *check, uint32_t index)
     if (size > room)
         return "is longer than its slot";
     map_key_init(&key, check->secret, check->key, entry.key_size);
-    if (key.path != entry.part.path || key.tag != entry.part.tag || key.tag != cell_tag(cell) ||
-        !is_on_path(check->at, key.path))
+    if (key.path != entry.part.path || key.fingerprint != entry.part.fingerprint ||
+        key.fingerprint != cell_fingerprint(cell) || !is_on_path(check->at, key.path))
         return "has a key whose hash does not lead here";
     check->entries++;
     check->bytes += slot_bytes_for(size);
@@ -291,7 +292,7 @@ static bool check_no_part_is_lost(struct verifier *verifier, uint64_t linked)
                  linked, parts);
 }
 
-void verify_maps(struct verifier *verifier)
+static void verify_maps(struct verifier *verifier)
 {
     uint64_t linked = 0, findings = verifier->verdict->damage.count;
     if (!verifier->heap->header->maps.in_use)
@@ -307,3 +308,12 @@ void verify_maps(struct verifier *verifier)
     if (verifier->strict && verifier->verdict->damage.count == findings)
         examine(verifier, check_no_part_is_lost, linked);
 }
+
+static const char *span_fault(const struct span_view *view)
+{
+    return view->elemsize == sizeof(struct map_header) && span_class_is_scan(view->span_class)
+               ? NULL
+               : "is a map, which this span cannot have";
+}
+
+const struct kind_checks map_checks = {.span_fault = span_fault, .verify_all = verify_maps};

@@ -2,6 +2,7 @@
  * next thread that locks its mutex. The mutex itself lies in the program's memory, and may be gone.
  */
 #include "heap/base/clients.h"
+#include "heap/base/threads.h"
 #include "heap/mutex/mutex_log.h"
 #include "heap/page/pagealloc.h"
 #include "inspect/examine.h"
@@ -68,7 +69,7 @@ static bool check_entries(struct verifier *verifier, uint32_t record)
 
 static bool check_log(struct verifier *verifier, uint32_t record, const struct mutex_log *log)
 {
-    uint64_t owner = log->owner, mutex = log->mutex, host = log->host;
+    uint64_t owner = log->owner, mutex = log->mutex, host = log->container;
     if (!identity_is_possible(verifier, owner))
         return fault(verifier, "mutex log %u: its owner, thread %#" PRIx64 ", never existed",
                      record, owner);
@@ -118,7 +119,7 @@ static bool any_log_has_objects(struct verifier *verifier)
         for (uint32_t unit = 0; unit < RECORDS_PER_PAGE; unit++) {
             const struct mutex_log *log =
                 fetch_record(verifier, page * RECORDS_PER_PAGE + unit, MUTEX_LOG_BYTES);
-            if (log && (log->uses & MUTEX_USES_OBJECTS || log->host))
+            if (log && (log->uses & MUTEX_USES_OBJECTS || log->container))
                 return true;
         }
     }

@@ -1,163 +1,8 @@
-/* Checks of what is in a span: slot bytes, colours, reference words, channels and regions. */
+/* Checks of what is in a span: slot bytes, colours and regions. */
 #include <string.h>
 
 #include "heap/base/gc.h"
-#include "heap/channel/channel.h"
-#include "heap/map/layout.h"
 #include "inspect/examine.h"
-
-static uint64_t word_at(struct verifier *verifier, uint64_t offset)
-{
-    struct window *window = &verifier->window;
-    if (window->generation != verifier->mirror.generation ||
-        offset - window->offset >= WINDOW_BYTES) {
-        window->generation = verifier->mirror.generation;
-        window->offset = offset - offset % WINDOW_BYTES;
-        mirror_read(&verifier->mirror, window->offset, window->words, WINDOW_BYTES);
-    }
-    return window->words[(offset - window->offset) / sizeof(uint64_t)];
-}
-
-static bool is_hazard(struct verifier *verifier, shm_ref ref)
-{
-    for (uint32_t slot = 0; slot < heap_thread_count(verifier->heap); slot++)
-        for (unsigned i = 0; i < HAZARDS; i++)
-            if (LOOK(verifier, &verifier->heap->threads[slot])->hazards[i] == ref)
-                return true;
-    return false;
-}
-
-/* A thread that is overtaken by a cycle while it makes an object may colour it white, at any time.
- * It keeps the object in a hazard until it has asked for another cycle, and never writes to it. */
-static bool may_be_abandoned(struct verifier *verifier, shm_ref ref, uint8_t slot, uint64_t size)
-{
-    uint8_t start[CACHE_LINE] = {0}, blank[CACHE_LINE] = {0};
-    if (!(slot & SLOT_CHANNEL))
-        mirror_read(&verifier->mirror, ref, start, min_u64(size, sizeof start));
-    return memcmp(start, blank, sizeof start) == 0 &&
-           (verifier->heap->header->gc.dropped || is_hazard(verifier, ref));
-}
-
-static const char *place_fault(const struct verifier *verifier, shm_ref ref)
-{
-    bool possible = ref % TINY_GRANULE == 0 && ref >= OBJECTS_OFFSET &&
-                    ref / PAGE_BYTES < pagealloc_opened(&verifier->heap->objects);
-    return possible ? NULL : "where no object has ever been";
-}
-
-/* A reference to a manual object may outlive that object, so it may name any place where an object
- * could start. The marker follows it to whatever is there now. So once marking is over, no
- * reference may lead to a white object. */
-const char *reference_fault(struct verifier *verifier, shm_ref ref)
-{
-    struct object object;
-    uint64_t state = gc_state(verifier->heap);
-    const char *what = place_fault(verifier, ref);
-    if (!what && gc_phase(state) == GC_SWEEP &&
-        lifetime_is_collected(mirror_object(&verifier->mirror, ref, &object)) &&
-        gc_is_white(object.state, state) &&
-        !may_be_abandoned(verifier, ref, object.state, object.size))
-        return "which the collector has not marked";
-    return what;
-}
-
-/* The same for a reference in an object with this slot byte. The marker has not followed those of a
- * grey object, nor those of garbage that looks black because a sweep left it out. */
-static const char *field_fault(struct verifier *verifier, uint8_t slot, shm_ref ref)
-{
-    uint64_t state = gc_state(verifier->heap);
-    if (!ref)
-        return NULL;
-    return gc_is_black(slot, state) && !gc_may_have_stale_garbage(verifier->heap, state)
-               ? reference_fault(verifier, ref)
-               : place_fault(verifier, ref);
-}
-
-static bool check_references(struct verifier *verifier, shm_ref object, uint8_t slot,
-                             uint64_t nrefs)
-{
-    for (uint64_t index = 0; index < nrefs; index++) {
-        shm_ref ref = word_at(verifier, object + index * sizeof ref);
-        const char *what = field_fault(verifier, slot, ref);
-        if (what)
-            return fault(verifier,
-                         "object %#" PRIx64 ": its reference %" PRIu64 " is %#" PRIx64 ", %s",
-                         object, index, ref, what);
-    }
-    return true;
-}
-
-/* ---- Channels ---- */
-
-static uint64_t laps_ahead(uint64_t cell, uint64_t position, uint64_t capacity)
-{
-    return ((cell >> CELL_LAP_SHIFT) - position / capacity) & CELL_LAP_MASK;
-}
-
-static uint64_t counter_of(struct verifier *verifier, shm_ref channel, size_t field)
-{
-    uint64_t value;
-    mirror_read(&verifier->mirror, channel + field, &value, sizeof value);
-    return value;
-}
-
-/* Senders and receivers take no lock, so the channel may change during this check. It requires only
- * that each cell lies between the head, read before the cells, and the tail, read after them. The
- * head and the tail may each be one position behind the cells. */
-static bool check_cells(struct verifier *verifier, shm_ref channel, uint8_t slot, uint64_t capacity)
-{
-    uint64_t head = counter_of(verifier, channel, offsetof(struct channel, head));
-    uint64_t most_ahead = 0, furthest = 0;
-    verifier->window.generation = 0;
-    for (uint64_t index = 0; index < capacity; index++) {
-        uint64_t cell = word_at(verifier, channel + sizeof(struct channel) + index * sizeof cell);
-        uint64_t position = head + (index + capacity - head % capacity) % capacity;
-        uint64_t ahead = laps_ahead(cell, position, capacity);
-        shm_ref ref = channel_cell_ref(cell);
-        const char *what = field_fault(verifier, slot, ref);
-        if (what)
-            return fault(verifier,
-                         "channel %#" PRIx64 ": its cell %" PRIu64 " holds %#" PRIx64 ", %s",
-                         channel, index, ref, what);
-        /* The last position that has been sent through this cell, counted from 1 at the head. */
-        uint64_t sent = ahead + (ref != 0);
-        uint64_t reach = sent ? position - head + (sent - 1) * capacity + 1 : 0;
-        if (reach > most_ahead) {
-            most_ahead = reach;
-            furthest = index;
-        }
-    }
-    uint64_t tail = counter_of(verifier, channel, offsetof(struct channel, tail));
-    if (head > tail + 1 || most_ahead > tail + 1 - head)
-        return fault(verifier,
-                     "channel %#" PRIx64 ": its head, its tail and its cell %" PRIu64 " disagree",
-                     channel, furthest);
-    if (tail > counter_of(verifier, channel, offsetof(struct channel, head)) + capacity + 1)
-        return fault(verifier, "channel %#" PRIx64 ": its tail is over a lap past its head",
-                     channel);
-    return true;
-}
-
-static bool check_channel(struct verifier *verifier, shm_ref channel, uint8_t slot, uint64_t size)
-{
-    if (channel % CACHE_LINE != 0 || size <= sizeof(struct channel))
-        return fault(verifier, "channel %#" PRIx64 ": its slot cannot hold a channel", channel);
-    uint64_t capacity = word_at(verifier, channel + offsetof(struct channel, capacity));
-    if (capacity == 0 || capacity > (size - sizeof(struct channel)) / sizeof(uint64_t))
-        return fault(verifier, "channel %#" PRIx64 ": its capacity, %" PRIu64 ", does not fit it",
-                     channel, capacity);
-    for (uint64_t index = 0; index < RETURNED_CELLS; index++) {
-        uint64_t place = channel + offsetof(struct channel, returned) + index * sizeof place;
-        shm_ref ref = channel_cell_ref(word_at(verifier, place));
-        const char *what = field_fault(verifier, slot, ref);
-        if (what)
-            return fault(verifier, "channel %#" PRIx64 ": a message put back is %#" PRIx64 ", %s",
-                         channel, ref, what);
-    }
-    return check_cells(verifier, channel, slot, capacity);
-}
-
-/* ---- Slots ---- */
 
 /* The count as it is stored: mspan_nrefs would cut it down to size. */
 static uint64_t stored_nrefs(const struct span_view *view, uint32_t index)
@@ -187,14 +32,15 @@ static const char *collected_slot_fault(struct verifier *verifier, const struct 
     const struct heap *heap = verifier->heap;
     if (!view->span->has_collected || !heap->header->gc.in_use)
         return "is collected, but the collector is not told to look here";
-    if (slot & SLOT_TINY && (view->elemsize != TINY_BLOCK || slot & SLOT_CHANNEL ||
+    if (slot & SLOT_TINY && (view->elemsize != TINY_BLOCK || slot_kind(slot) != OBJECT_PLAIN ||
                              span_class_is_scan(view->span_class)))
         return "is a tiny block, which this span cannot have";
-    if (slot & SLOT_CHANNEL && !span_class_is_scan(view->span_class))
-        return "is a channel, in a span that is never scanned";
-    if (slot & SLOT_MAP && (slot & SLOT_CHANNEL || view->elemsize != sizeof(struct map_header) ||
-                            !span_class_is_scan(view->span_class)))
-        return "is a map, which this span cannot have";
+    const struct kind_checks *checks = kind_checks_of(slot);
+    if (!checks)
+        return "has no meaning";
+    const char *what = checks->span_fault ? checks->span_fault(view) : NULL;
+    if (what)
+        return what;
     if (gc_is_white(slot, gc_state(heap)) && is_swept(heap, view) &&
         !may_be_abandoned(verifier, ref, slot, view->elemsize))
         return "is white, though the span has been swept";
@@ -204,7 +50,7 @@ static const char *collected_slot_fault(struct verifier *verifier, const struct 
 static bool check_slot(struct verifier *verifier, const struct span_view *view, uint32_t index)
 {
     uint8_t slot = view->slots[index];
-    shm_ref ref = view->start + index * view->elemsize;
+    shm_ref ref = slot_start(view, index);
     if (slot == SLOT_FREE || slot_is_manual(slot))
         return !(slot & SLOT_IN_TRANSACTION) || check_transaction_mark(verifier, view, index);
     if (slot_is_map_part(slot) && verifier->heap->header->maps.in_use)
@@ -225,8 +71,9 @@ static bool check_slot(struct verifier *verifier, const struct span_view *view, 
     uint64_t state = gc_state(verifier->heap);
     if (!gc_is_marking(state) && gc_is_white(slot, state))
         return true;
-    return slot & SLOT_CHANNEL ? check_channel(verifier, ref, slot, view->elemsize)
-                               : check_references(verifier, ref, slot, nrefs);
+    const struct kind_checks *checks = kind_checks_of(slot);
+    return checks->check ? checks->check(verifier, ref, slot, view->elemsize)
+                         : check_references(verifier, ref, slot, nrefs);
 }
 
 static bool check_small(struct verifier *verifier, const struct span_view *view)

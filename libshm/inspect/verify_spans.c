@@ -2,6 +2,7 @@
 #include "heap/base/gc.h"
 #include "heap/base/lock.h"
 #include "heap/page/pagealloc.h"
+#include "heap/span/mcentral.h"
 #include "heap/span/spanset.h"
 #include "inspect/examine.h"
 #include "inspect/records.h"
@@ -165,18 +166,18 @@ void claim_records_of_spans(struct verifier *verifier)
         verifier->claims[slots_record(verifier, id)] = id;
 }
 
-static bool check_retired_span(struct verifier *verifier, uint32_t id)
+static bool check_half_freed_span(struct verifier *verifier, uint32_t id)
 {
     const struct mspan *span = &verifier->heap->spans[id];
     uint32_t page = 0;
     if (span->limit != 0 ||
         pagealloc_locate(verifier->heap, span->start, 1, &page) != &verifier->heap->objects)
         return fault(verifier,
-                     "span %u: it is retired, but has a limit of %u and starts at %#" PRIx64, id,
+                     "span %u: it is half-freed, but has a limit of %u and starts at %#" PRIx64, id,
                      span->limit, span->start);
     return check_slots_record(verifier, id, RECORD_UNIT) &&
            (!verifier->strict || any_shard_is_held(verifier) ||
-            fault(verifier, "span %u: it has been left retired", id));
+            fault(verifier, "span %u: it has been left half-freed", id));
 }
 
 /* A region's span that could not be freed at once has no owner. */
@@ -233,8 +234,7 @@ static bool is_in_set(struct verifier *verifier, unsigned set, uint32_t id)
 
 static bool check_is_filed(struct verifier *verifier, const struct span_view *view)
 {
-    const struct lock *lock =
-        &verifier->heap->header->mcentrals[view->span_class].locks[view->id % MCENTRAL_LOCKS];
+    const struct lock *lock = mcentral_lock_of(verifier->heap, view);
     if (view->owner != 0 || lock_holder(lock))
         return true;
     enum occupancy occupancy = view->kind == SPAN_REGION ? SLOTS_EMPTY : mspan_occupancy(view);
@@ -260,8 +260,8 @@ static bool check_span(struct verifier *verifier, uint64_t item)
         return fault(verifier, "span %u: its home, %u, is impossible", id, span->home);
     if (is_dead(verifier, id))
         return check_dead_span(verifier, id);
-    if (state_of(verifier, id) == SPAN_RETIRED)
-        return check_retired_span(verifier, id);
+    if (state_of(verifier, id) == SPAN_HALF_FREED)
+        return check_half_freed_span(verifier, id);
     if (!mirror_span(&verifier->mirror, id, &view))
         return fault(verifier,
                      "span %u: its record is impossible: state %u, start %#" PRIx64

@@ -4,6 +4,7 @@
 
 #include "heap/base/clients.h"
 #include "heap/base/hash.h"
+#include "heap/base/threads.h"
 #include "heap/reach/roots.h"
 #include "heap/table/table.h"
 #include "inspect/examine.h"

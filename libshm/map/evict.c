@@ -2,7 +2,7 @@
 #include "map/evict.h"
 
 #include "client/cache/limit.h"
-#include "map/parts.h"
+#include "map/pins.h"
 #include "map/rebuild.h"
 #include "map/spans.h"
 #include "map/swap.h"
@@ -18,8 +18,8 @@ enum {
     /* After passing this many entries in a row the hand spares none, and after twice as many it
      * ignores hits too. So no call makes a whole lap of a big cache. */
     PATIENCE = 512,
-    SHED_DIVISOR = 64,
-    MOST_SHED_BYTES = 64 << 10,
+    RELIEF_DIVISOR = 64,
+    MOST_RELIEF_BYTES = 64 << 10,
     MOST_SPANS_TRIED = 2048,
 };
 
@@ -53,14 +53,14 @@ static uint32_t path_of_hand(uint64_t hand)
 
 /* A new entry lands at a random distance from the hand. Sparing those that land close ahead of it
  * gives each between half a lap and one and a half. Until the hand first moves, the newer half of
- * the entries is spared. */
+ * the entries gets a lap of grace. */
 uint64_t map_first_flags(const struct map *map, const struct map_place *place, uint32_t index)
 {
     uint64_t hand = load_relaxed(&map->header->hand);
     if (hand == 0)
-        return sums_total(map) > map->header->max_bytes / 2 ? MAP_CELL_SPARED : 0;
+        return sums_total(map) > map->header->max_bytes / 2 ? MAP_CELL_GRACE : 0;
     uint64_t position = hand_at(place, (uint64_t)place->path << MAP_PATH_BITS, index);
-    return (position - hand) % LAP < LAP / 2 ? MAP_CELL_SPARED : 0;
+    return (position - hand) % LAP < LAP / 2 ? MAP_CELL_GRACE : 0;
 }
 
 static void evict_entry(struct map *map, struct map_place *place, uint32_t index,
@@ -87,17 +87,17 @@ static void pass_cell(struct map *map, struct map_place *place, uint32_t index,
 {
     _Atomic uint64_t *word = &place->segment->cells[index];
     uint64_t cell = load_relaxed(word);
-    if (!cell_ref(cell) || cell_ref(cell) == eviction->newcomer.spared ||
+    if (!cell_ref(cell) || cell_ref(cell) == eviction->newcomer.replaced ||
         index == link_removed(place->seen))
         return;
-    uint64_t heeded = (eviction->passed < PATIENCE ? MAP_CELL_SPARED : 0) |
+    uint64_t heeded = (eviction->passed < PATIENCE ? MAP_CELL_GRACE : 0) |
                       (eviction->passed < 2 * PATIENCE ? MAP_CELL_HIT : 0);
     if (!(cell & heeded)) {
         evict_entry(map, place, index, eviction);
         return;
     }
     uint64_t aged =
-        cell & MAP_CELL_HIT ? (cell & ~MAP_CELL_HIT) | MAP_CELL_SPARED : cell & ~MAP_CELL_SPARED;
+        cell & MAP_CELL_HIT ? (cell & ~MAP_CELL_HIT) | MAP_CELL_GRACE : cell & ~MAP_CELL_GRACE;
     atomic_compare_exchange_strong(word, &cell, aged);
     eviction->passed++;
     eviction->in_vain = 0;
@@ -108,7 +108,7 @@ static void prefetch_victims(const struct map *map, const struct map_place *plac
 {
     for (uint32_t index = first; index < end; index++) {
         uint64_t cell = load_relaxed(&place->segment->cells[index]);
-        if (cell_ref(cell) && !(cell & (MAP_CELL_HIT | MAP_CELL_SPARED)))
+        if (cell_ref(cell) && !(cell & (MAP_CELL_HIT | MAP_CELL_GRACE)))
             part_prefetch(map->heap, cell_ref(cell));
     }
 }
@@ -177,7 +177,7 @@ void map_make_room(struct map *map, uint64_t bytes, struct newcomer newcomer)
 }
 
 /* Empties the span of the first entry ahead of the hand that allows it and has none of `flags`. */
-static bool evict_a_span(struct map *map, shm_ref spared, uint64_t flags)
+static bool evict_a_span(struct map *map, shm_ref replaced, uint64_t flags)
 {
     uint32_t path = path_of_hand(load_relaxed(&map->header->hand)), tried = 0;
     for (uint32_t passed = 0; passed < MAP_PATHS && tried < MOST_SPANS_TRIED;) {
@@ -189,7 +189,7 @@ static bool evict_a_span(struct map *map, shm_ref spared, uint64_t flags)
             if (map_read(map, &place, index, &item) != MAP_DONE)
                 continue;
             tried++;
-            if (!(item.cell & flags) && map_evict_span(map, item.entry, spared))
+            if (!(item.cell & flags) && map_evict_span(map, item.entry, replaced))
                 return true;
         }
         passed += map_paths_at(place.depth);
@@ -200,15 +200,15 @@ static bool evict_a_span(struct map *map, shm_ref spared, uint64_t flags)
 
 /* Evicting cold entries is enough if one has the right size. Going on so until a whole span fell
  * free would empty the cache, so after that it takes one span at a time. */
-bool map_shed(struct map *map, struct newcomer newcomer, unsigned round)
+bool map_evict_for_heap(struct map *map, struct newcomer newcomer, unsigned round)
 {
     uint64_t total = sums_total(map);
     if (heap_bytes_in_use(map->heap) + map->wanted > heap_limit(map->heap) + total)
         return false;
-    uint64_t bytes = max_u64(map->wanted, min_u64(total / SHED_DIVISOR, MOST_SHED_BYTES));
+    uint64_t bytes = max_u64(map->wanted, min_u64(total / RELIEF_DIVISOR, MOST_RELIEF_BYTES));
     bool evicted = round == 0 ? evict(map, bytes, newcomer, false)
-                              : evict_a_span(map, newcomer.spared, MAP_CELL_HIT) ||
-                                    evict_a_span(map, newcomer.spared, 0);
+                              : evict_a_span(map, newcomer.replaced, MAP_CELL_HIT) ||
+                                    evict_a_span(map, newcomer.replaced, 0);
     map_unpin(map);
     limit_reclaim(map->cache);
     return evicted;

@@ -5,7 +5,7 @@
 #include "client/api/collected.h"
 #include "heap/reach/barrier.h"
 #include "map/call.h"
-#include "map/parts.h"
+#include "map/pins.h"
 #include "map/rebuild.h"
 #include "map/swap.h"
 #include "os/error.h"
@@ -73,7 +73,7 @@ static enum map_result hold_and_take(struct fetch *fetch)
     if (result == MAP_DONE)
         fetch->held = ref;
     else if (ref)
-        shm_release(mcache_handle(cache), ref);
+        shm_release(cache->handle, ref);
     return result;
 }
 

@@ -1,11 +1,12 @@
 /* Iteration. An iterator has a private copy of the keys of one segment, and the path of the next.
  */
 #include <errno.h>
+#include <shm/map.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "map/call.h"
-#include "map/walk.h"
+#include "os/array.h"
 #include "os/error.h"
 
 struct shm_map_iter {
@@ -27,15 +28,12 @@ static enum map_result copy_key(struct map *map, const struct map_place *place,
     shm_map_iter *iter = context;
     size_t size = item->key_size, end = iter->end + record_bytes(size);
     bool is_dead = item_is_dead(map, item);
-    if (end > iter->room) {
-        char *keys = realloc(iter->keys, 2 * end);
-        if (!keys) {
-            error_set(ENOMEM, "no private memory is left for a map's keys");
-            return MAP_FAILED;
-        }
-        iter->keys = keys;
-        iter->room = 2 * end;
+    char *keys = array_with_room(iter->keys, &iter->room, end, 1);
+    if (!keys) {
+        error_set(ENOMEM, "no private memory is left for a map's keys");
+        return MAP_FAILED;
     }
+    iter->keys = keys;
     char *record = iter->keys + iter->end;
     memcpy(record, &size, sizeof size);
     memcpy(record + sizeof size, item->key, size);

@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "map/parts.h"
+#include "map/pins.h"
 #include "map/sums.h"
 #include "os/error.h"
 
@@ -109,7 +109,7 @@ static struct map_segment *begin_segment(const struct map *map, shm_ref ref, str
 
 static void insert(struct map_segment *segment, uint32_t cells, uint64_t cell)
 {
-    uint32_t index = tag_home(cell_tag(cell), cells);
+    uint32_t index = fingerprint_home(cell_fingerprint(cell), cells);
     while (load_relaxed(&segment->cells[index]))
         index = index + 1 == cells ? 0 : index + 1;
     store_relaxed(&segment->cells[index], cell);
@@ -166,7 +166,7 @@ static enum map_result publish(struct map *map, const struct map_place *place, s
     if (!place_swap_link(place, link_after(place->seen, ref, shape)))
         return MAP_STALE;
     if (place->segment)
-        map_retire_pinned(map);
+        map_pass_pinned(map);
     struct map_place now = *place;
     if (map->header->max_bytes)
         sums_update(map, &now, UP_TO_THE_ROOT);

@@ -3,27 +3,27 @@
 
 #include <string.h>
 
-#include "client/handle/mcache.h"
 #include "heap/span/mcentral.h"
-#include "map/parts.h"
+#include "map/pins.h"
 #include "map/rebuild.h"
 #include "map/swap.h"
 
 static bool span_of(const struct map *map, shm_ref ref, struct span_view *view)
 {
-    return mspan_snapshot(map->heap, load_acquire(&map->heap->page_map[ref >> PAGE_SHIFT]), view) &&
-           view->kind != SPAN_REGION && ref - view->start < view->nelems * view->elemsize;
+    uint32_t index;
+    return mspan_at(map->heap, ref, view) && view->kind != SPAN_REGION &&
+           slot_find(view, ref, &index);
 }
 
 /* Finds and pins the cell of whichever entry of this map is in a slot. */
 static bool find_cell(struct map *map, const struct span_view *view, uint32_t index,
                       struct map_place *place, struct map_item *item)
 {
-    shm_ref ref = view->start + index * view->elemsize;
+    shm_ref ref = slot_start(view, index);
     if (!slot_is_map_part(load_acquire(&view->slots[index])) || !mspan_unchanged(view))
         return false;
     struct map_part part = part_read(map->heap, ref);
-    struct map_key key = {.path = part.path, .tag = part.tag, .entry = ref};
+    struct map_key key = {.path = part.path, .fingerprint = part.fingerprint, .entry = ref};
     return part.map == map->ref && map_lookup(map, &key, place, item) == MAP_DONE &&
            map_pin(map, place);
 }
@@ -41,8 +41,10 @@ static bool move(struct map *map, struct map_place *place, const struct map_item
 {
     const size_t skipped = sizeof(struct map_part);
     uint64_t size = map_entry_bytes(item->flags, item->key_size, item->size);
-    struct map_part start = {
-        .path = item->path, .tag = cell_tag(item->cell), .kind = MAP_ENTRY, .flags = item->flags};
+    struct map_part start = {.path = item->path,
+                             .fingerprint = cell_fingerprint(item->cell),
+                             .kind = MAP_ENTRY,
+                             .flags = item->flags};
     struct map_item copy = *item;
     copy.cell = item->cell & ~(MAP_CELL_VERSIONS | MAP_CELL_READ | (MAP_CELL_FROZEN - 1));
     copy.entry = part_make(map, size, start);
@@ -73,16 +75,16 @@ void map_compact_span(struct map *map, shm_ref freed)
 }
 
 /* Evicting a value with a reference could cost far more than the span that it frees. */
-static bool can_be_emptied(const struct map *map, const struct span_view *view, shm_ref spared)
+static bool can_be_emptied(const struct map *map, const struct span_view *view, shm_ref replaced)
 {
-    if (view->owner != 0 && view->owner != map->cache->thread)
+    if (view->owner != 0 && view->owner != map->thread)
         return false;
     for (uint32_t index = 0; index < view->nelems; index++) {
-        shm_ref ref = view->start + index * view->elemsize;
+        shm_ref ref = slot_start(view, index);
         uint8_t slot = load_acquire(&view->slots[index]);
         if (slot == SLOT_FREE)
             continue;
-        if (!slot_is_map_part(slot) || ref == spared || !mspan_unchanged(view))
+        if (!slot_is_map_part(slot) || ref == replaced || !mspan_unchanged(view))
             return false;
         struct map_part part = part_read(map->heap, ref);
         if (part.map != map->ref || part.flags & MAP_REFERS)
@@ -91,11 +93,11 @@ static bool can_be_emptied(const struct map *map, const struct span_view *view, 
     return true;
 }
 
-bool map_evict_span(struct map *map, shm_ref entry, shm_ref spared)
+bool map_evict_span(struct map *map, shm_ref entry, shm_ref replaced)
 {
     struct span_view view;
     uint64_t evicted = 0;
-    if (!span_of(map, entry, &view) || !can_be_emptied(map, &view, spared))
+    if (!span_of(map, entry, &view) || !can_be_emptied(map, &view, replaced))
         return false;
     for (uint32_t index = 0; index < view.nelems; index++) {
         struct map_place place;

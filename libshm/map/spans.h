@@ -11,8 +11,8 @@
  * sparse, the map's other entries move out. The thread must have no part of its own in hand. */
 void map_compact_span(struct map *map, shm_ref freed);
 
-/* Evicts every entry in the span of `entry`, if that frees the span and spares `spared`. Returns
- * true if it has evicted any. */
-bool map_evict_span(struct map *map, shm_ref entry, shm_ref spared);
+/* Evicts every entry in the span of `entry`, if that frees the span and leaves `replaced` alone.
+ * Returns true if it has evicted any. */
+bool map_evict_span(struct map *map, shm_ref entry, shm_ref replaced);
 
 #endif

@@ -2,7 +2,7 @@
 #include "map/swap.h"
 
 #include "heap/reach/barrier.h"
-#include "map/parts.h"
+#include "map/pins.h"
 
 /* The write barrier for the references in values. False if the old entry has gone. */
 static bool protect_references(struct map *map, const struct map_place *place,
@@ -84,7 +84,7 @@ static ALWAYS_INLINE bool swap_and_note(struct map *map, struct map_place *place
     if (drops)
         gc_note_drop(map->heap);
     if (old->entry)
-        (unlikely(old->cell & MAP_CELL_READ) ? part_retire : part_free)(map, old->entry);
+        (unlikely(old->cell & MAP_CELL_READ) ? part_free_or_pass : part_free)(map, old->entry);
     return true;
 }
 

@@ -5,8 +5,8 @@
 #include "heap/map/trie.h"
 
 /* Puts `fresh` in the cell of `old`, or with NULL removes the entry there, and frees what it has
- * replaced. `fresh->cell` gives the entry's tag and flags. The place must be pinned, and only a
- * removal may meet a frozen cell or one whose versions have run out.
+ * replaced. `fresh->cell` gives the entry's fingerprint and flags. The place must be pinned, and
+ * only a removal may meet a frozen cell or one whose versions have run out.
  *
  * False if another thread has changed the cell or the link. A cache's sums are left to the caller.
  */

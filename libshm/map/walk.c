@@ -1,25 +1,7 @@
-/* Walks over a whole map. */
+/* Counting a map. */
 #include "map/walk.h"
 
 #include "map/expiry.h"
-
-enum map_result map_visit(struct map *map, const struct map_place *place, map_visitor visit,
-                          void *context)
-{
-    place_prefetch(map, place);
-    for (uint32_t index = 0; index < place->cells; index++) {
-        struct map_item item;
-        enum map_result result;
-        do {
-            result = map_read(map, place, index, &item);
-            if (result == MAP_DONE)
-                result = visit(map, place, &item, context);
-        } while (result == MAP_STALE && place_is_current(place));
-        if (result != MAP_DONE && result != MAP_ABSENT)
-            return result;
-    }
-    return MAP_DONE;
-}
 
 struct count {
     uint64_t entries, bytes;

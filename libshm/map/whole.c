@@ -11,31 +11,36 @@
 #include "map/walk.h"
 #include "os/error.h"
 
+struct map_settings {
+    uint64_t max_bytes;
+    uint8_t secret[MAP_SECRET_BYTES];
+};
+
+static void fill_header(void *object, const void *context)
+{
+    struct map_header *header = object;
+    const struct map_settings *settings = context;
+    header->max_bytes = settings->max_bytes;
+    memcpy(header->secret, settings->secret, sizeof header->secret);
+}
+
 static shm_ref make_map(shm_heap *handle, uint64_t max_bytes, const void *caller)
 {
     struct mcache *cache = mcache_of(handle);
-    uint8_t secret[MAP_SECRET_BYTES];
+    struct map_settings settings = {.max_bytes = max_bytes};
     if (!cache)
         return 0;
-    if (getrandom(secret, sizeof secret, 0) != sizeof secret) {
+    if (getrandom(settings.secret, sizeof settings.secret, 0) != sizeof settings.secret) {
         error_from_errno("cannot get random bytes for the map's hash");
         return 0;
     }
-    /* The count of 1 only serves to put the map in a span that the collector scans. */
-    struct new_request request = {.size = sizeof(struct map_header), .nrefs = 1, .caller = caller};
-    shm_ref ref = collected_new(cache, &request);
-    struct object object;
-    if (!ref || object_find(cache->heap, ref, &object) != SHM_LIFETIME_COLLECTED)
-        return 0;
-    mspan_set_nrefs(object.view.slots, object.view.span_class, object.index, 0);
-    struct map_header *header = (void *)(cache->base + ref);
-    header->max_bytes = max_bytes;
-    memcpy(header->secret, secret, sizeof secret);
     atomic_store(&cache->heap->header->maps.in_use, 1);
-    /* Commit point. The marker cannot undo it, since it colours a held object by compare-and-swap.
-     * Pairs with the acquire in object_find. */
-    atomic_fetch_or(object.slot, SLOT_MAP);
-    return ref;
+    struct new_request request = {.size = sizeof(struct map_header),
+                                  .caller = caller,
+                                  .kind = OBJECT_MAP,
+                                  .prepare = fill_header,
+                                  .context = &settings};
+    return collected_new(cache, &request);
 }
 
 shm_ref shm_map_new(shm_heap *heap, uint64_t max_bytes)

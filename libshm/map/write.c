@@ -14,7 +14,7 @@
 #include "heap/reach/barrier.h"
 #include "map/evict.h"
 #include "map/expiry.h"
-#include "map/parts.h"
+#include "map/pins.h"
 #include "map/rebuild.h"
 #include "map/spans.h"
 #include "map/swap.h"
@@ -31,7 +31,7 @@ struct write {
     struct map_item old;
     struct map_item fresh; /* its entry is 0 until that is made */
     bool has_evicted;      /* in this attempt */
-    unsigned sheds;
+    unsigned reliefs;
     enum map_result result;
 };
 
@@ -108,8 +108,10 @@ static bool make_entry(struct write *write)
 {
     struct map *map = &write->map;
     struct map_item *fresh = &write->fresh;
-    struct map_part start = {
-        .path = write->key.path, .tag = write->key.tag, .kind = MAP_ENTRY, .flags = fresh->flags};
+    struct map_part start = {.path = write->key.path,
+                             .fingerprint = write->key.fingerprint,
+                             .kind = MAP_ENTRY,
+                             .flags = fresh->flags};
     fresh->entry =
         part_make(map, map_entry_bytes(fresh->flags, fresh->key_size, fresh->size), start);
     if (!fresh->entry)
@@ -189,7 +191,7 @@ static enum map_result store(struct write *write, uint16_t generation, bool repl
     if (!fresh->entry && !make_entry(write))
         return MAP_NO_ROOM;
     ((struct map_entry *)(map->heap->base + fresh->entry))->generation = generation;
-    fresh->cell = (uint64_t)write->key.tag << MAP_CELL_TAG_SHIFT;
+    fresh->cell = (uint64_t)write->key.fingerprint << MAP_CELL_FINGERPRINT_SHIFT;
     if (is_cache)
         fresh->cell |=
             replaces ? MAP_CELL_HIT : map_first_flags(map, &write->place, write->old.index);
@@ -282,7 +284,8 @@ static bool drop_expired(struct map *map, struct map_sweep *sweep)
 static bool evict_more(struct write *write)
 {
     return write->map.header->max_bytes &&
-           (map_shed(&write->map, newcomer_of(write), write->sheds++) || evict_own_key(write));
+           (map_evict_for_heap(&write->map, newcomer_of(write), write->reliefs++) ||
+            evict_own_key(write));
 }
 
 /* It is a limit_attempt. A cache evicts first, since that takes no walk over the map. */
@@ -395,7 +398,7 @@ int map_write(shm_heap *handle, shm_ref ref, const void *key, size_t key_size,
     struct write write;
     write.request = request;
     write.fresh = (struct map_item){0};
-    write.sheds = 0;
+    write.reliefs = 0;
     if (!map_enter(handle, ref, MAP_WRITING, &write.map) ||
         !map_accept_key(&write.map, key, key_size, &write.key))
         return -1;

@@ -19,8 +19,6 @@
 #include "os/futex.h"
 #include "sync/locked_mutex.h"
 
-#define NAP (50 * MILLISECOND)
-
 static uint32_t signals_of(uint64_t word)
 {
     return (uint32_t)word;
@@ -53,12 +51,10 @@ static bool await_signal(_Atomic uint64_t *place, uint32_t signals, int timeout,
     uint64_t deadline = deadline_after(timeout);
     while (signals_of(load_acquire(place)) == signals &&
            (timeout >= 0 || atomic_load(restores) == restored)) {
-        uint64_t nap = deadline_left(deadline, NAP);
-        if (nap == 0)
-            return false;
         /* The condition variable may be freed once a broadcast has woken its waiters. */
-        if (futex_wait(sync_futex(place), signals, nap))
-            break;
+        enum nap nap = futex_nap(sync_futex(place), signals, deadline);
+        if (nap != NAP_ENDED)
+            return nap == NAP_WOKEN;
     }
     return true;
 }
@@ -69,7 +65,7 @@ int shm_cond_wait(shm_heap *heap, shm_cond *cond, shm_mutex *mutex, int timeout)
     if (!sync_cache_for(heap, cond, "condition variable") ||
         !locked_mutex_find(heap, mutex, &locked))
         return -1;
-    if (load_relaxed(&locked.log->host))
+    if (load_relaxed(&locked.log->container))
         return error_set(EINVAL, "waiting would commit, and so free the object that the mutex lies "
                                  "in; unlock or abort instead");
     const _Atomic uint64_t *restores = &locked.cache->heap->header->counters.restores;

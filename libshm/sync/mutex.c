@@ -13,6 +13,7 @@
 #include "client/api/free.h"
 #include "client/cache/limit.h"
 #include "heap/base/clients.h"
+#include "heap/base/threads.h"
 #include "heap/mutex/mutex_end.h"
 #include "os/clock.h"
 #include "os/error.h"
@@ -20,7 +21,6 @@
 #include "sync/locked_mutex.h"
 
 #define FIRST_NAP MILLISECOND
-#define LONGEST_NAP (50 * MILLISECOND)
 
 /* A waiter looks at the word after 1, 2, 4 and so on up to this many pauses, which come to a few
  * microseconds. Each look takes the cache line from the holder. */
@@ -53,10 +53,10 @@ static void let_go(const struct locked_mutex *locked, shm_mutex *mutex,
                    const struct mutex_ender *ender)
 {
     release_word(mutex);
-    if (unlikely(load_relaxed(&locked->log->host)))
-        mutex_free_host(ender);
+    if (unlikely(load_relaxed(&locked->log->container)))
+        mutex_free_container(ender);
     if (unlikely(load_relaxed(&locked->log->blocks)))
-        mutex_log_shed(ender->heap, locked->log, 1);
+        mutex_log_free_blocks(ender->heap, locked->log, 1);
     put_log_away(locked);
 }
 
@@ -132,12 +132,11 @@ static bool make_log(struct mcache *cache, void *unused)
 
 static bool have_idle_log(struct mcache *cache)
 {
-    const uint64_t golden_ratio = 0x9e3779b97f4a7c15;
     struct mutex_cache *mutexes = &cache->mutexes;
     if (!mutexes->identity) {
         mutexes->identity = thread_identity(cache->heap, cache->thread);
         /* A record's next owner must not repeat the words of its last one. */
-        mutexes->turn = (uint32_t)(mutexes->identity * golden_ratio >> 32);
+        mutexes->turn = (uint32_t)(mutexes->identity * GOLDEN_RATIO >> 32);
     }
     return mutexes->idle_count > 0 || make_log(cache, NULL) ||
            limit_retry(cache, MUTEX_LOG_BYTES, make_log, NULL);
@@ -157,7 +156,7 @@ static enum attempt recover(const struct locked_mutex *locked, shm_mutex *mutex)
     struct mutex_ender ender = {cache->heap, locked->record, cache->thread, NULL};
     atomic_fetch_add(&cache->heap->header->counters.lock_takeovers, 1);
     mutex_recover(&ender, RESTORE_SAVED);
-    if (!load_relaxed(&locked->log->host)) {
+    if (!load_relaxed(&locked->log->container)) {
         /* This thread may have been woken in place of another that still sleeps. */
         atomic_fetch_or(sync_word(&mutex->opaque), MUTEX_CONTENDED);
         return TAKEN_OVER;
@@ -268,7 +267,7 @@ static __attribute__((noinline)) int lock_slowly(shm_heap *handle, shm_mutex *mu
         if (expected && left == 0)
             return time_out(cache, mutex, timeout);
         if (expected && !futex_wait(sync_futex(word), expected, left))
-            nap = min_u64(2 * nap, LONGEST_NAP);
+            nap = min_u64(2 * nap, FUTEX_NAP);
         contended |= expected & MUTEX_CONTENDED;
     }
 }

@@ -181,7 +181,7 @@ int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size)
         log_bytes(&locked, &object, kind, max_u64(offset, word + sizeof *mutex), end))
         return 0;
     store_release(&locked.log->top, top);
-    mutex_log_shed(cache->heap, locked.log, mutex_log_depth(cache->heap, locked.log));
+    mutex_log_free_blocks(cache->heap, locked.log, mutex_log_depth(cache->heap, locked.log));
     return -1;
 }
 
@@ -263,7 +263,7 @@ int shm_tx_free(shm_heap *heap, shm_mutex *mutex, shm_ref ref)
                                "under that one, or unlock that one first");
     } else if (sync_offset(locked.cache, mutex) - ref < object.size) {
         note_use(&locked, MUTEX_USES_OBJECTS);
-        store_release(&locked.log->host, mutex_what(MUTEX_FREE, ref, 0));
+        store_release(&locked.log->container, mutex_what(MUTEX_FREE, ref, 0));
     } else if (make_room(&locked, 0)) {
         note_use(&locked, MUTEX_USES_OBJECTS);
         log_object(&locked, MUTEX_FREE, ref);

@@ -6,7 +6,7 @@
 #include <sys/prctl.h>
 #include <sys/stat.h>
 
-#include "client/handle/link.h"
+#include "client/handle/contact.h"
 #include "os/procfd.h"
 #include "tests/broker/helpers.h"
 #include "wire/exchange.h"
@@ -79,11 +79,11 @@ static void only_reads(void)
     char *page = note - (uintptr_t)note % (uintptr_t)getpagesize();
     require_error(mprotect(page, 1, PROT_READ | PROT_WRITE), -1, EACCES);
 
-    struct link link;
-    int fd = link_open(&link, NULL, SHM_ATTACH_READONLY, &(struct shm_attach_options){0});
+    struct contact contact;
+    int fd = contact_open(&contact, NULL, SHM_ATTACH_READONLY, &(struct shm_attach_options){0});
     require(fd >= 0);
     require_error(procfd_reopen(fd, O_RDWR), -1, EACCES);
-    require_error(link_reopen(&link, PATIENCE_MS), -1, EACCES);
+    require_error(contact_reopen(&contact, PATIENCE_MS), -1, EACCES);
     require_error(fchmod(fd, 0666), -1, EPERM);
     require_error(pwrite(fd, "x", 1, 0), -1, EBADF);
     require_error(fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, 1), -1, EBADF);
@@ -147,8 +147,8 @@ START_TEST(the_heap_is_sealed_and_its_files_are_private)
     umask(0);
     shmd_start(NULL, "--limit 8M");
     ck_assert_str_eq(run_ok("find %s -perm /077", in_sandbox("made")), "");
-    struct link link;
-    int fd = link_open(&link, NULL, 0, &(struct shm_attach_options){0});
+    struct contact contact;
+    int fd = contact_open(&contact, NULL, 0, &(struct shm_attach_options){0});
     require_error(ftruncate(fd, 0), -1, EPERM);
     require_error(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE), -1, EPERM);
 }

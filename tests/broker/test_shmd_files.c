@@ -5,7 +5,7 @@
 #include <sys/stat.h>
 
 #include "broker/common/spare_file.h"
-#include "client/handle/link.h"
+#include "client/handle/contact.h"
 #include "tests/broker/helpers.h"
 
 #define NEEDS_SPARE_FILE()                                                                         \
@@ -139,9 +139,10 @@ START_TEST(a_client_with_no_lock_on_the_spare_file_is_still_known)
     use_directory("run");
     pid_t keeper = shmd_start(NULL, "--limit 8M");
     leave_note_and_detach("first");
-    struct link link;
-    require(link_open(&link, NULL, SHM_ATTACH_READONLY, &(struct shm_attach_options){0}) >= 0);
-    require_ok(munmap(link.locks[1], 1));
+    struct contact contact;
+    require(contact_open(&contact, NULL, SHM_ATTACH_READONLY, &(struct shm_attach_options){0}) >=
+            0);
+    require_ok(munmap(contact.locks[1], 1));
     pid_t broker = broker_pid(keeper);
     require_ok(kill(broker, SIGSTOP));
     wait_until_stopped(broker);

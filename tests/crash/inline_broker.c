@@ -4,6 +4,7 @@
 #include "broker/upkeep/reclaim.h"
 #include "heap/base/clients.h"
 #include "heap/base/mailbox.h"
+#include "heap/reap.h"
 #include "os/lease.h"
 #include "os/procfd.h"
 #include "tests/support/require.h"
@@ -14,7 +15,7 @@ static struct lease lease;
 void inline_broker_begin(struct heap *heap)
 {
     int fd = procfd_reopen(heap->fd, O_RDWR);
-    heap->client = client_claim_broker(heap, fd);
+    heap->client = reap_last_broker(heap, fd);
     require(heap->client);
     require(lease_keep(&lease, fd) && lease_anchor(&lease));
     heap->patience_ms = 0; /* a lock that is busy here has a stopped holder */

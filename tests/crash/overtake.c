@@ -3,6 +3,7 @@
 
 #include "heap/base/clients.h"
 #include "heap/base/gc.h"
+#include "heap/base/threads.h"
 #include "heap/table/table.h"
 #include "os/futex.h"
 #include "tests/crash/inline_broker.h"

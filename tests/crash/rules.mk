@@ -3,13 +3,13 @@
 CRASH_TESTS := $(patsubst tests/crash/test_%.c,%,$(wildcard tests/crash/test_*.c))
 HARNESS_TESTS := kill_points $(filter planted_%,$(CRASH_TESTS))
 
-UPKEEP_SOURCES := $(wildcard broker/upkeep/*.c broker/gc/*.c)
+UPKEEP_SOURCES := $(wildcard broker/upkeep/*.c broker/gc/*.c broker/kinds/*.c)
 HARNESS_SOURCES := $(wildcard tests/crash/scenarios_*.c) \
 	$(addprefix tests/crash/,accounting.c harness.c inline_broker.c instruction.c overtake.c \
 	private_memory.c survivor.c tracer.c watch.c world.c)
 
 wrap = $(foreach name,$(1),-Wl,--wrap=$(name))
-WORLD_LDFLAGS := $(call wrap,link_open clock_gettime)
+WORLD_LDFLAGS := $(call wrap,contact_open clock_gettime)
 
 $(CRASH_TESTS:%=$(BUILD)/tests/test_%): $(BUILD)/tests/%: $(BUILD)/obj/tests/crash/%.o \
 		$(TEST_SUPPORT) $(LIB_INSPECT) $(LIB_INTERNAL)

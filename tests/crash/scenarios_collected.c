@@ -131,8 +131,8 @@ static void abandon_a_new_object(void)
 static void abandon_a_new_object_quickly(void)
 {
     struct mcache *cache = mcache_of(world.heap);
-    cache->quick_holds = quick_holds_open(world.heap, cache->thread);
-    require(cache->quick_holds);
+    cache->holds.quick = quick_holds_open(world.heap, cache->thread);
+    require(cache->holds.quick);
     abandon_a_new_object();
 }
 

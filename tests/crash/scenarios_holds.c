@@ -1,5 +1,5 @@
 /* Kills in the calls of a thread that has a page of quick holds. */
-#include "client/handle/hold.h"
+#include "client/handle/thread_holds.h"
 #include "client/process/current.h"
 #include "tests/crash/scenario.h"
 
@@ -8,7 +8,7 @@ static void become_nearly_busy(void)
 {
     warm_up();
     world.ledger->first = require_ref(shm_new(world.heap, SMALL, 1));
-    mcache_of(world.heap)->slow_holds = HOLDS_BEFORE_QUICK - 1;
+    mcache_of(world.heap)->holds.slow_count = HOLDS_BEFORE_QUICK - 1;
 }
 
 /* Returns an object that only a quick hold keeps. */
@@ -16,7 +16,7 @@ static shm_ref become_busy(void)
 {
     become_nearly_busy();
     shm_ref ref = require_ref(shm_new(world.heap, SMALL, 1));
-    require(quick_holds_have(mcache_of(world.heap)->quick_holds, ref));
+    require(quick_holds_have(mcache_of(world.heap)->holds.quick, ref));
     return ref;
 }
 
@@ -63,8 +63,8 @@ static void give_the_page_up(void)
 {
     world.ledger->made = become_busy();
     struct mcache *cache = mcache_of(world.heap);
-    TRACE(quick_holds_close(world.heap, cache->quick_holds));
-    cache->quick_holds = NULL;
+    TRACE(quick_holds_close(world.heap, cache->holds.quick));
+    cache->holds.quick = NULL;
 }
 
 const struct scenario hold_scenarios[] = {

@@ -1,6 +1,6 @@
 /* Kills and stops in the calls on maps, and in the broker's work on them. While a victim is
  * stopped, the survivor replaces its segment, and then the map is audited. */
-#include "broker/upkeep/map_sweeper.h"
+#include "broker/kinds/map_sweeper.h"
 #include "client/cache/refill.h"
 #include "client/process/current.h"
 #include "map/rebuild.h"
@@ -25,7 +25,7 @@ static void warm_up_for_parts(void)
                       span_class_of(size_class_of(map_entry_bytes(0, 8, values[i])), NOSCAN));
     for (size_t i = 0; i < COUNT_OF(shapes); i++)
         mcache_refill(cache, span_class_of(size_class_of(shape_bytes(shapes[i])), SCAN));
-    require(!cache->borrowed);
+    require(!cache->small.single_use);
 }
 
 static void set_to(size_t size, uint64_t ttl_ms)
@@ -468,7 +468,7 @@ static void leave_parts_to_audit(void)
 static void audit(void)
 {
     inline_broker_begin(&world.view);
-    inline_broker_collect_until(STAGE_AUDIT_MAPS);
+    inline_broker_collect_until(STAGE_AUDIT);
     TRACE(inline_broker_collect_until(STAGE_DROP_SPECIALS));
 }
 

@@ -14,7 +14,7 @@ enum { LOW_LIMIT = 2 << 20, LIMIT_PER_POOL = 10 };
 static void go_without_a_budget(void)
 {
     warm_up();
-    mcache_of(world.heap)->budget_wait = UINT32_MAX;
+    mcache_of(world.heap)->budget.wait = UINT32_MAX;
 }
 
 static void borrow_a_new_span(void)
@@ -43,8 +43,8 @@ static void draw_greedily(shm_heap *handle)
 {
     struct mcache *cache = mcache_of(handle);
     for (int request = 0; request < 2; request++) {
-        budget_review(cache, heap_limit(cache->heap));
-        budget_return(cache);
+        budget_review(&cache->budget, cache->heap, cache->thread, heap_limit(cache->heap));
+        budget_return(&cache->budget, cache->slot, mcache_bytes(cache));
     }
 }
 

@@ -1,4 +1,5 @@
 /* Kills while a process or a thread comes or goes. */
+#include "client/cache/lifecycle.h"
 #include "client/cache/release.h"
 #include "heap/reap.h"
 #include "tests/crash/scenario.h"

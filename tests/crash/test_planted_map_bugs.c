@@ -1,6 +1,6 @@
 /* The harness catches bugs in maps. The linker puts each one between two of the library's files, in
  * this program only, and none of them does harm unless a process is killed or stopped. */
-#include "broker/gc/map_audit.h"
+#include "broker/kinds/map_audit.h"
 #include "map/parts.h"
 #include "map/rebuild.h"
 #include "map/swap.h"

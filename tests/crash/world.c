@@ -2,7 +2,7 @@
  * heap's descriptor, and its clocks, are wrapped by the linker. */
 #include "tests/crash/world.h"
 
-#include "client/handle/link.h"
+#include "client/handle/contact.h"
 #include "client/process/current.h"
 #include "os/clock.h"
 #include "os/procfd.h"
@@ -19,20 +19,20 @@ struct world world;
 static uint64_t wall_clock = DAWN;
 static uint64_t frozen_clock; /* 0 in a survivor */
 
-int __real_link_open(struct link *link, const char *name, unsigned flags,
-                     const struct shm_attach_options *options);
-int __wrap_link_open(struct link *link, const char *name, unsigned flags,
-                     const struct shm_attach_options *options);
+int __real_contact_open(struct contact *contact, const char *name, unsigned flags,
+                        const struct shm_attach_options *options);
+int __wrap_contact_open(struct contact *contact, const char *name, unsigned flags,
+                        const struct shm_attach_options *options);
 int __real_clock_gettime(clockid_t clock, struct timespec *now);
 int __wrap_clock_gettime(clockid_t clock, struct timespec *now);
 
-int __wrap_link_open(struct link *link, const char *name, unsigned flags,
-                     const struct shm_attach_options *options)
+int __wrap_contact_open(struct contact *contact, const char *name, unsigned flags,
+                        const struct shm_attach_options *options)
 {
     if (!world.view.base)
-        return __real_link_open(link, name, flags, options);
+        return __real_contact_open(contact, name, flags, options);
     if (world.ask_shmd)
-        require_ok(close(__real_link_open(link, name, flags, options)));
+        require_ok(close(__real_contact_open(contact, name, flags, options)));
     return procfd_reopen(world.view.fd, O_RDWR);
 }
 

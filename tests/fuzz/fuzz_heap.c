@@ -8,6 +8,7 @@
 #include "heap/base/mailbox.h"
 #include "heap/mstats.h"
 #include "heap/reach/roots.h"
+#include "heap/reap.h"
 #include "inspect/verify.h"
 #include "os/procfd.h"
 #include "tests/crash/damage_targets.h"
@@ -112,7 +113,7 @@ static void serve(struct heap *heap)
 {
     int lease_fd = procfd_reopen(heap->fd, O_RDWR);
     heap->patience_ms = 0;
-    heap->client = client_claim_broker(heap, lease_fd);
+    heap->client = reap_last_broker(heap, lease_fd);
     if (heap->client) {
         collect(heap);
         roots_expire(heap);

@@ -6,4 +6,4 @@ $(BUILD)/tests/test_graph-no-barrier: $(TEST_SUPPORT) $(LIB_INTERNAL) \
 	$(link_test) -Wl,--wrap=gc_shade
 
 $(BUILD)/tests/test_pacing: $(call objects,broker/gc/pacer.c)
-$(BUILD)/tests/test_stages: $(call objects,$(wildcard broker/gc/*.c))
+$(BUILD)/tests/test_stages: $(call objects,$(wildcard broker/gc/*.c broker/kinds/*.c))

@@ -16,7 +16,7 @@ static void become_busy(void)
 {
     for (int i = 0; i < HOLDS_BEFORE_QUICK; i++)
         require_ok(shm_release(heap, require_ref(shm_new(heap, SIZE, 0))));
-    require(mcache_of(heap)->quick_holds);
+    require(mcache_of(heap)->holds.quick);
 }
 
 static void *make_many(void *unused)
@@ -204,7 +204,7 @@ START_TEST(a_raw_child_is_not_fooled_by_a_new_object_in_the_same_cell)
     require_ok(shm_collect(heap));
     while (stamped_new(heap, 64 * KIB, 2) != ref) {
     }
-    require(quick_holds_have(mcache_of(heap)->quick_holds, ref));
+    require(quick_holds_have(mcache_of(heap)->holds.quick, ref));
     require_ok(kill(child, SIGCONT));
     child_join(child);
 }
@@ -223,7 +223,7 @@ START_TEST(the_page_goes_with_a_flush_a_detach_or_a_kill)
     become_busy();
     shm_ref ref = stamped_new(heap, SIZE, 1);
     require_ok(shm_flush(heap));
-    require(!mcache_of(heap)->quick_holds);
+    require(!mcache_of(heap)->holds.quick);
     require_eq(live_after_collection(observer), 1);
     require(has_stamp(heap, ref, SIZE, 1));
     make_many(NULL);

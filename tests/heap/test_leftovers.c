@@ -1,6 +1,7 @@
 /* What a stopped thread has pinned or locked is worked around, and is freed once it moves on. */
 #include "heap/base/clients.h"
 #include "heap/base/lock.h"
+#include "heap/base/threads.h"
 #include "heap/page/pagealloc.h"
 #include "heap/span/mheap.h"
 #include "heap/table/table.h"

@@ -64,7 +64,7 @@ START_TEST(the_verifier_names_each_kind_of_damage)
     FOUND(place.segment->tally, place.segment->tally + MAP_TALLY_ENTRY, "but counts");
     FOUND(place.segment->earliest, UINT64_MAX, "expires before");
     FOUND(*cell, item.cell + 1, "is not a live part of a map");
-    FOUND(*cell, item.cell ^ (uint64_t)1 << MAP_CELL_TAG_SHIFT, "hash does not lead here");
+    FOUND(*cell, item.cell ^ (uint64_t)1 << MAP_CELL_FINGERPRINT_SHIFT, "hash does not lead here");
     FOUND(entry->part.map, 0, "does not begin as an entry");
     FOUND(entry->size, 1000, "longer than its slot");
     FOUND(entry->words[1], item.entry, "not a collected object");

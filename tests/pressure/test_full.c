@@ -2,6 +2,7 @@
 #include "client/handle/handle.h"
 #include "heap/base/clients.h"
 #include "heap/base/mailbox.h"
+#include "heap/base/threads.h"
 #include "heap/page/memory_queue.h"
 #include "heap/span/spanset.h"
 #include "tests/support/objects.h"

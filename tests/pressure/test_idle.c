@@ -98,7 +98,7 @@ START_TEST(workers_that_did_little_leave_a_busy_one_its_cache)
     leave_idle_workers(100, 1, ONE_BY_ONE);
     for (int i = 0; i < 2000; i++)
         require_ok(shm_free(heap, require_ref(shm_alloc(heap, 64))));
-    require(mcache_of(heap)->small_bytes > 0);
+    require(mcache_of(heap)->small.bytes > 0);
 }
 END_TEST
 
@@ -116,7 +116,7 @@ START_TEST(a_thread_with_no_budget_makes_sound_objects_of_every_kind)
         stamp(heap, zeroed, 2000, i);
         require_ok(shm_free(heap, zeroed));
     }
-    require_eq(mcache_of(heap)->small_bytes, 0);
+    require_eq(mcache_of(heap)->small.bytes, 0);
     require_eq(live_after_collection(heap), 2 * COUNT);
     for (uint64_t i = 0; i < COUNT; i++) {
         require(has_stamp(heap, manual[i], 1 + i % 700, i));
@@ -134,7 +134,7 @@ START_TEST(a_dead_workers_budget_returns_to_the_pool)
         pid_t child;
         IN_CHILD (child) {
             work(20);
-            mailbox_send(done, mcache_of(heap)->budget);
+            mailbox_send(done, mcache_of(heap)->budget.bytes);
             sleep_until_killed();
         }
         require_le(8 * MIB / 32, mailbox_receive(done));

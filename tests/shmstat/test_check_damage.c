@@ -48,8 +48,8 @@ START_TEST(damage_to_locks_and_the_undo_log_is_found)
     FOUND("mcentral lock at");
     POKE(header->reaper.word, 1);
     FOUND("reaper lock at");
-    POKE(header->mheap.puncher.word, 1);
-    FOUND("puncher lock at");
+    POKE(header->mheap.punch_lock.word, 1);
+    FOUND("punch_lock lock at");
     POKE(last->undo.count, UNDO_ENTRIES + 1);
     FOUND("undo log of shard 31: it cannot have 32 entries");
     POKE(last->undo.count, 1);
@@ -231,7 +231,7 @@ START_TEST(damage_to_homes_and_fresh_records_is_found)
 }
 END_TEST
 
-START_TEST(damage_to_a_retired_span_is_found)
+START_TEST(damage_to_a_half_freed_span_is_found)
 {
     begin();
     struct object object = object_at(sample.unowned);
@@ -242,12 +242,12 @@ START_TEST(damage_to_a_retired_span_is_found)
     require_sound(VERIFY_STRICT);
     shard_tx_end(&tx, true);
 
-    FOUND_ONLY_IF_STRICT("span %u: it has been left retired", object.view.id);
+    FOUND_ONLY_IF_STRICT("span %u: it has been left half-freed", object.view.id);
     POKE(span->limit, 8);
-    FOUND("span %u: it is retired, but has a limit of 8", object.view.id);
+    FOUND("span %u: it is half-freed, but has a limit of 8", object.view.id);
     POKE(span->slots, span_of(&sample, sample.small)->slots);
     FOUND("its slot bytes, record");
-    require(mheap_finish_retired(heap, object.view.id));
+    require(mheap_finish_freeing(heap, object.view.id));
     require_sound(VERIFY_STRICT);
 }
 END_TEST
@@ -297,5 +297,5 @@ int main(void)
         damage_to_the_locks_of_chunks_is_found, damage_to_clients_and_threads_is_found,
         damage_to_pages_and_summaries_is_found, damage_to_span_records_is_found,
         damage_to_the_list_of_dead_spans_is_found, damage_to_homes_and_fresh_records_is_found,
-        damage_to_a_retired_span_is_found, damage_to_records_and_their_lists_is_found);
+        damage_to_a_half_freed_span_is_found, damage_to_records_and_their_lists_is_found);
 }

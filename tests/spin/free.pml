@@ -101,7 +101,7 @@ inline try_to_own()
         :: STILL_UNOWNED ->
 #endif
             if
-            :: take_ownership() /* mcentral_borrow_span, which leaves it in its set */
+            :: take_ownership() /* mcentral_own_span, which leaves it in its set */
             :: occupancy();
                 if
                 :: used == SLOTS -> put_in_set()
@@ -131,7 +131,7 @@ inline refill()
     if
     :: atomic { FINDABLE && alive && owner == 0 -> life = incarnation } try_to_own()
     :: FINDABLE && !(alive && owner == 0) -> drop_if_stale()
-    :: summary && !member -> /* retire_empty_word */
+    :: summary && !member -> /* clear_empty_word */
         summary = 0;
         if
         :: member -> summary = 1

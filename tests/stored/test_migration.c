@@ -6,7 +6,7 @@
 #include <sys/wait.h>
 
 #include "heap/span/mspan.h"
-#include "heap/table/special.h"
+#include "heap/table/finalizer.h"
 #include "migrate/journal.h"
 #include "migrate/migrate.h"
 #include "os/clock.h"

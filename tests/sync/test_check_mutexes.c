@@ -68,7 +68,7 @@ START_TEST(damage_to_a_log_is_found)
     FOUND("its mutex cannot be at 0x8");
     POKE(log->mutex, 0);
     FOUND("has a transaction, but no mutex");
-    POKE(log->host, 1);
+    POKE(log->container, 1);
     FOUND("cannot free its mutex's object");
     POKE(log->blocks, record);
     FOUND("is not the block that it should be");
@@ -96,7 +96,7 @@ START_TEST(the_broker_survives_scribbles_on_logs)
         struct box *box = box_new(handle);
         struct mutex_log *log = mutex_record(view, die_holding(handle, box));
         struct mutex_block *block = mutex_record(view, log->blocks);
-        uint8_t *places[] = {(uint8_t *)&log->top, (uint8_t *)&log->host, (uint8_t *)block,
+        uint8_t *places[] = {(uint8_t *)&log->top, (uint8_t *)&log->container, (uint8_t *)block,
                              (uint8_t *)block->bytes + (uint32_t)log->top - 96};
         size_t place = random_below(&random, COUNT_OF(places));
         places[place][random_below(&random, place < 3 ? 24 : 96)] = (uint8_t)random_next(&random);

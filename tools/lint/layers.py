@@ -26,6 +26,7 @@ LAYERS = (
     "broker/heapfile",
     "broker/upkeep",
     "broker/gc",
+    "broker/kinds",
     "broker/common",
     "libshm/python/**",
     "libshm/command",

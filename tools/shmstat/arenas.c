@@ -4,16 +4,16 @@
 #include "tools/shmstat/view.h"
 
 struct arena_tallies {
-    struct tally *tallies;
+    struct usage *tallies;
     uint32_t count;
 };
 
-static void add_to_arena(const struct span_view *view, const struct tally *tally, void *context)
+static void add_to_arena(const struct span_view *view, const struct usage *usage, void *context)
 {
     const struct arena_tallies *arenas = context;
     uint64_t arena = view->start / PAGE_BYTES / ARENA_PAGES;
     if (arena < arenas->count)
-        tally_add(&arenas->tallies[arena], tally);
+        usage_add(&arenas->tallies[arena], usage);
 }
 
 static int gather(const struct query *query, json_object *document)
@@ -30,7 +30,7 @@ static int gather(const struct query *query, json_object *document)
         json_object *row = append(rows, new_object());
         put_number(row, "arena", arena);
         put_number(row, "start", max_u32(arena * ARENA_PAGES, heap->objects.first) * PAGE_BYTES);
-        put_tally(row, &arenas.tallies[arena]);
+        put_usage(row, &arenas.tallies[arena]);
         put_number(row, "taken_bytes", pages.taken * PAGE_BYTES);
         put_number(row, "idle_bytes", pages.idle * PAGE_BYTES);
         put_number(row, "returned_bytes", pages.returned * PAGE_BYTES);

@@ -13,27 +13,27 @@ const char *lifetime_name(enum shm_lifetime lifetime)
     return names[lifetime];
 }
 
-void put_tally(json_object *parent, const struct tally *tally)
+void put_usage(json_object *parent, const struct usage *usage)
 {
-    put_number(parent, "spans", tally->spans);
-    put_number(parent, "span_bytes", tally->span_bytes);
-    put_number(parent, "live_objects", tally->live.objects);
-    put_number(parent, "live_bytes", tally->live.bytes);
-    put_number(parent, "cached_bytes", tally->cached_bytes);
-    put_number(parent, "vacant_bytes", tally->vacant_bytes);
+    put_number(parent, "spans", usage->spans);
+    put_number(parent, "span_bytes", usage->span_bytes);
+    put_number(parent, "live_objects", usage->live.objects);
+    put_number(parent, "live_bytes", usage->live.bytes);
+    put_number(parent, "cached_bytes", usage->cached_bytes);
+    put_number(parent, "vacant_bytes", usage->vacant_bytes);
 }
 
 static void add_class(json_object *classes, const char *name, uint32_t slot_bytes,
-                      const struct tally *tally)
+                      const struct usage *usage)
 {
-    if (tally->spans == 0)
+    if (usage->spans == 0)
         return;
     json_object *row = append(classes, new_object());
     put_text(row, "class", name);
     if (slot_bytes > 0)
         put_number(row, "slot_bytes", slot_bytes);
-    put_tally(row, tally);
-    put_number(row, "live_percent", PERCENT * tally->live.bytes / tally->span_bytes);
+    put_usage(row, usage);
+    put_number(row, "live_percent", PERCENT * usage->live.bytes / usage->span_bytes);
 }
 
 void put_classes(json_object *parent, const struct mstats *stats)

@@ -4,9 +4,11 @@
 
 #include "heap/reach/roots.h"
 #include "map/walk.h"
+#include "tools/shmstat/metrics.h"
 #include "tools/shmstat/view.h"
 
-bool put_hashmap(json_object *row, struct heap *heap, shm_ref ref)
+/* A map's counts. False, with nothing put, if `ref` is not a map. */
+static bool put_hashmap(json_object *row, struct heap *heap, shm_ref ref)
 {
     struct map map;
     struct shm_map_stats stats;
@@ -48,7 +50,8 @@ static void add_hashmap(json_object *rows, struct heap *heap, shm_ref ref)
         json_object_put(row);
 }
 
-json_object *put_hashmaps(json_object *parent, struct heap *heap)
+/* "hashmaps": every map, in the order of their refs. It returns that array. */
+static json_object *put_hashmaps(json_object *parent, struct heap *heap)
 {
     json_object *rows = put_array(parent, "hashmaps");
     if (!load_acquire(&heap->header->maps.in_use))
@@ -99,3 +102,47 @@ const struct view hashmaps_view = {
     .gather = gather,
     .render = render,
 };
+
+/* ---- In other views ---- */
+
+static void put_object(json_object *document, struct heap *heap, shm_ref start)
+{
+    json_object *counts = new_object();
+    if (put_hashmap(counts, heap, start))
+        put(document, "hashmap", counts);
+    else
+        json_object_put(counts);
+}
+
+static void say_object(struct screen *screen, json_object *document)
+{
+    json_object *map = get(document, "hashmap");
+    if (map)
+        say(screen, "map         %s in %s; see --hashmaps\n",
+            format_counted(get_number(map, "entries"), "key").text, size_at(map, "bytes").text);
+}
+
+static const struct metric hashmap_metrics[] = {
+    {"hashmap_entries", "entries", "Entries of a map that a root names."},
+    {"hashmap_bytes", "bytes", "What a map's entries and index take."},
+    {"hashmap_max_bytes", "max_bytes", "A cache's budget, or 0 for a map that never evicts."},
+    {"hashmap_hits_total", "hits", "Gets that found their key."},
+    {"hashmap_misses_total", "misses", "Gets that did not."},
+    {"hashmap_evictions_total", "evictions", "Entries that were evicted to make room."},
+    {"hashmap_expirations_total", "expirations", "Entries that were dropped once they expired."},
+    {0},
+};
+
+/* A map with no name would be a new series each time that one is made. */
+static void print_named(FILE *out, const char *heap_name, struct heap *heap)
+{
+    json_object *document = new_object();
+    json_object *all = put_hashmaps(document, heap), *named = put_array(document, "named");
+    for (size_t i = 0; i < count_of(all); i++)
+        if (*get_text(item_at(all, i), "name"))
+            append(named, json_object_get(item_at(all, i)));
+    print_metrics(out, hashmap_metrics, heap_name, named, (const char *[]){"name", NULL});
+    json_object_put(document);
+}
+
+const struct kind_view hashmap_kind_view = {put_object, say_object, print_named};

@@ -5,28 +5,6 @@
 #include "os/error.h"
 #include "tools/shmstat/view.h"
 
-/* clang-format off */
-static const struct view *const views[] = {
-    &summary_view,
-    &classes_view,
-    &clients_view,
-    &arenas_view,
-    &roots_view,
-    &hashmaps_view,
-    &mutexes_view,
-    &profile_view,
-    &folded_view,
-    &pprof_view,
-    &map_view,
-    &object_view,
-    &list_view,
-    &check_view,
-    NULL,
-};
-/* clang-format on */
-
-enum { VIEWS = sizeof views / sizeof(void *) - 1 };
-
 enum {
     DEFAULT_DUMP_BYTES = 256,
     MAX_DUMP_BYTES = 16 << 20,
@@ -97,7 +75,7 @@ static char *compose_help(void)
     size_t length = 0;
     FILE *out = must_have(open_memstream(&help, &length));
     fputs(help_before_views, out);
-    for (int i = 0; i < VIEWS; i++) {
+    for (int i = 0; views[i]; i++) {
         const struct view *view = views[i];
         int used =
             fprintf(out, "      --%s %s", view->option, view->argument ? view->argument : "");
@@ -110,12 +88,12 @@ static char *compose_help(void)
 
 static void list_options(struct option *options)
 {
-    for (int i = 0; i < VIEWS; i++)
-        options[i] =
+    for (int i = 0; views[i]; i++)
+        *options++ =
             (struct option){views[i]->option, views[i]->argument ? required_argument : no_argument,
                             NULL, OPTION_FIRST_VIEW + i};
     for (int i = 0; i < OTHER_OPTIONS; i++)
-        options[VIEWS + i] = other_options[i];
+        *options++ = other_options[i];
 }
 
 static void choose_view(struct command *command, const struct view *view)
@@ -199,7 +177,7 @@ static void refuse_contradictions(const struct command *command)
 
 static struct command read_command(int argc, char **argv)
 {
-    struct option options[VIEWS + OTHER_OPTIONS];
+    struct option options[MOST_VIEWS + OTHER_OPTIONS];
     list_options(options);
     char *help = compose_help();
     struct cli cli = {.program = "shmstat", .help = help, .options = options};
@@ -240,7 +218,7 @@ static int show_once(const struct command *command)
 static int show(const struct command *command)
 {
     if (command->output == OPTION_WATCH)
-        return watch(&command->query, command->view, views,
+        return watch(&command->query, command->view,
                      command->interval_ms ? command->interval_ms : DEFAULT_INTERVAL_MS);
     if (command->output != OPTION_PROMETHEUS)
         return show_once(command);

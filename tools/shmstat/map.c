@@ -37,12 +37,12 @@ static void mark_pages(struct map *map, uint32_t page, uint32_t count, enum use 
         map->pages[(page - map->first) / map->cell_pages][use]++;
 }
 
-static void mark_span(const struct span_view *view, const struct tally *tally, void *map)
+static void mark_span(const struct span_view *view, const struct usage *usage, void *map)
 {
-    enum use use = tally->live.objects == 0                    ? EMPTY
+    enum use use = usage->live.objects == 0                    ? EMPTY
                    : view->kind == SPAN_REGION                 ? REGION
                    : view->kind == SPAN_LARGE                  ? LARGE
-                   : 2 * tally->live.bytes < tally->span_bytes ? SPARSE
+                   : 2 * usage->live.bytes < usage->span_bytes ? SPARSE
                                                                : DENSE;
     mark_pages(map, (uint32_t)(view->start / PAGE_BYTES), view->npages, use);
 }

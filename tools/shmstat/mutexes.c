@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "heap/base/clients.h"
+#include "heap/base/threads.h"
 #include "heap/mutex/mutex_log.h"
 #include "tools/shmstat/view.h"
 

@@ -111,15 +111,6 @@ static void put_keepers(json_object *document, const struct heap *heap, shm_ref 
     holds_each(heap, match_holds, &(struct holder_search){heap, start, holders, {false}});
 }
 
-static void put_counts_of_map(json_object *document, struct heap *heap, shm_ref start)
-{
-    json_object *counts = new_object();
-    if (put_hashmap(counts, heap, start))
-        put(document, "hashmap", counts);
-    else
-        json_object_put(counts);
-}
-
 static void put_contents(json_object *document, struct mirror *mirror, shm_ref from, size_t count)
 {
     unsigned char *bytes = must_have(malloc(count + 1));
@@ -167,7 +158,8 @@ static void describe(const struct query *query, struct mirror *mirror, shm_ref r
         if (start) {
             end = put_object(document, mirror, start);
             put_keepers(document, &query->target->heap, start, &view);
-            put_counts_of_map(document, &query->target->heap, start);
+            for (const struct kind_view *const *kind = kind_views; *kind; kind++)
+                (*kind)->put_object(document, &query->target->heap, start);
         }
     }
     put_contents(document, mirror, ref, min_u64(end - ref, query->dump_bytes));
@@ -235,10 +227,8 @@ static void render(struct screen *screen, json_object *document)
             count_at(document, "usable_bytes").text);
     if (get(document, "references"))
         say(screen, "references  %s\n", count_at(document, "references").text);
-    json_object *map = get(document, "hashmap");
-    if (map)
-        say(screen, "map         %s in %s; see --hashmaps\n",
-            format_counted(get_number(map, "entries"), "key").text, size_at(map, "bytes").text);
+    for (const struct kind_view *const *kind = kind_views; *kind; kind++)
+        (*kind)->say_object(screen, document);
     if (get(document, "span"))
         say(screen, "class       %s\nspan        %s: %s at %#" PRIx64 "\n",
             get_text(document, "class"), get_text(document, "span"),

@@ -5,8 +5,9 @@
 #include <stdlib.h>
 
 #include "heap/base/clients.h"
-#include "heap/table/special.h"
+#include "heap/table/sample.h"
 #include "inspect/mirror.h"
+#include "os/array.h"
 #include "os/clock.h"
 #include "tools/shmstat/profile.h"
 
@@ -32,10 +33,8 @@ struct census {
 
 static void add_share(struct census *census, struct share share)
 {
-    if (census->count == census->room) {
-        census->room = 2 * census->room + RECORDS_PER_PAGE;
-        census->shares = must_have(reallocarray(census->shares, census->room, sizeof share));
-    }
+    census->shares =
+        must_have(array_with_room(census->shares, &census->room, census->count + 1, sizeof share));
     census->shares[census->count++] = share;
 }
 
@@ -61,13 +60,13 @@ static void count_samples(struct census *census)
     }
 }
 
-static void count_span(const struct span_view *view, const struct tally *tally, void *context)
+static void count_span(const struct span_view *view, const struct usage *usage, void *context)
 {
     struct census *census = context;
-    census->live_bytes += tally->live.bytes;
-    if (tally->live.bytes > 0 && view->kind != SPAN_SMALL)
-        add_share(census, (struct share){load_relaxed(&view->span->site), tally->live.bytes, 0,
-                                         (double)tally->live.objects});
+    census->live_bytes += usage->live.bytes;
+    if (usage->live.bytes > 0 && view->kind != SPAN_SMALL)
+        add_share(census, (struct share){load_relaxed(&view->span->site), usage->live.bytes, 0,
+                                         (double)usage->live.objects});
 }
 
 /* ---- Rows ---- */

@@ -1,13 +1,8 @@
-/* --prometheus: the summary's document as metrics, in the text exposition format. */
+/* --prometheus: the summary's document as metrics. */
 #include <string.h>
 
+#include "tools/shmstat/metrics.h"
 #include "tools/shmstat/view.h"
-
-struct metric {
-    const char *name; /* one that ends in _total is a counter */
-    const char *key;
-    const char *help;
-};
 
 static const struct metric heap_metrics[] = {
     {"limit_bytes", "limit_bytes", "What spans and records together may take."},
@@ -61,60 +56,11 @@ static const struct metric client_metrics[] = {
     {0},
 };
 
-static const struct metric hashmap_metrics[] = {
-    {"hashmap_entries", "entries", "Entries of a map that a root names."},
-    {"hashmap_bytes", "bytes", "What a map's entries and index take."},
-    {"hashmap_max_bytes", "max_bytes", "A cache's budget, or 0 for a map that never evicts."},
-    {"hashmap_hits_total", "hits", "Gets that found their key."},
-    {"hashmap_misses_total", "misses", "Gets that did not."},
-    {"hashmap_evictions_total", "evictions", "Entries that were evicted to make room."},
-    {"hashmap_expirations_total", "expirations", "Entries that were dropped once they expired."},
-    {0},
-};
-
 static const struct metric holdup_metrics[] = {
     {"holdup", "present",
      "1 for a process that keeps a lock, or a section that the collector awaits."},
     {0},
 };
-
-/* A label's value reads as the name does on a terminal. */
-static void print_label(FILE *out, const char *label, const char *value)
-{
-    fprintf(out, "%s=\"", label);
-    for (size_t controls = 0; *value; value++) {
-        controls = controls ? controls : control_width(value);
-        if (*value == '\n')
-            fputs("\\n", out);
-        else if (controls > 0)
-            fprintf(out, "\\\\x%02x", (unsigned char)*value);
-        else
-            fprintf(out, *value == '"' || *value == '\\' ? "\\%c" : "%c", *value);
-        controls -= controls > 0;
-    }
-    putc('"', out);
-}
-
-/* One sample of each metric for each row, labelled with the heap and with the row's `labels`. */
-static void print_metrics(FILE *out, const struct metric *metrics, const char *heap,
-                          json_object *rows, const char *const *labels)
-{
-    for (const struct metric *metric = metrics; metric->name; metric++) {
-        fprintf(out, "# HELP libshm_%s %s\n", metric->name, metric->help);
-        fprintf(out, "# TYPE libshm_%s %s\n", metric->name,
-                strstr(metric->name, "_total") ? "counter" : "gauge");
-        for (size_t i = 0; i < count_of(rows); i++) {
-            json_object *row = item_at(rows, i);
-            fprintf(out, "libshm_%s{", metric->name);
-            print_label(out, "heap", heap);
-            for (const char *const *label = labels; *label; label++) {
-                putc(',', out);
-                print_label(out, *label, get_text(row, *label));
-            }
-            fprintf(out, "} %s\n", get_text(row, metric->key));
-        }
-    }
-}
 
 static json_object *lifetimes_as_rows(json_object *summary)
 {
@@ -124,16 +70,6 @@ static json_object *lifetimes_as_rows(json_object *summary)
         put_text(append(rows, json_object_get(row)), "lifetime", lifetime_name(each));
     }
     return rows;
-}
-
-/* A map with no name would be a new series each time that one is made. */
-static json_object *named_hashmaps(json_object *summary, struct heap *heap)
-{
-    json_object *all = put_hashmaps(summary, heap), *named = put_array(summary, "named_hashmaps");
-    for (size_t i = 0; i < count_of(all); i++)
-        if (*get_text(item_at(all, i), "name"))
-            append(named, json_object_get(item_at(all, i)));
-    return named;
 }
 
 void prometheus_print(struct target *target, FILE *out)
@@ -153,8 +89,8 @@ void prometheus_print(struct target *target, FILE *out)
                   (const char *[]){"class", NULL});
     print_metrics(out, client_metrics, heap, get(summary, "clients"),
                   (const char *[]){"slot", "pid", "name", NULL});
-    print_metrics(out, hashmap_metrics, heap, named_hashmaps(summary, &target->heap),
-                  (const char *[]){"name", NULL});
+    for (const struct kind_view *const *kind = kind_views; *kind; kind++)
+        (*kind)->print_metrics(out, heap, &target->heap);
     json_object *holdups = get(summary, "holdups");
     for (size_t i = 0; i < count_of(holdups); i++)
         put_number(item_at(holdups, i), "present", 1);

@@ -1,5 +1,5 @@
 /* Views. Each gathers a document, which --json prints as it is, and renders it for people.
- * To add one, define it and list it in main.c. Its option, its help, --json and --watch follow. */
+ * To add one, define it and list it in views.c. Its option, its help, --json and --watch follow. */
 #ifndef SHMSTAT_VIEW_H
 #define SHMSTAT_VIEW_H
 
@@ -33,12 +33,28 @@ extern const struct view summary_view, classes_view, clients_view, arenas_view, 
     hashmaps_view, mutexes_view, profile_view, folded_view, pprof_view, map_view, object_view,
     list_view, check_view;
 
+enum { MOST_VIEWS = 32 };
+
+/* What a kind of collected object adds to the views that are not its own. */
+struct kind_view {
+    /* For --object. The first puts nothing if the object is of another kind. */
+    void (*put_object)(json_object *document, struct heap *heap, shm_ref ref);
+    void (*say_object)(struct screen *screen, json_object *document);
+    void (*print_metrics)(FILE *out, const char *heap_name, struct heap *heap);
+};
+
+extern const struct kind_view hashmap_kind_view;
+
+/* Each ends with NULL. */
+extern const struct view *const views[];
+extern const struct kind_view *const kind_views[];
+
 /* ---- Parts that several views show ---- */
 
 /* "manual", "collected", "channel", "region" or "none". */
 const char *lifetime_name(enum shm_lifetime lifetime);
 
-void put_tally(json_object *parent, const struct tally *tally);
+void put_usage(json_object *parent, const struct usage *usage);
 
 /* "classes": the size classes that have spans, then large objects and regions. */
 void put_classes(json_object *parent, const struct mstats *stats);
@@ -63,12 +79,6 @@ void say_holdups(struct screen *screen, json_object *document);
 /* A walk over the roots is repeated if their table is replaced meanwhile. */
 enum { ROOT_LISTING_ATTEMPTS = 100 };
 
-/* A map's counts. False, with nothing put, if `ref` is not a map. */
-bool put_hashmap(json_object *row, struct heap *heap, shm_ref ref);
-
-/* "hashmaps": every map, in the order of their refs. It returns that array. */
-json_object *put_hashmaps(json_object *parent, struct heap *heap);
-
 /* "mutexes": those that are locked, in the order of their refs. */
 void put_mutexes(json_object *parent, struct heap *heap);
 void say_pending_mutexes(struct screen *screen, json_object *document);
@@ -77,8 +87,7 @@ void say_pending_mutexes(struct screen *screen, json_object *document);
 
 void prometheus_print(struct target *target, FILE *out);
 
-/* Shows `first` until the user quits. `views` ends with NULL. */
-int watch(const struct query *query, const struct view *first, const struct view *const *views,
-          int interval_ms);
+/* Shows `first` until the user quits. */
+int watch(const struct query *query, const struct view *first, int interval_ms);
 
 #endif

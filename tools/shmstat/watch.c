@@ -19,7 +19,6 @@ enum { ESCAPE = '\033', DECIMAL = 10, FRAME_LINES = 2, TERMINAL_DEFAULT = -1 };
 struct watcher {
     const struct query *query;
     const struct view *view;
-    const struct view *const *views;
     bool coloured;
     json_object *summary, *earlier; /* the latest two */
     uint64_t summary_at, earlier_at;
@@ -123,12 +122,12 @@ static void draw_line(int row, const char *text)
     attrset(A_NORMAL);
 }
 
-static void draw_keys(const struct watcher *watcher, bool scrolls)
+static void draw_keys(bool scrolls)
 {
     char keys[LINE_MAX] = "";
     FILE *out = must_have(fmemopen(keys, sizeof keys - 1, "w"));
     fprintf(out, "q:quit%s", scrolls ? " j/k:scroll" : "");
-    for (const struct view *const *view = watcher->views; *view; view++)
+    for (const struct view *const *view = views; *view; view++)
         if ((*view)->key)
             fprintf(out, " %c:%s", (*view)->key, (*view)->option);
     fclose(out);
@@ -151,7 +150,7 @@ static void draw(struct watcher *watcher)
     draw_line(0, watcher->text);
     for (int row = 1; row < LINES - 1; row++, line = next_line(line))
         draw_line(row, line);
-    draw_keys(watcher, hidden > 0);
+    draw_keys(hidden > 0);
     refresh();
 }
 
@@ -179,7 +178,7 @@ static int scroll_by(int key)
 static void press(struct watcher *watcher, int key)
 {
     watcher->scroll += scroll_by(key);
-    for (const struct view *const *view = watcher->views; *view; view++) {
+    for (const struct view *const *view = views; *view; view++) {
         if ((*view)->key && (*view)->key == key) {
             watcher->view = *view;
             watcher->scroll = 0;
@@ -211,8 +210,7 @@ static bool start_colours(void)
     return true;
 }
 
-int watch(const struct query *query, const struct view *first, const struct view *const *views,
-          int interval_ms)
+int watch(const struct query *query, const struct view *first, int interval_ms)
 {
     if (!isatty(STDIN_FILENO) || !isatty(STDOUT_FILENO))
         return error_set(ENOTTY, "--watch needs a terminal; to feed a program, use --json");
@@ -225,7 +223,7 @@ int watch(const struct query *query, const struct view *first, const struct view
     curs_set(0);
     keypad(stdscr, TRUE);
 
-    struct watcher watcher = {query, first, views, .coloured = start_colours()};
+    struct watcher watcher = {query, first, .coloured = start_colours()};
     do {
         sample(&watcher);
         compose(&watcher);

@@ -5,65 +5,33 @@
 #include <string.h>
 
 #include "client/cache/limit.h"
-#include "client/cache/refill.h"
-#include "client/diagnose/debug.h"
+#include "client/cache/take.h"
 #include "client/diagnose/profile.h"
 #include "client/process/current.h"
 #include "os/error.h"
 
-static inline shm_ref make_live(struct shm_inline_slot taken, struct alloc_commit *commit)
-{
-    if (!commit)
-        return shm_inline_make_live(taken);
-    commit->make_live(commit, taken);
-    return taken.ref;
-}
-
-/* This and alloc_large return 0 at the heap's limit, with no error set. */
-static inline shm_ref alloc_small(struct mcache *cache, const struct alloc_request *request,
-                                  struct alloc_commit *commit)
-{
-    /* Spans start on a page boundary, so every slot is aligned if the slot size is a multiple of
-     * the alignment. Find the first such class. */
-    unsigned size_class = size_class_of(debug_padded(cache, request->size));
-    while ((size_classes[size_class].size & (request->align - 1)) != 0)
-        size_class++;
-    unsigned span_class = span_class_of(size_class, NOSCAN);
-    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
-    struct shm_inline_slot taken = {0};
-    if (request->contents == ZEROED)
-        taken = mcache_take_zeroed(cache, span_class, size_classes[size_class].size);
-    else if (!shm_inline_is_empty(bin) || mcache_refill(cache, span_class))
-        taken = shm_inline_take(bin);
-    if (!taken.ref)
-        return 0;
-    if (unlikely(cache->debug))
-        debug_open_slot(cache, taken.ref, request->size);
-    make_live(taken, commit);
-    mcache_end_refill(cache);
-    return profile_count(cache, taken.ref, request->size, request->caller);
-}
-
-static inline shm_ref alloc_large(struct mcache *cache, const struct alloc_request *request,
-                                  struct alloc_commit *commit)
-{
-    struct mspan *span =
-        large_take(cache, request->size, request->align, NOSCAN, request->contents);
-    if (!span)
-        return 0;
-    profile_label(cache, span, request->caller);
-    shm_ref ref = make_live((struct shm_inline_slot){span->start, &span->large_slot}, commit);
-    large_publish(span);
-    return ref;
-}
-
 bool alloc_attempt_with(struct mcache *cache, struct alloc_request *request,
                         struct alloc_commit *commit)
 {
-    request->ref = request->size > MAX_SMALL_SIZE || request->align > PAGE_BYTES
-                       ? alloc_large(cache, request, commit)
-                       : alloc_small(cache, request, commit);
-    return request->ref != 0;
+    struct taken_slot taken =
+        mcache_take(cache, &(struct slot_request){.size = request->size,
+                                                  .align = request->align,
+                                                  .scanning = NOSCAN,
+                                                  .contents = request->contents,
+                                                  .has_red_zone = true,
+                                                  .is_profiled = true,
+                                                  .caller = request->caller});
+    request->ref = taken.slot.ref;
+    if (!taken.slot.ref)
+        return false;
+    if (commit)
+        commit->make_live(commit, taken.slot);
+    else
+        shm_inline_make_live(taken.slot);
+    mcache_publish(cache, taken);
+    if (!taken.large)
+        mcache_count_new(cache, taken.slot.ref, request->size, request->caller);
+    return true;
 }
 
 bool alloc_attempt(struct mcache *cache, void *context)
@@ -89,7 +57,7 @@ __attribute__((noinline)) shm_ref alloc_slow(shm_heap *handle, size_t size, cons
  * fast path moves nothing for the sake of this call. */
 static __attribute__((noinline)) shm_ref sample(shm_ref ref, size_t size, const void *caller)
 {
-    return profile_sample(thread_cache(), ref, size, caller);
+    return profile_sample(&thread_cache()->sampler, ref, size, caller);
 }
 
 shm_ref shm_alloc(shm_heap *heap, size_t size)
@@ -99,7 +67,7 @@ shm_ref shm_alloc(shm_heap *heap, size_t size)
     if (unlikely(!bin))
         return alloc_slow(heap, size, CALLER);
     shm_ref ref = shm_inline_make_live(shm_inline_take(bin));
-    return likely(!profile_is_due(cache, size)) ? ref : sample(ref, size, CALLER);
+    return likely(!mcache_sample_is_due(cache, size)) ? ref : sample(ref, size, CALLER);
 }
 
 static __attribute__((noinline)) shm_ref alloc_from_slow(shm_heap *handle, size_t size,
@@ -147,7 +115,8 @@ shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
     struct shm_inline_bin *bin = fine ? ready_bin(cache, heap, bytes) : NULL;
     if (unlikely(!bin))
         return calloc_slow(heap, count, size, CALLER);
-    shm_ref ref = profile_count(cache, shm_inline_make_live(shm_inline_take(bin)), bytes, CALLER);
+    shm_ref ref =
+        mcache_count_new(cache, shm_inline_make_live(shm_inline_take(bin)), bytes, CALLER);
     memset(cache->base + ref, 0, bin->size);
     return ref;
 }

@@ -40,13 +40,13 @@ enum shm_shortage shm_last_shortage(void)
 static int open_handle(shm_heap *handle, const char *name, unsigned flags,
                        const struct shm_attach_options *options)
 {
-    int fd = link_open(&handle->link, name, flags, options);
+    int fd = contact_open(&handle->contact, name, flags, options);
     if (fd < 0)
         return -1;
     if (heap_open(&handle->heap, fd,
                   flags & SHM_ATTACH_READONLY ? HEAP_READ_ONLY : HEAP_WRITABLE)) {
         close(fd);
-        link_close(&handle->link);
+        contact_close(&handle->contact);
         return -1;
     }
     handle->heap.fd_mark = fd_mark(fd);
@@ -63,7 +63,7 @@ static void close_handle(shm_heap *handle)
 {
     int saved = errno;
     heap_close(&handle->heap);
-    link_close(&handle->link);
+    contact_close(&handle->contact);
     profiler_close(&handle->profiler);
     pthread_mutex_destroy(&handle->mutex);
     free(handle);
@@ -150,14 +150,14 @@ int shm_detach(shm_heap *heap)
 {
     if (!handle_exists(heap) || !process_lock())
         return -1;
-    shm_heap **link = &process_handles;
-    while (*link && *link != heap)
-        link = &(*link)->next;
-    if (!*link) {
+    shm_heap **at = &process_handles;
+    while (*at && *at != heap)
+        at = &(*at)->next;
+    if (!*at) {
         process_unlock();
         return error_set(EINVAL, "this handle is not attached; detach each handle only once");
     }
-    *link = heap->next;
+    *at = heap->next;
     process_update_spares();
 
     /* Killed anywhere here, the client is found dead and the reaper finishes the job. */
@@ -197,7 +197,7 @@ shm_heap *shm_heap_of(const void *pointer)
     const struct mcache *cache = thread_cache();
     if ((uintptr_t)pointer >= (uintptr_t)cache->base &&
         (uintptr_t)pointer < (uintptr_t)cache->page_map && cache->heap)
-        return mcache_handle(cache);
+        return cache->handle;
     if (!process_lock())
         return NULL;
     shm_heap *handle = process_handles;
@@ -211,7 +211,7 @@ shm_heap *shm_heap_of(const void *pointer)
 
 const char *shm_heap_path(shm_heap *heap)
 {
-    return handle_exists(heap) ? heap->link.path : NULL;
+    return handle_exists(heap) ? heap->contact.path : NULL;
 }
 
 uint64_t shm_heap_id(shm_heap *heap)

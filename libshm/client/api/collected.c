@@ -8,20 +8,17 @@
 
 #include <errno.h>
 
-#include "client/cache/large.h"
 #include "client/cache/limit.h"
 #include "client/cache/pace.h"
-#include "client/cache/refill.h"
+#include "client/cache/take.h"
 #include "client/diagnose/profile.h"
-#include "client/handle/hold.h"
+#include "client/handle/thread_holds.h"
 #include "client/process/current.h"
 #include "heap/reach/barrier.h"
 #include "heap/span/mcentral.h"
 #include "os/error.h"
 
 enum {
-    TINY_GRANULES = TINY_BLOCK / TINY_GRANULE,
-    LARGEST_TINY = TINY_BLOCK - TINY_GRANULE,
     /* The fence in each call waits for the object's memory, so that is fetched in good time. */
     PREFETCH_BYTES = 1024,
 };
@@ -31,7 +28,7 @@ enum attempt { MADE, ABANDONED, NO_ROOM };
 int collected_hold(struct mcache *cache, shm_ref ref)
 {
     gc_write_barrier(cache->heap, 0, ref);
-    return mcache_hold(cache, ref);
+    return thread_holds_add(&cache->holds, cache->handle, cache->thread, ref);
 }
 
 /* How many granules of a tiny block the object takes, or 0 if it is not tiny. */
@@ -42,56 +39,29 @@ static uint32_t tiny_granules(const struct new_request *request)
     return max_u32((uint32_t)(request->size + TINY_GRANULE - 1) / TINY_GRANULE, 1);
 }
 
-static uint8_t tiny_end_bit(uint32_t granules_used)
+/* Takes a slot, and writes all that must be there before the object is live. */
+static struct taken_slot take_slot(struct mcache *cache, size_t size,
+                                   const struct new_request *request)
 {
-    return (uint8_t)(1U << (SLOT_TINY_SHIFT + granules_used - 1));
-}
-
-/* Adds an object to the thread's current tiny block, or returns 0 if it cannot.
- *
- * A block is black during the cycle in which it was made, so the collector neither frees it nor
- * writes its slot byte. Objects may therefore be added to it until the next cycle begins. */
-static shm_ref add_to_tiny_block(struct mcache *cache, size_t size, uint32_t granules)
-{
-    uint32_t used = TINY_GRANULES - cache->tiny_room;
-    bool misaligned = size == sizeof(uint64_t) && used * TINY_GRANULE % sizeof(uint64_t) != 0;
-    if (granules > cache->tiny_room || misaligned)
-        return 0;
-    shm_ref ref = 0;
-    atomic_store(&cache->slot->hazards[0], cache->tiny.ref);
-    if (gc_cycle(gc_state(cache->heap)) == cache->tiny_cycle) {
-        ref = cache->tiny.ref + used * TINY_GRANULE;
-        atomic_fetch_or(cache->tiny.slot, tiny_end_bit(used + granules));
+    bool zeroed = !request->unzeroed || size <= TINY_BLOCK ||
+                  (unlikely(cache->debug) && size <= MAX_SMALL_SIZE);
+    enum scanning scanning = request->nrefs > 0 || request->kind != OBJECT_PLAIN ? SCAN : NOSCAN;
+    struct taken_slot taken =
+        mcache_take(cache, &(struct slot_request){.size = size,
+                                                  .align = 1,
+                                                  .scanning = scanning,
+                                                  .contents = zeroed ? ZEROED : ANY_CONTENTS,
+                                                  .is_profiled = true,
+                                                  .caller = request->caller});
+    if (taken.large) {
+        store_release(&taken.large->nrefs, request->nrefs);
+    } else if (taken.slot.ref && scanning == SCAN) {
+        _Atomic uint8_t *slots =
+            (void *)(cache->base + mcache_span_of(cache, taken.slot.ref)->slots);
+        mspan_set_nrefs(slots, taken.span_class, (size_t)(taken.slot.slot - slots), request->nrefs);
     }
-    cache->tiny_room = ref ? cache->tiny_room - granules : 0;
-    return ref;
-}
-
-/* Takes a slot and records how many reference words it has. The ref is 0 at the limit. */
-static struct shm_inline_slot take_slot(struct mcache *cache, size_t size,
-                                        const struct new_request *request)
-{
-    enum scanning scanning = request->nrefs > 0 ? SCAN : NOSCAN;
-    if (size > MAX_SMALL_SIZE) {
-        struct mspan *span =
-            large_take(cache, size, 1, scanning, request->unzeroed ? ANY_CONTENTS : ZEROED);
-        if (!span)
-            return (struct shm_inline_slot){0};
-        store_release(&span->nrefs, request->nrefs);
-        return (struct shm_inline_slot){span->start, &span->large_slot};
-    }
-    unsigned span_class = span_class_of(size_class_of(size), scanning);
-    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
-    struct shm_inline_slot taken = {0};
-    if (!request->unzeroed || size <= TINY_BLOCK || unlikely(cache->debug)) {
-        taken = mcache_take_zeroed(cache, span_class, size);
-    } else if (!shm_inline_is_empty(bin) || mcache_refill(cache, span_class)) {
-        taken = shm_inline_take(bin);
-    }
-    if (taken.ref && scanning == SCAN) {
-        _Atomic uint8_t *slots = (void *)(cache->base + mcache_span_of(cache, taken.ref)->slots);
-        mspan_set_nrefs(slots, span_class, (size_t)(taken.slot - slots), request->nrefs);
-    }
+    if (taken.slot.ref && request->prepare)
+        request->prepare(cache->base + taken.slot.ref, request->context);
     return taken;
 }
 
@@ -106,13 +76,13 @@ static inline void note_collected_object(struct heap *heap, struct mspan *span)
 
 /* Makes a slot a live object in the thread's first hazard. Returns the collector's state as it was
  * before. The caller then makes a full fence, and calls colour_stands. */
-static inline uint64_t colour_slot(struct mcache *cache, struct shm_inline_slot taken, uint8_t kind)
+static inline uint64_t colour_slot(struct mcache *cache, struct shm_inline_slot taken, uint8_t bits)
 {
-    store_release(&cache->slot->hazards[0], taken.ref);
+    hazard_set_unfenced(cache->slot, taken.ref);
     uint64_t state = gc_state(cache->heap);
     /* Commit point. If the process is killed after this store, the object is garbage. Pairs with
      * the acquire in object_find. */
-    store_release(taken.slot, kind | gc_black(state));
+    store_release(taken.slot, bits | gc_black(state));
     return state;
 }
 
@@ -123,7 +93,7 @@ static inline bool colour_stands(struct mcache *cache, uint64_t state)
     if (likely(gc_cycle(gc_state(cache->heap)) == gc_cycle(state)))
         return true;
     gc_note_stale_garbage(cache->heap);
-    store_release(&cache->slot->hazards[0], 0);
+    hazard_clear(cache->slot);
     return false;
 }
 
@@ -131,37 +101,24 @@ static enum attempt try_new(struct mcache *cache, const struct new_request *requ
 {
     uint32_t granules = tiny_granules(request);
     size_t size = granules ? TINY_BLOCK : request->size;
-    struct shm_inline_slot taken = take_slot(cache, size, request);
-    if (!taken.ref)
+    struct taken_slot taken = take_slot(cache, size, request);
+    if (!taken.slot.ref)
         return NO_ROOM;
-    struct mspan *span = mcache_span_of(cache, taken.ref);
-    note_collected_object(cache->heap, span);
-    if (size > MAX_SMALL_SIZE)
-        profile_label(cache, span, request->caller);
-    uint8_t kind = granules ? tiny_end_bit(granules) : 0;
-    if (request->channel_capacity) {
-        kind = SLOT_CHANNEL;
-        racy_store(&((struct channel *)(cache->base + taken.ref))->capacity,
-                   request->channel_capacity);
-    }
-
-    uint64_t state = colour_slot(cache, taken, kind);
+    note_collected_object(cache->heap, mcache_span_of(cache, taken.slot.ref));
+    uint64_t state = colour_slot(cache, taken.slot,
+                                 granules ? tiny_end_bit(granules) : slot_bits_of(request->kind));
     full_fence();
-    enum attempt attempt = colour_stands(cache, state) ? MADE : ABANDONED;
-    mcache_end_refill(cache);
-    if (size > MAX_SMALL_SIZE)
-        large_publish(span);
-    if (size > MAX_SMALL_SIZE && attempt != MADE)
-        mspan_note_changed(cache->heap, (uint32_t)(span - cache->spans));
-    if (attempt != MADE)
-        return attempt;
-    if (granules && TINY_GRANULES - granules > cache->tiny_room) {
-        cache->tiny = taken;
-        cache->tiny_room = TINY_GRANULES - granules;
-        cache->tiny_cycle = gc_cycle(state);
+    bool stands = colour_stands(cache, state);
+    mcache_publish(cache, taken);
+    if (!stands) {
+        if (taken.large)
+            mspan_note_changed(cache->heap, (uint32_t)(taken.large - cache->spans));
+        return ABANDONED;
     }
-    pace_count(cache, size);
-    *ref = taken.ref;
+    if (granules)
+        tiny_block_offer(&cache->tiny, taken.slot, granules, gc_cycle(state));
+    pace_count(&cache->pace, cache->heap, size);
+    *ref = taken.slot.ref;
     return MADE;
 }
 
@@ -186,18 +143,15 @@ static __attribute__((noinline)) shm_ref make_slowly(struct mcache *cache,
     uint32_t granules = tiny_granules(request);
     struct new_object object = {request, 0};
     if (unlikely(request->size >= GC_BULKY_SIZE))
-        pace_before_bulky(cache, request->size);
+        pace_before_bulky(cache->handle, cache->slot, request->size);
     if (granules)
-        object.ref = add_to_tiny_block(cache, request->size, granules);
-    if (object.ref)
-        store_release(&cache->slot->hazards[0], object.ref);
-    else if (granules)
-        store_release(&cache->slot->hazards[0], 0);
+        object.ref =
+            tiny_block_add(&cache->tiny, cache->heap, cache->slot, request->size, granules);
     if (!object.ref && !attempt_new(cache, &object))
         limit_retry(cache, request->size, attempt_new, &object);
     if (!object.ref || request->size > MAX_SMALL_SIZE)
         return object.ref;
-    return profile_count(cache, object.ref, request->size, request->caller);
+    return mcache_count_new(cache, object.ref, request->size, request->caller);
 }
 
 /* ---- The fast path ---- */
@@ -209,7 +163,7 @@ static ALWAYS_INLINE struct shm_inline_bin *ready_bin(struct mcache *cache, size
     _Static_assert(SCAN + 1 == NOSCAN, "a size's scan class comes just before its noscan class");
     if (size - (LARGEST_TINY + 1) >= FINE_LIMIT - LARGEST_TINY ||
         cache->fast.next_sample < (int64_t)size ||
-        cache->collected_bytes + size >= PACE_REPORT_BYTES)
+        cache->pace.unreported + size >= PACE_REPORT_BYTES)
         return NULL;
     struct shm_inline_bin *bin = shm_inline_bin_for(&cache->fast, size) - (nrefs > 0);
     return shm_inline_is_empty(bin) ? NULL : bin;
@@ -236,7 +190,7 @@ static ALWAYS_INLINE struct shm_inline_slot take_quickly(struct mcache *cache,
     struct shm_inline_slot taken = shm_inline_take(bin);
     char *object = cache->base + taken.ref;
     cache->fast.next_sample -= (int64_t)size;
-    cache->collected_bytes += size;
+    cache->pace.unreported += size;
     prefetch_for_write(object + PREFETCH_BYTES);
     if (!unzeroed)
         zero_slot(object, bin->size);
@@ -251,7 +205,7 @@ static ALWAYS_INLINE struct shm_inline_slot take_quickly(struct mcache *cache,
 /* Makes an object with no hold, and leaves it in the thread's first hazard. */
 static shm_ref collected_make(struct mcache *cache, const struct new_request *request)
 {
-    struct shm_inline_bin *bin = cache->debug || request->channel_capacity
+    struct shm_inline_bin *bin = cache->debug || request->kind != OBJECT_PLAIN
                                      ? NULL
                                      : ready_bin(cache, request->size, request->nrefs);
     if (likely(bin)) {
@@ -268,8 +222,8 @@ static shm_ref collected_make(struct mcache *cache, const struct new_request *re
 /* Holds the object, if not 0, that has just been made. */
 static __attribute__((noinline)) shm_ref hold_new(struct mcache *cache, shm_ref ref)
 {
-    bool failed = ref && mcache_hold(cache, ref) != 0;
-    store_release(&cache->slot->hazards[0], 0);
+    bool failed = ref && thread_holds_add(&cache->holds, cache->handle, cache->thread, ref) != 0;
+    hazard_clear(cache->slot);
     if (!failed)
         return ref;
     full_fence();
@@ -292,14 +246,16 @@ static __attribute__((noinline)) shm_ref new_slowly(shm_heap *handle, size_t siz
         error_set(EINVAL, "%zu references do not fit in %zu bytes; each takes 8", nrefs, size);
         return 0;
     }
-    return collected_new(cache, &(struct new_request){size, nrefs, 0, caller, unzeroed});
+    return collected_new(cache,
+                         &(struct new_request){
+                             .size = size, .nrefs = nrefs, .caller = caller, .unzeroed = unzeroed});
 }
 
 /* As collected_new, but locking the thread's holds also serves as the fence after colour_slot. */
 static ALWAYS_INLINE shm_ref new_object(shm_heap *handle, size_t size, size_t nrefs, bool unzeroed)
 {
     struct mcache *cache = thread_cache();
-    struct quick_holds *quick = cache->quick_holds;
+    struct quick_holds *quick = cache->holds.quick;
     struct shm_inline_bin *bin;
     if (likely(cache->fast.handle == handle && quick && nrefs <= size / sizeof(shm_ref) &&
                (bin = ready_bin(cache, size, nrefs)))) {
@@ -310,7 +266,7 @@ static ALWAYS_INLINE shm_ref new_object(shm_heap *handle, size_t size, size_t nr
                    quick_holds_have_room(quick, taken.ref))) {
             quick_holds_fill(quick, taken.ref, state);
             quick_holds_unlock(quick);
-            store_release(&cache->slot->hazards[0], 0);
+            hazard_clear(cache->slot);
             return taken.ref;
         }
         if (locked)

@@ -2,13 +2,16 @@
 #ifndef SHM_CLIENT_API_COLLECTED_H
 #define SHM_CLIENT_API_COLLECTED_H
 
-#include "client/handle/mcache.h"
+#include "client/cache/mcache.h"
 
 struct new_request {
     size_t size, nrefs;
-    uint64_t channel_capacity; /* makes it a channel */
     const void *caller;
     bool unzeroed; /* only for an object with no references */
+    enum object_kind kind;
+    /* Optional. It fills in the zeroed object, before anyone else can find it. */
+    void (*prepare)(void *object, const void *context);
+    const void *context;
 };
 
 /* As shm_new, whose checks the caller has made. */

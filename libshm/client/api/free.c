@@ -4,8 +4,8 @@
  * The usual free of a small object takes no lock and no atomic read-modify-write, whoever owns the
  * span. The first free since a span was last scanned announces the span, which takes atomic
  * instructions and may adopt a span or give one back. Freeing a sampled object removes its sample.
- * Freeing a large one takes a compare-and-swap, and a transaction if spans must leave the thread's
- * cache. No free waits for a lock.
+ * Freeing a large one takes a compare-and-swap, and a shard_tx if spans must leave the thread's
+ * cache. A free waits only if a dead thread still owns the large object's span: see large_own.
  *
  * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
  * large one, and free_slow whatever is unusual or wrong. Each rarer case is a tail call, so the
@@ -15,6 +15,7 @@
 #include "client/api/lookup.h"
 #include "client/cache/debug_free.h"
 #include "client/cache/large.h"
+#include "client/cache/lifecycle.h"
 #include "client/cache/release.h"
 #include "client/diagnose/profile.h"
 #include "client/process/current.h"
@@ -70,7 +71,7 @@ static int free_unless_marked(shm_heap *handle, shm_ref ref, uint8_t mark)
 
     if (object_find(cache->heap, ref, &object) == SHM_LIFETIME_MANUAL && !(object.state & mark)) {
         if (object.state & SLOT_SAMPLED)
-            profile_forget(cache, ref);
+            profile_forget(&cache->sampler, ref);
         if (object.view.kind == SPAN_SMALL && !cache->debug)
             return free_small(cache, object.view.span, (struct shm_inline_slot){ref, object.slot});
         if (cache->debug ? debug_free(cache, &object, ref)

@@ -31,13 +31,13 @@ static bool resize_large(struct mcache *cache, struct object *object, size_t siz
     if (!large_own(cache, span, object->view.start))
         return false;
     bool resized = fits_its_span(cache->heap, size, object->size);
-    if (!resized && size > MAX_SMALL_SIZE && !grow_is_hopeless(cache->heap, size)) {
+    if (!resized && size > MAX_SMALL_SIZE && !heap_can_never_fit(cache->heap, size)) {
         uint32_t npages = (uint32_t)(round_up(size, PAGE_BYTES) / PAGE_BYTES);
         resized = npages <= span->npages ? mheap_shrink_span(cache->heap, &object->view, npages)
                                          : grow_in_place(cache, &object->view, npages);
     }
     if (resized)
-        profile_label(cache, span, caller);
+        profile_label(&cache->sampler, span, caller);
     large_publish(span);
     return resized;
 }
@@ -72,7 +72,7 @@ static size_t with_room_to_grow(const struct mcache *cache, const struct object 
 static inline shm_ref move(struct mcache *cache, shm_ref from, shm_ref to, size_t bytes)
 {
     memcpy(cache->base + to, cache->base + from, bytes);
-    shm_free(mcache_handle(cache), from);
+    shm_free(cache->handle, from);
     return to;
 }
 
@@ -83,7 +83,7 @@ static shm_ref move_outgrown(struct mcache *cache, const struct object *object, 
     shm_ref from = object->view.start;
     memcpy(cache->base + to, cache->base + from, object->size);
     if (!large_free_uncached(cache, object->view.span, from))
-        shm_free(mcache_handle(cache), from); /* which reports the misuse */
+        shm_free(cache->handle, from); /* which reports the misuse */
     return to;
 }
 
@@ -152,6 +152,7 @@ shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size)
         old && size < LEAST_ROOMY_SIZE ? ready_bin(cache, heap, size) : NULL;
     if (!bin)
         return realloc_slow(heap, ref, size, CALLER);
-    shm_ref moved = profile_count(cache, shm_inline_make_live(shm_inline_take(bin)), size, CALLER);
+    shm_ref moved =
+        mcache_count_new(cache, shm_inline_make_live(shm_inline_take(bin)), size, CALLER);
     return move(cache, ref, moved, min_u64(size, old->size));
 }

@@ -6,11 +6,11 @@
 #include "client/api/lookup.h"
 #include "client/cache/limit.h"
 #include "client/handle/handle.h"
-#include "client/handle/hold.h"
+#include "client/handle/thread_holds.h"
 #include "client/process/current.h"
 #include "heap/reach/barrier.h"
 #include "heap/span/object.h"
-#include "heap/table/special.h"
+#include "heap/table/finalizer.h"
 #include "os/error.h"
 
 int shm_enter(shm_heap *heap)
@@ -50,7 +50,7 @@ int shm_hold(shm_heap *heap, shm_ref ref)
 int shm_release(shm_heap *heap, shm_ref ref)
 {
     struct mcache *cache = mcache_of(heap);
-    return cache ? mcache_drop_hold(cache, ref) : -1;
+    return cache ? thread_holds_drop(&cache->holds, cache->handle, cache->slot, ref) : -1;
 }
 
 /* The address of a reference word, or NULL with the error set. */

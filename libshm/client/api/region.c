@@ -12,9 +12,8 @@
 #include "client/handle/handle.h"
 #include "client/process/current.h"
 #include "heap/span/mcentral.h"
+#include "os/array.h"
 #include "os/error.h"
-
-#define REGION_CHUNK_BYTES (REGION_CHUNK_PAGES * PAGE_BYTES)
 
 /* A larger object gets a span of its own, so no more than a quarter of a chunk is left unused. */
 #define MAX_SHARED_SIZE (REGION_CHUNK_BYTES / 4)
@@ -31,14 +30,14 @@ struct shm_region {
 static bool keep_chunk(struct mcache *cache, uint32_t id)
 {
     struct mspan *span = &cache->spans[id];
-    if (span->npages != REGION_CHUNK_PAGES || cache->region_chunk_count == CACHED_REGION_CHUNKS ||
-        cache->region_chunk_count * REGION_CHUNK_BYTES >= cache->budget_ceiling / 4 ||
+    if (span->npages != REGION_CHUNK_PAGES || cache->regions.count == CACHED_REGION_CHUNKS ||
+        region_chunks_bytes(&cache->regions) >= cache->budget.ceiling / 4 ||
         !mcache_make_room(cache, REGION_CHUNK_BYTES))
         return false;
     uint64_t bits = min_u64(load_relaxed(&span->region_used), REGION_CHUNK_BYTES) / REGION_ALIGN;
     store_release(&span->region_used, 0);
     record_clear(cache->base + span->slots, round_up(bits, 64) / 8);
-    cache->region_chunks[cache->region_chunk_count++] = id;
+    cache->regions.spans[cache->regions.count++] = id;
     return true;
 }
 
@@ -50,7 +49,7 @@ static void destroy(shm_region *region, struct mcache *cache)
     for (size_t i = 0; i < region->count && region->client == heap->client; i++) {
         const struct mspan *span = &heap->spans[region->spans[i]];
         if (cache && unlikely(cache->debug))
-            debug_poison(cache, span->start, load_relaxed(&span->region_used));
+            debug_poison(&cache->debugger, span->start, load_relaxed(&span->region_used));
         if (!cache || !keep_chunk(cache, region->spans[i]))
             mspan_discard(heap, region->spans[i]);
     }
@@ -108,24 +107,22 @@ struct region_growth {
 static bool try_to_grow(struct mcache *cache, void *context)
 {
     struct region_growth *growth = context;
-    if (growth->request.npages != REGION_CHUNK_PAGES || cache->region_chunk_count == 0)
+    if (growth->request.npages != REGION_CHUNK_PAGES || cache->regions.count == 0)
         return grow(cache, &growth->request, &growth->grant);
-    growth->grant.id = cache->region_chunks[--cache->region_chunk_count];
+    growth->grant.id = cache->regions.spans[--cache->regions.count];
     return true;
 }
 
 /* Adds an empty span of at least `bytes` to the region. NULL with the error set. */
 static struct mspan *add_span(shm_region *region, struct mcache *cache, uint64_t bytes)
 {
-    if (region->count == region->room) {
-        uint32_t *grown = reallocarray(region->spans, 2 * region->room + 4, sizeof *grown);
-        if (!grown) {
-            error_from_errno("cannot lengthen a region's list of spans");
-            return NULL;
-        }
-        region->spans = grown;
-        region->room = 2 * region->room + 4;
+    uint32_t *spans =
+        array_with_room(region->spans, &region->room, region->count + 1, sizeof *spans);
+    if (!spans) {
+        error_from_errno("cannot lengthen a region's list of spans");
+        return NULL;
     }
+    region->spans = spans;
     struct region_growth growth = {
         .request = {.state = SPAN_FOR_REGION,
                     .span_class = span_class_of(0, NOSCAN),
@@ -134,7 +131,7 @@ static struct mspan *add_span(shm_region *region, struct mcache *cache, uint64_t
                     .owner = region->client,
                     .prefault = PREFAULT},
     };
-    if ((grow_is_hopeless(cache->heap, bytes) || !try_to_grow(cache, &growth)) &&
+    if ((heap_can_never_fit(cache->heap, bytes) || !try_to_grow(cache, &growth)) &&
         !limit_retry(cache, bytes, try_to_grow, &growth))
         return NULL;
     region->spans[region->count++] = growth.grant.id;
@@ -173,7 +170,7 @@ shm_ref shm_region_alloc(shm_region *region, size_t size)
         span = add_span(region, cache, shared ? REGION_CHUNK_BYTES : bytes);
         if (!span)
             return 0;
-        profile_label(cache, span, __builtin_return_address(0));
+        profile_label(&cache->sampler, span, __builtin_return_address(0));
         if (shared)
             region->chunk = span;
     }

@@ -3,7 +3,7 @@
 #ifndef SHM_CLIENT_API_REGION_H
 #define SHM_CLIENT_API_REGION_H
 
-#include "client/handle/mcache.h"
+#include <shm/shm.h>
 
 /* Frees every region of a handle that is being detached. */
 void regions_discard(shm_heap *handle);

@@ -14,13 +14,10 @@
 #include "heap/reach/barrier.h"
 #include "heap/reach/roots.h"
 #include "heap/span/object.h"
+#include "os/array.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"
-
-/* The longest sleep. It bounds the delay when the process that sets a root is killed before it can
- * wake the waiters. */
-#define NAP (50 * MILLISECOND)
 
 static bool is_valid_name(const char *name)
 {
@@ -136,13 +133,11 @@ static shm_ref wait_until(struct heap *heap, const char *name, uint64_t deadline
         shm_ref ref = roots_get(heap, name);
         if (ref)
             return ref;
-        uint64_t nap = deadline_left(deadline, NAP);
-        if (nap == 0) {
+        if (futex_nap(additions, seen, deadline) == NAP_PAST_DEADLINE) {
             error_set(ETIMEDOUT, "no one has set root \"%s\" in time; check the name and the heap",
                       name);
             return 0;
         }
-        futex_wait(additions, seen, nap);
     }
 }
 
@@ -196,15 +191,10 @@ static void list_root(const struct root_copy *root, void *context)
     struct listing *listing = context;
     if (root->expired || listing->out_of_memory)
         return;
-    if (listing->count == listing->room) {
-        size_t room = 2 * listing->room + 1;
-        struct listed_root *grown = reallocarray(listing->roots, room, sizeof *grown);
-        if (grown) {
-            listing->roots = grown;
-            listing->room = room;
-        }
-    }
-    char *name = listing->count < listing->room ? strdup(root->name) : NULL;
+    struct listed_root *grown =
+        array_with_room(listing->roots, &listing->room, listing->count + 1, sizeof *grown);
+    listing->roots = grown ? grown : listing->roots;
+    char *name = grown ? strdup(root->name) : NULL;
     if (name)
         listing->roots[listing->count++] = (struct listed_root){name, root->value};
     listing->out_of_memory = !name;

@@ -18,49 +18,47 @@ static uint64_t pool_bytes(const struct heap *heap)
     return heap_limit(heap) / LIMIT_PER_POOL;
 }
 
-static uint64_t drawn_by_others(const struct mcache *cache)
+static uint64_t drawn_by_others(const struct heap *heap, uint32_t thread)
 {
-    const struct heap *heap = cache->heap;
     uint64_t pages = 0;
     for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++)
-        pages += slot == cache->thread ? 0 : atomic_load(&heap->threads[slot].budget);
+        pages += slot == thread ? 0 : atomic_load(&heap->threads[slot].budget);
     return pages * PAGE_BYTES;
 }
 
-void budget_set_ceiling(struct mcache *cache)
+void budget_set_ceiling(struct budget *budget, const struct heap *heap)
 {
-    cache->budget_ceiling = min_u64(pool_bytes(cache->heap) / 2, MAX_BUDGET);
+    budget->ceiling = min_u64(pool_bytes(heap) / 2, MAX_BUDGET);
 }
 
 /* The budget is published first and the sum is checked afterwards. Of two threads that race for the
  * last of the pool, at least one then sees the other's. */
-static bool draw(struct mcache *cache, uint64_t budget)
+static bool draw(struct heap *heap, uint32_t thread, uint64_t bytes)
 {
-    atomic_store(&cache->slot->budget, (uint32_t)(budget / PAGE_BYTES));
-    return drawn_by_others(cache) + budget <= pool_bytes(cache->heap);
+    atomic_store(&heap->threads[thread].budget, (uint32_t)(bytes / PAGE_BYTES));
+    return drawn_by_others(heap, thread) + bytes <= pool_bytes(heap);
 }
 
-void budget_review(struct mcache *cache, uint64_t need)
+void budget_review(struct budget *budget, struct heap *heap, uint32_t thread, uint64_t need)
 {
-    uint64_t pool = pool_bytes(cache->heap);
-    uint64_t others = min_u64(drawn_by_others(cache), pool);
-    budget_set_ceiling(cache);
-    uint64_t budget = min_u64(min_u64(2 * need, (pool - others) / 2), MAX_BUDGET);
+    uint64_t pool = pool_bytes(heap);
+    uint64_t others = min_u64(drawn_by_others(heap, thread), pool);
+    budget_set_ceiling(budget, heap);
+    uint64_t bytes = min_u64(min_u64(2 * need, (pool - others) / 2), MAX_BUDGET);
     /* The second half of the pool is for threads that have shown themselves busy, by going on after
      * a refusal. Workers that allocate a little and then sleep cannot use it up. */
-    if (others > pool / 2 && !cache->budget_refused)
-        budget = min_u64(budget, cache->budget);
-    budget -= budget % PAGE_BYTES;
-    if (budget <= cache->budget || draw(cache, budget))
-        cache->budget = budget;
-    cache->budget_refused = cache->budget < need;
-    cache->budget_wait =
-        cache->budget_refused ? REQUESTS_PER_REVIEW + heap_thread_count(cache->heap) : 0;
+    if (others > pool / 2 && !budget->refused)
+        bytes = min_u64(bytes, budget->bytes);
+    bytes -= bytes % PAGE_BYTES;
+    if (bytes <= budget->bytes || draw(heap, thread, bytes))
+        budget->bytes = bytes;
+    budget->refused = budget->bytes < need;
+    budget->wait = budget->refused ? REQUESTS_PER_REVIEW + heap_thread_count(heap) : 0;
 }
 
-void budget_return(struct mcache *cache)
+void budget_return(const struct budget *budget, struct thread *slot, uint64_t kept)
 {
-    uint32_t pages = (uint32_t)(max_u64(cache->budget, mcache_bytes(cache)) / PAGE_BYTES);
-    if (load_relaxed(&cache->slot->budget) != pages)
-        store_release(&cache->slot->budget, pages);
+    uint32_t pages = (uint32_t)(max_u64(budget->bytes, kept) / PAGE_BYTES);
+    if (load_relaxed(&slot->budget) != pages)
+        store_release(&slot->budget, pages);
 }

@@ -17,8 +17,8 @@ enum {
     PAGES_PER_SAMPLE = 16,
 };
 
-/* Multiples of 2^32 over the golden ratio spread evenly, and fall in step with no stride. */
-#define SAMPLE_STEP 0x9e3779b9U
+/* Its multiples spread evenly, and fall in step with no stride. */
+#define SAMPLE_STEP ((uint32_t)(GOLDEN_RATIO >> 32))
 
 /* A place between the header and the objects, which nothing touches. */
 #define HOLE_OFFSET (OBJECTS_OFFSET / 4 * 3)
@@ -38,19 +38,19 @@ static int fd_at_hand(const struct heap *heap)
     return is_open ? fd : -1;
 }
 
-/* A thread that has long filled its objects may stop doing so, so it cannot save without end. */
-static void add_credit(struct mcache *cache, int64_t bytes)
+/* The credit has a cap. Otherwise a thread that has filled its objects for a long time could save
+ * up enough to waste a great deal once it stops filling them. */
+static void add_credit(struct prefault_credit *credit, const struct heap *heap, int64_t bytes)
 {
-    int64_t most = bytes_of(pagealloc_high_water(&cache->heap->objects)) / USED_PER_WASTED +
-                   (int64_t)HUGE_PAGE_BYTES;
-    cache->credit.bytes = cache->credit.bytes + bytes < most ? cache->credit.bytes + bytes : most;
+    int64_t most =
+        bytes_of(pagealloc_high_water(&heap->objects)) / USED_PER_WASTED + (int64_t)HUGE_PAGE_BYTES;
+    credit->bytes = credit->bytes + bytes < most ? credit->bytes + bytes : most;
 }
 
 /* A prefaulted page is resident whether or not it was touched, so only its contents can tell. The
  * probe's last page is left out, since the object may end anywhere in it. */
-static void sample_probe(struct mcache *cache, int fd)
+static void sample_probe(struct prefault_credit *credit, const struct heap *heap, int fd)
 {
-    struct prefault_credit *credit = &cache->credit;
     uint32_t first = min_u32(credit->probe.page, credit->probe.end - 2);
     uint32_t pages = credit->probe.end - 1 - first;
     uint32_t samples = min_u32(1 + pages / PAGES_PER_SAMPLE, MOST_SAMPLES);
@@ -63,47 +63,47 @@ static void sample_probe(struct mcache *cache, int fd)
             first * PAGE_BYTES + ((uint64_t)credit->phase * pages >> (32 - PAGE_SHIFT));
         if (offset < credit->paid_end * PAGE_BYTES)
             earned += mem_has_nonzero(fd, offset) ? share + share / USED_PER_WASTED : 0;
-        else if (mem_was_written(fd, cache->base, offset, HOLE_OFFSET))
+        else if (mem_was_written(fd, heap->base, offset, HOLE_OFFSET))
             earned += share / USED_PER_WASTED;
     }
-    add_credit(cache, earned);
+    add_credit(credit, heap, earned);
     credit->probe.end = 0;
 }
 
-static uint32_t step_for(const struct mcache *cache, uint64_t heap_bytes)
+static uint32_t step_for(const struct prefault_credit *credit, const struct heap *heap,
+                         uint64_t heap_bytes)
 {
     uint64_t most = heap_bytes / USED_PER_WASTED;
     /* Prefaulting fills the spans of all threads. That is worth it for one that grows the heap a
      * lot, or else if the heap is large beside those spans. */
-    if (most < BATCH_BYTES || (cache->credit.bytes < (int64_t)BATCH_BYTES &&
-                               most < (heap_thread_count(cache->heap) - 1) * UNTOUCHED_PER_THREAD))
+    if (most < BATCH_BYTES || (credit->bytes < (int64_t)BATCH_BYTES &&
+                               most < (heap_thread_count(heap) - 1) * UNTOUCHED_PER_THREAD))
         return 0;
-    return most >= HUGE_PAGE_BYTES && prefault_wants_huge(cache->heap) ? PAGES_PER_HUGE_PAGE
-                                                                       : PREFAULT_BATCH_PAGES;
+    return most >= HUGE_PAGE_BYTES && prefault_wants_huge(heap) ? PAGES_PER_HUGE_PAGE
+                                                                : PREFAULT_BATCH_PAGES;
 }
 
 /* The step in which the heap is large enough to grow. Pages in use that were never touched do not
  * make it larger, but finding that out takes system calls. */
-static uint32_t choose_step(struct mcache *cache, uint64_t in_use)
+static uint32_t choose_step(const struct prefault_credit *credit, const struct heap *heap,
+                            uint64_t in_use)
 {
-    return step_for(cache, in_use)
-               ? step_for(cache, min_u64(in_use, mem_resident_bytes(fd_at_hand(cache->heap))))
+    return step_for(credit, heap, in_use)
+               ? step_for(credit, heap, min_u64(in_use, mem_resident_bytes(fd_at_hand(heap))))
                : 0;
 }
 
-struct prefault_plan credit_plan(struct mcache *cache, struct growth growth)
+struct prefault_plan credit_plan(struct prefault_credit *credit, const struct heap *heap,
+                                 struct growth growth)
 {
-    struct heap *heap = cache->heap;
-    struct prefault_credit *credit = &cache->credit;
     uint64_t in_use = heap_bytes_in_use(heap);
-    /* Prefaulting reads the pages, which in debug mode may be protected. */
-    if (!prefault_is_possible(heap) || cache->debug ||
+    if (!prefault_is_possible(heap) ||
         in_use + growth.npages * PAGE_BYTES < BATCH_BYTES * USED_PER_WASTED)
         return (struct prefault_plan){0};
 
     uint32_t guessed = growth.npages - growth.certain;
     if (guessed > 0 && credit->probe.end)
-        sample_probe(cache, fd_at_hand(heap));
+        sample_probe(credit, heap, fd_at_hand(heap));
     int64_t spare = credit->bytes - bytes_of(guessed);
     if (guessed > 0 && spare < 0)
         return (struct prefault_plan){
@@ -111,7 +111,7 @@ struct prefault_plan credit_plan(struct mcache *cache, struct growth growth)
 
     /* The pages beyond a guess are a guess too. Those beyond a small span are not, unless the
      * thread is in debt because large objects have been taking them. */
-    uint32_t step = choose_step(cache, in_use);
+    uint32_t step = choose_step(credit, heap, in_use);
     if (step == PAGES_PER_HUGE_PAGE && spare < (guessed > 0 ? bytes_of(step) : 0))
         step = PREFAULT_BATCH_PAGES;
     if (spare < (guessed > 0 ? bytes_of(step) : -bytes_of(step)))
@@ -119,20 +119,20 @@ struct prefault_plan credit_plan(struct mcache *cache, struct growth growth)
     return (struct prefault_plan){guessed > 0 || step > 0 ? growth.npages : 0, step};
 }
 
-void credit_spend(struct mcache *cache, struct growth growth, uint32_t page, struct page_run fresh)
+void credit_spend(struct prefault_credit *credit, const struct heap *heap, struct growth growth,
+                  uint32_t page, struct page_run fresh)
 {
-    struct prefault_credit *credit = &cache->credit;
     uint32_t end = page + growth.npages;
     uint32_t guess = page + growth.certain;
     /* An object that begins in the pages which were prefaulted ahead has to pay for those too. */
     uint32_t first = fresh.page == credit->ahead.end ? credit->ahead.page : fresh.page;
     credit->ahead = (struct page_run){end, max_u32(end, fresh.end)};
     if (guess == end) {
-        add_credit(cache, bytes_of(credit->ahead.end - fresh.page) / USED_PER_WASTED);
+        add_credit(credit, heap, bytes_of(credit->ahead.end - fresh.page) / USED_PER_WASTED);
         return;
     }
     if (fresh.page < guess)
-        add_credit(cache, bytes_of(guess - fresh.page) / USED_PER_WASTED);
+        add_credit(credit, heap, bytes_of(guess - fresh.page) / USED_PER_WASTED);
     credit->probe = (struct page_run){max_u32(first, guess), end};
     credit->paid_end = max_u32(fresh.end, credit->probe.page);
     credit->bytes -= bytes_of(credit->paid_end - credit->probe.page);

@@ -12,8 +12,15 @@
 #ifndef SHM_CLIENT_CACHE_CREDIT_H
 #define SHM_CLIENT_CACHE_CREDIT_H
 
-#include "client/handle/mcache.h"
 #include "heap/span/mheap.h"
+
+struct prefault_credit {
+    int64_t bytes;         /* that may be prefaulted on a guess; negative in debt */
+    struct page_run probe; /* the fresh part of the latest large object; its end is 0 if none */
+    uint32_t paid_end;     /* the probe was prefaulted up to this page, which may lie beyond it */
+    uint32_t phase;        /* where the latest sample lay in its probe, as a fraction of 2^32 */
+    struct page_run ahead; /* the free pages that it prefaulted beyond its latest growth */
+};
 
 /* Pages that are about to be taken, of which some are fresh. */
 struct growth {
@@ -22,9 +29,11 @@ struct growth {
 };
 
 /* Decides how much of them, and beyond them, to prefault. */
-struct prefault_plan credit_plan(struct mcache *cache, struct growth growth);
+struct prefault_plan credit_plan(struct prefault_credit *credit, const struct heap *heap,
+                                 struct growth growth);
 
 /* Accounts for the pages, which were taken at `page`, and for the run that is being prefaulted. */
-void credit_spend(struct mcache *cache, struct growth growth, uint32_t page, struct page_run fresh);
+void credit_spend(struct prefault_credit *credit, const struct heap *heap, struct growth growth,
+                  uint32_t page, struct page_run fresh);
 
 #endif

@@ -11,12 +11,12 @@
 #include "client/cache/release.h"
 #include "client/diagnose/debug.h"
 
-/* A transaction's tag is spared, since it shows who must finish this free after a kill. */
+/* A transaction's tag is left alone, since it shows who must finish this free after a kill. */
 static void poison(const struct mcache *cache, const struct object *object, shm_ref ref,
                    uint64_t bytes)
 {
     uint64_t spared = object->state & SLOT_TAGGED ? sizeof(uint64_t) : 0;
-    debug_poison(cache, ref + spared, bytes - spared);
+    debug_poison(&cache->debugger, ref + spared, bytes - spared);
 }
 
 static bool free_large(struct mcache *cache, const struct object *object, shm_ref ref)
@@ -30,7 +30,7 @@ static bool free_large(struct mcache *cache, const struct object *object, shm_re
     poison(cache, object, ref, view.elemsize);
     /* Commit point, as in large_free. */
     store_release(view.slots, SLOT_FREE);
-    debug_quarantine(cache, &view);
+    debug_quarantine(&cache->debugger, &view, cache->budget.ceiling);
     return true;
 }
 
@@ -42,7 +42,7 @@ static void free_small(struct mcache *cache, const struct object *object, shm_re
     store_release(object->slot, SLOT_FREE);
     if (object->view.owner == cache->thread) {
         store_relaxed(&object->view.span->announced, 1);
-        debug_forbid_freed(cache, ref, object->size);
+        debug_forbid_freed(&cache->debugger, ref, object->size);
     } else {
         mcache_announce(cache, object->view.span);
     }

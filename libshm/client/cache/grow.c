@@ -19,13 +19,21 @@ enum { MAX_SWEEP_HALVINGS = 4 };
 
 static void reuse_before_growth(struct mcache *cache, uint32_t npages)
 {
-    cache->grown_bytes += npages * PAGE_BYTES;
-    if (cache->grown_bytes >= RELEASE_INTERVAL) {
-        cache->grown_bytes = 0;
+    cache->growth.bytes += npages * PAGE_BYTES;
+    if (cache->growth.bytes >= RELEASE_INTERVAL) {
+        cache->growth.bytes = 0;
         mcache_release_empty(cache);
     }
-    bool found = sweep_before_growth(cache->heap, npages, cache->sweep_halvings);
-    cache->sweep_halvings = found ? 0 : min_u32(cache->sweep_halvings + 1, MAX_SWEEP_HALVINGS);
+    bool found = sweep_before_growth(cache->heap, npages, cache->growth.sweep_halvings);
+    cache->growth.sweep_halvings =
+        found ? 0 : min_u32(cache->growth.sweep_halvings + 1, MAX_SWEEP_HALVINGS);
+}
+
+/* Prefaulting reads the pages, which in debug mode may be protected. */
+static struct prefault_plan plan_prefault(struct mcache *cache, struct growth growth)
+{
+    return cache->debug ? (struct prefault_plan){0}
+                        : credit_plan(&cache->growth.credit, cache->heap, growth);
 }
 
 static void prefault(struct mcache *cache, struct growth growth, uint32_t page,
@@ -33,7 +41,7 @@ static void prefault(struct mcache *cache, struct growth growth, uint32_t page,
 {
     if (fresh.page == page + growth.npages)
         return; /* Every page was dirty after all. */
-    credit_spend(cache, growth, page, fresh);
+    credit_spend(&cache->growth.credit, cache->heap, growth, page, fresh);
     prefault_run(cache->heap, fresh);
 }
 
@@ -44,7 +52,7 @@ static enum mheap_result take_fresh_span(struct mcache *cache, struct span_reque
     if (span_class_is_large(request->span_class))
         growth.certain = request->prefault == PREFAULT_HALF ? request->npages / 2 : 0;
     if (request->prefault != FAULT_ON_TOUCH)
-        request->plan = credit_plan(cache, growth);
+        request->plan = plan_prefault(cache, growth);
     request->may_grow = true;
     enum mheap_result result = mheap_alloc_span(cache->heap, request, grant);
     if (result == MHEAP_DONE && request->prefault != FAULT_ON_TOUCH)
@@ -56,7 +64,7 @@ static enum mheap_result take_fresh_span(struct mcache *cache, struct span_reque
 bool grow(struct mcache *cache, struct span_request *request, struct span_grant *grant)
 {
     struct heap *heap = cache->heap;
-    reconnect_if_unserved(mcache_handle(cache));
+    reconnect_if_unserved(cache->handle);
     if (grow_must_wait(cache, request->npages))
         return false;
     request->may_grow = false;
@@ -64,14 +72,14 @@ bool grow(struct mcache *cache, struct span_request *request, struct span_grant 
     enum mheap_result result = mheap_alloc_span(heap, request, grant);
     if (result == MHEAP_WOULD_GROW) {
         /* The pages that were last prefaulted ahead have been used up since, so they count too. */
-        const struct page_run *ahead = &cache->credit.ahead;
+        const struct page_run *ahead = &cache->growth.credit.ahead;
         reuse_before_growth(cache, request->npages + (ahead->end - ahead->page));
         result = mheap_alloc_span(heap, request, grant);
     }
     if (result == MHEAP_WOULD_GROW)
         result = take_fresh_span(cache, request, grant);
     cache->pages = pagealloc_opened(&heap->objects);
-    profile_note_growth(cache);
+    profile_note_growth(&cache->sampler);
     return result == MHEAP_DONE;
 }
 
@@ -87,15 +95,10 @@ bool grow_in_place(struct mcache *cache, const struct span_view *view, uint32_t 
         return false;
     struct prefault_plan plan = {0};
     if (known < growth.npages || !pagealloc_all_dirty(space, page, known))
-        plan = credit_plan(cache, growth);
+        plan = plan_prefault(cache, growth);
     struct page_run fresh;
     if (!mheap_extend_span(cache->heap, view, npages, plan, &fresh))
         return false;
     prefault(cache, growth, page, fresh);
     return true;
-}
-
-bool grow_is_hopeless(const struct heap *heap, size_t size)
-{
-    return size > min_u64(load_relaxed(&heap->header->mheap.limit), heap->capacity);
 }

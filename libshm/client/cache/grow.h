@@ -2,7 +2,7 @@
 #ifndef SHM_CLIENT_CACHE_GROW_H
 #define SHM_CLIENT_CACHE_GROW_H
 
-#include "client/handle/mcache.h"
+#include "client/cache/mcache.h"
 #include "heap/page/memory_queue.h"
 #include "heap/span/mheap.h"
 
@@ -16,10 +16,8 @@ bool grow_in_place(struct mcache *cache, const struct span_view *view, uint32_t 
 /* True if other threads wait for the memory that this one would take. */
 static inline bool grow_must_wait(const struct mcache *cache, uint32_t npages)
 {
-    return memory_queue_blocks(cache->heap, cache->thread, npages) && !cache->ignores_queue;
+    return memory_queue_blocks(cache->heap, cache->thread, npages) &&
+           !cache->at_limit.ignores_queue;
 }
-
-/* True if no amount of freeing could make room for `size` bytes. */
-bool grow_is_hopeless(const struct heap *heap, size_t size);
 
 #endif

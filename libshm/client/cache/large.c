@@ -16,13 +16,13 @@ static const enum prefault prefault_for[] = {
 struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum scanning scanning,
                          enum contents contents)
 {
-    if (grow_is_hopeless(cache->heap, size))
+    if (heap_can_never_fit(cache->heap, size))
         return NULL;
     uint32_t npages = max_u32((uint32_t)((size + PAGE_BYTES - 1) / PAGE_BYTES), 1);
     bool cacheable = npages <= LARGE_CACHED_PAGES && align <= PAGE_BYTES && scanning == NOSCAN;
-    struct mspan *span = cacheable ? large_bins_take(cache, npages) : NULL;
+    struct mspan *span = cacheable ? large_bins_take(&cache->large, npages) : NULL;
     uint32_t needzero = span ? span->npages : 0;
-    cache->large_hits += span != NULL;
+    cache->large.hits += span != NULL;
     if (!span) {
         struct span_request request = {
             .state = SPAN_IN_USE,
@@ -46,9 +46,9 @@ struct mspan *large_take(struct mcache *cache, size_t size, size_t align, enum s
 static void keep_or_give_back(struct mcache *cache, struct mspan *span)
 {
     uint64_t bytes = span->npages * PAGE_BYTES;
-    if (bytes <= cache->budget_ceiling / 2 && large_bins_can_keep(cache, span->npages) &&
+    if (bytes <= cache->budget.ceiling / 2 && large_bins_can_keep(&cache->large, span->npages) &&
         mcache_make_room(cache, bytes))
-        large_bins_keep(cache, span);
+        large_bins_keep(&cache->large, span);
     else
         mspan_discard(cache->heap, (uint32_t)(span - cache->spans));
 }

@@ -6,7 +6,7 @@
 #ifndef SHM_CLIENT_CACHE_LARGE_H
 #define SHM_CLIENT_CACHE_LARGE_H
 
-#include "client/handle/mcache.h"
+#include "client/cache/mcache.h"
 
 enum contents {
     ANY_CONTENTS,

@@ -6,36 +6,36 @@ enum { BINS_AHEAD = 3 };
 
 /* Removes an entry from the cache, and returns its span, now owned by this thread. Returns NULL if
  * a sweeper has taken the span. */
-static struct mspan *reclaim_entry(struct mcache *cache, unsigned number, uint32_t index)
+static struct mspan *reclaim_entry(struct large_bins *large, unsigned number, uint32_t index)
 {
-    struct large_bin *bin = &cache->large_bins[number];
-    struct mspan *span = &cache->spans[bin->spans[index].id];
+    struct large_bin *bin = &large->bins[number];
+    struct mspan *span = &large->spans[bin->spans[index].id];
     uint32_t npages = bin->spans[index].npages;
     bin->spans[index] = bin->spans[--bin->count];
-    cache->large_bins_used &= ~((uint64_t)(bin->count == 0) << number);
+    large->used &= ~((uint64_t)(bin->count == 0) << number);
     bin->pages -= npages;
-    cache->large_bytes -= npages * PAGE_BYTES;
+    large->bytes -= npages * PAGE_BYTES;
 
-    if (!large_swap_owner(span, cache->thread | OWNER_IDLE, cache->thread))
+    if (!large_swap_owner(span, large->thread | OWNER_IDLE, large->thread))
         return NULL;
     if (span->npages == npages)
         return span;
     /* A sweeper took the span, and its record was reused for a span of another length that is now
      * in this same cache. That span has its own entry, so leave it idle. */
-    store_release(&span->owner, cache->thread | OWNER_IDLE);
+    store_release(&span->owner, large->thread | OWNER_IDLE);
     return NULL;
 }
 
-struct mspan *large_bins_take(struct mcache *cache, uint32_t npages)
+struct mspan *large_bins_take(struct large_bins *large, uint32_t npages)
 {
     unsigned number = large_bin_of(npages);
-    uint64_t near = cache->large_bins_used >> number & ((2U << BINS_AHEAD) - 1);
+    uint64_t near = large->used >> number & ((2U << BINS_AHEAD) - 1);
     for (; near; near &= near - 1) {
         unsigned candidate = number + (unsigned)__builtin_ctzll(near);
-        const struct large_bin *bin = &cache->large_bins[candidate];
+        const struct large_bin *bin = &large->bins[candidate];
         for (uint32_t index = bin->count; index-- > 0;) {
             struct mspan *span =
-                bin->spans[index].npages >= npages ? reclaim_entry(cache, candidate, index) : NULL;
+                bin->spans[index].npages >= npages ? reclaim_entry(large, candidate, index) : NULL;
             if (span)
                 return span;
         }
@@ -45,23 +45,23 @@ struct mspan *large_bins_take(struct mcache *cache, uint32_t npages)
 
 /* The bin to evict from. It prefers a bin that takes many pages and has many spans, since the
  * remaining ones can serve the same requests. */
-static unsigned least_useful_bin(const struct mcache *cache)
+static unsigned least_useful_bin(const struct large_bins *large)
 {
     uint64_t worst = 0;
-    for (uint64_t used = cache->large_bins_used; used; used &= used - 1) {
+    for (uint64_t used = large->used; used; used &= used - 1) {
         unsigned number = (unsigned)__builtin_ctzll(used);
-        const struct large_bin *bin = &cache->large_bins[number];
+        const struct large_bin *bin = &large->bins[number];
         worst = max_u64(worst, (uint64_t)bin->pages * bin->count * LARGE_BINS + number);
     }
     return (unsigned)(worst % LARGE_BINS);
 }
 
-bool large_bins_evict(struct mcache *cache)
+bool large_bins_evict(struct large_bins *large)
 {
-    if (!cache->large_bins_used)
+    if (!large->used)
         return false;
-    struct mspan *span = reclaim_entry(cache, least_useful_bin(cache), 0);
+    struct mspan *span = reclaim_entry(large, least_useful_bin(large), 0);
     if (span)
-        mspan_discard(cache->heap, (uint32_t)(span - cache->spans));
+        mspan_discard(large->heap, (uint32_t)(span - large->spans));
     return true;
 }

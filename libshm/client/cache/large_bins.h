@@ -5,10 +5,39 @@
 #ifndef SHM_CLIENT_CACHE_LARGE_BINS_H
 #define SHM_CLIENT_CACHE_LARGE_BINS_H
 
-#include "client/handle/mcache.h"
 #include "heap/span/mcentral.h"
 
-enum { BINS_PER_DOUBLING_LOG = 3 };
+enum {
+    BINS_PER_DOUBLING_LOG = 3,
+    LARGE_BINS = 57, /* eight per doubling, up to LARGE_CACHED_PAGES */
+    LARGE_CACHED_PAGES = 512,
+    LARGE_BIN_DEPTH = 7,
+};
+
+struct large_bin {
+    uint32_t count, pages;
+    struct {
+        uint32_t id, npages;
+    } spans[LARGE_BIN_DEPTH];
+};
+
+struct large_bins {
+    struct heap *heap;
+    struct mspan *spans; /* the heap's */
+    uint32_t thread;
+    uint64_t bytes;
+    uint64_t used; /* one bit per bin that is not empty */
+    uint64_t hits; /* requests that it has served since mcache_release_empty */
+    struct large_bin bins[LARGE_BINS];
+};
+
+/* The bins must be empty. */
+static inline void large_bins_open(struct large_bins *large, struct heap *heap, uint32_t thread)
+{
+    large->heap = heap;
+    large->spans = heap->spans;
+    large->thread = thread;
+}
 
 static inline unsigned large_bin_of(uint32_t npages)
 {
@@ -22,33 +51,33 @@ static inline bool large_swap_owner(struct mspan *span, uint32_t expected, uint3
     return atomic_compare_exchange_strong(&span->owner, &expected, desired);
 }
 
-static inline bool large_bins_can_keep(const struct mcache *cache, uint32_t npages)
+static inline bool large_bins_can_keep(const struct large_bins *large, uint32_t npages)
 {
     return npages <= LARGE_CACHED_PAGES &&
-           cache->large_bins[large_bin_of(npages)].count < LARGE_BIN_DEPTH;
+           large->bins[large_bin_of(npages)].count < LARGE_BIN_DEPTH;
 }
 
 /* Caches a span that the thread owns and whose slot is free. */
-static inline void large_bins_keep(struct mcache *cache, struct mspan *span)
+static inline void large_bins_keep(struct large_bins *large, struct mspan *span)
 {
     uint32_t npages = span->npages;
-    struct large_bin *bin = &cache->large_bins[large_bin_of(npages)];
-    bin->spans[bin->count].id = (uint32_t)(span - cache->spans);
+    struct large_bin *bin = &large->bins[large_bin_of(npages)];
+    bin->spans[bin->count].id = (uint32_t)(span - large->spans);
     bin->spans[bin->count++].npages = npages;
-    cache->large_bins_used |= (uint64_t)1 << large_bin_of(npages);
+    large->used |= (uint64_t)1 << large_bin_of(npages);
     bin->pages += npages;
-    cache->large_bytes += npages * PAGE_BYTES;
+    large->bytes += npages * PAGE_BYTES;
     /* Pairs with the compare-and-swap of whoever takes it. */
-    store_release(&span->owner, cache->thread | OWNER_IDLE);
+    store_release(&span->owner, large->thread | OWNER_IDLE);
     if (unlikely(!load_relaxed(&span->announced)))
-        mspan_note_changed(cache->heap, (uint32_t)(span - cache->spans));
+        mspan_note_changed(large->heap, (uint32_t)(span - large->spans));
 }
 
 /* Takes a span of `npages` or a little more from the cache, and makes this thread its owner.
  * Returns NULL if there is none. */
-struct mspan *large_bins_take(struct mcache *cache, uint32_t npages);
+struct mspan *large_bins_take(struct large_bins *large, uint32_t npages);
 
 /* Gives back one cached span. False if there is none. */
-bool large_bins_evict(struct mcache *cache);
+bool large_bins_evict(struct large_bins *large);
 
 #endif

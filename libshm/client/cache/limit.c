@@ -5,13 +5,14 @@
 #include <stdio.h>
 
 #include "client/cache/grow.h"
-#include "client/cache/release.h"
+#include "client/cache/lifecycle.h"
 #include "client/handle/broker_wait.h"
 #include "heap/base/clients.h"
 #include "heap/base/gc.h"
 #include "heap/base/heap_clock.h"
 #include "heap/base/lock.h"
 #include "heap/base/mailbox.h"
+#include "heap/base/threads.h"
 #include "heap/page/charge.h"
 #include "heap/reap.h"
 #include "heap/span/sweep.h"
@@ -41,9 +42,9 @@ static void reclaim_from_the_dead(struct mcache *cache)
 {
     struct heap *heap = cache->heap;
     uint32_t clients = heap_client_count(heap);
-    if (clients <= FEW_CLIENTS || clock_coarse() >= cache->next_death_check) {
+    if (clients <= FEW_CLIENTS || clock_coarse() >= cache->at_limit.next_death_check) {
         clients_retire_dead(heap);
-        cache->next_death_check = clock_coarse() + clients * REST_PER_CLIENT;
+        cache->at_limit.next_death_check = clock_coarse() + clients * REST_PER_CLIENT;
     }
     /* A process that was killed may also have freed objects and not announced them. */
     if ((atomic_load(&heap->header->orphans) || lock_holder(&heap->header->reaper)) &&
@@ -59,8 +60,8 @@ bool limit_reclaim(struct mcache *cache)
     uint64_t state = gc_state(heap);
     mcache_flush(cache);
     reclaim_from_the_dead(cache);
-    if (gc_phase(state) == GC_SWEEP && cache->swept_cycle != gc_cycle(state)) {
-        cache->swept_cycle = gc_cycle(state);
+    if (gc_phase(state) == GC_SWEEP && cache->at_limit.swept_cycle != gc_cycle(state)) {
+        cache->at_limit.swept_cycle = gc_cycle(state);
         sweep_spans(heap, 1, heap_span_count(heap), SWEEP_COLLECTED);
     }
     if (atomic_load(&heap->header->mheap.unfreed_records))
@@ -115,7 +116,7 @@ static bool is_in_vain(const struct shortage *shortage)
                            "call shm_leave first");
         return true;
     }
-    uint32_t client = load_relaxed(&mcache_handle(cache)->abandoned_epoch) == awaited
+    uint32_t client = load_relaxed(&cache->handle->abandoned_epoch) == awaited
                           ? client_with_older_section(heap, awaited)
                           : 0;
     if (client)
@@ -127,7 +128,7 @@ static bool is_in_vain(const struct shortage *shortage)
 static enum garbage follow_collector(struct shortage *shortage)
 {
     struct heap *heap = shortage->cache->heap;
-    shm_heap *handle = mcache_handle(shortage->cache);
+    shm_heap *handle = shortage->cache->handle;
     uint32_t served = atomic_load(&heap->header->queue.served);
     if (shortage->cycle && gc_cycles_completed(gc_state(heap)) >= shortage->cycle) {
         shortage->cycle = 0;
@@ -183,10 +184,10 @@ static bool wait_for_room(struct shortage *shortage, uint32_t pages)
         uint32_t answer = atomic_load(answers);
         memory_queue_stay(&shortage->waiting);
         /* Those ahead may be waiting for a collection that this thread's section holds up. */
-        cache->ignores_queue = shortage->garbage == GARBAGE_OUT_OF_REACH;
+        cache->at_limit.ignores_queue = shortage->garbage == GARBAGE_OUT_OF_REACH;
         bool its_turn = !grow_must_wait(cache, pages);
         bool served = its_turn && reclaim_and_try(shortage);
-        cache->ignores_queue = false;
+        cache->at_limit.ignores_queue = false;
         if (served)
             return true;
         /* A waiter that had lost its ticket may have come back ahead during the attempt. */
@@ -214,7 +215,7 @@ static void explain_full(struct heap *heap, size_t size)
     bool host_is_full = charge_is_needed(heap) && in_use + size + LARGEST_SPAN_OVERHEAD <= limit;
     if (host_is_full)
         mailbox_request_trim(heap); /* free pages elsewhere in the heap take room too */
-    if (grow_is_hopeless(heap, size))
+    if (heap_can_never_fit(heap, size))
         error_set(ENOMEM,
                   "%zu bytes is more than the heap's whole limit of %s; ask for less, or raise it "
                   "with `shmctl limit`",
@@ -266,7 +267,7 @@ bool limit_retry(struct mcache *cache, size_t size, limit_attempt attempt, void 
 {
     struct shortage shortage = {.cache = cache, .attempt = attempt, .context = context};
     bool served = false;
-    if (!grow_is_hopeless(cache->heap, size)) {
+    if (!heap_can_never_fit(cache->heap, size)) {
         memory_queue_join(&shortage.waiting, cache->heap, cache->thread, pages_for(size));
         served = wait_for_room(&shortage, pages_for(size));
         memory_queue_leave(&shortage.waiting, served);

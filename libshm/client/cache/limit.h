@@ -8,7 +8,7 @@
 #ifndef SHM_CLIENT_CACHE_LIMIT_H
 #define SHM_CLIENT_CACHE_LIMIT_H
 
-#include "client/handle/mcache.h"
+#include "client/cache/mcache.h"
 
 /* One try at whatever needs the memory. It returns false only for want of room, and then sets no
  * error and leaves nothing half done. */

@@ -1,16 +1,12 @@
 /* The client's side of pacing. */
 #include "client/cache/pace.h"
 
-#include "client/cache/grow.h"
 #include "client/handle/broker_wait.h"
-#include "heap/base/clients.h"
 #include "heap/base/gc.h"
-#include "heap/base/heap_clock.h"
 #include "heap/base/mailbox.h"
-#include "os/clock.h"
 
 /* A running broker shows itself at least three times as often as this. */
-#define PATIENCE (300 * MILLISECOND)
+enum { PATIENCE_MS = 300 };
 
 static void add_and_ring(struct heap *heap, _Atomic uint64_t *count, uint64_t bytes,
                          uint64_t trigger)
@@ -20,11 +16,11 @@ static void add_and_ring(struct heap *heap, _Atomic uint64_t *count, uint64_t by
         mailbox_ring(heap);
 }
 
-void pace_report(struct mcache *cache)
+void pace_report(struct pace *pace, struct heap *heap)
 {
-    struct gc *gc = &cache->heap->header->gc;
-    add_and_ring(cache->heap, &gc->allocated, cache->collected_bytes, load_relaxed(&gc->trigger));
-    cache->collected_bytes = 0;
+    struct gc *gc = &heap->header->gc;
+    add_and_ring(heap, &gc->allocated, pace->unreported, load_relaxed(&gc->trigger));
+    pace->unreported = 0;
 }
 
 /* One object is always allowed, however large it is. */
@@ -37,43 +33,34 @@ static bool is_too_far_ahead(const struct heap *heap, uint64_t bytes)
            (atomic_load(&gc->dropped) || gc_phase(gc_state(heap)) != GC_IDLE);
 }
 
-static bool collector_can_work(struct heap *heap)
-{
-    return load_relaxed(&heap->header->mailbox.holdup) == HOLDUP_NONE &&
-           broker_silence(heap) < PATIENCE && broker_is_alive(heap);
-}
-
 /* The cycle under way usually ends the wait. The one after it always does, so that other threads
  * cannot keep this one waiting by using up each new allowance. */
-static void wait_for_collector(struct heap *heap, uint64_t bytes)
+static void wait_for_collector(shm_heap *handle, uint64_t bytes)
 {
-    struct broker_mailbox *mailbox = &heap->header->mailbox;
+    struct heap *heap = &handle->heap;
     uint64_t last_cycle = gc_cycle(gc_state(heap)) + 1;
-    uint64_t progress = load_relaxed(&mailbox->progress);
-    for (uint64_t deadline = clock_now() + PATIENCE; clock_now() < deadline;) {
-        uint32_t answer = atomic_load(&mailbox->answers);
+    struct broker_wait wait;
+    broker_wait_begin(&wait, handle, PATIENCE_MS);
+    for (;;) {
+        uint32_t answer = atomic_load(&heap->header->mailbox.answers);
         uint64_t state = gc_state(heap);
         if (!is_too_far_ahead(heap, bytes) || gc_cycles_completed(state) >= last_cycle ||
-            !collector_can_work(heap))
+            !broker_wait_is_promising(&wait))
             return;
         if (gc_phase(state) == GC_IDLE)
             mailbox_request_cycle(heap);
         broker_wait_nap(heap, answer);
-        if (load_relaxed(&mailbox->progress) != progress) {
-            progress = load_relaxed(&mailbox->progress);
-            deadline = clock_now() + PATIENCE;
-        }
     }
 }
 
-void pace_before_bulky(struct mcache *cache, uint64_t bytes)
+void pace_before_bulky(shm_heap *handle, const struct thread *slot, uint64_t bytes)
 {
-    struct heap *heap = cache->heap;
+    struct heap *heap = &handle->heap;
     struct gc *gc = &heap->header->gc;
-    if (grow_is_hopeless(heap, bytes))
+    if (heap_can_never_fit(heap, bytes))
         return;
     /* The collector would in turn wait for a section of this thread's. */
-    if (is_too_far_ahead(heap, bytes) && load_relaxed(&cache->slot->section) == 0)
-        wait_for_collector(heap, bytes);
+    if (is_too_far_ahead(heap, bytes) && load_relaxed(&slot->section) == 0)
+        wait_for_collector(handle, bytes);
     add_and_ring(heap, &gc->bulky_pending, bytes, load_relaxed(&gc->bulky_allowance) / 2);
 }

@@ -8,8 +8,8 @@
  * again and again, and so leave a small working set scattered over many pages of a big heap. As it
  * is, long-lived objects fill such holes, and short-lived ones gather in the roomy spans.
  *
- * A thread with no budget for a span borrows one instead: it owns the span only from the refill to
- * the end of that one allocation. */
+ * A thread with no budget for a span takes a single-use one instead: it owns the span only from the
+ * refill to the end of that one allocation. */
 #include "client/cache/refill.h"
 
 #include <string.h>
@@ -40,7 +40,7 @@ enum {
 static bool scan_on(struct mcache *cache, unsigned span_class)
 {
     struct shm_inline_bin *bin = &cache->fast.bins[span_class];
-    struct bin_spans *spans = &cache->bin_spans[span_class];
+    struct bin_spans *spans = &cache->small.classes[span_class];
     uint32_t nelems = span_class_info(span_class)->nelems;
     const struct mspan *span = &cache->spans[spans->current];
     while (spans->current && spans->freeindex < nelems) {
@@ -60,7 +60,7 @@ static bool scan_on(struct mcache *cache, unsigned span_class)
 
 static void begin_scan(struct mcache *cache, unsigned span_class, uint32_t id, bool needzero)
 {
-    struct bin_spans *spans = &cache->bin_spans[span_class];
+    struct bin_spans *spans = &cache->small.classes[span_class];
     spans->current = id;
     spans->freeindex = 0;
     spans->yield = 0;
@@ -70,14 +70,14 @@ static void begin_scan(struct mcache *cache, unsigned span_class, uint32_t id, b
     if (load_relaxed(&cache->spans[id].announced))
         atomic_exchange(&cache->spans[id].announced, 0);
     if (unlikely(cache->debug))
-        debug_watch_span(cache, &cache->spans[id]);
+        debug_watch_span(&cache->debugger, &cache->spans[id]);
 }
 
 /* Ends the scan of the current span, and keeps it or gives it back. */
 static void end_scan(struct mcache *cache, unsigned span_class)
 {
     struct shm_inline_bin *bin = &cache->fast.bins[span_class];
-    struct bin_spans *spans = &cache->bin_spans[span_class];
+    struct bin_spans *spans = &cache->small.classes[span_class];
     uint32_t id = spans->current;
     bool used_stack = bin->bottom && bin->bottom->ref;
     bool freeing = spans->freed || used_stack;
@@ -103,7 +103,7 @@ static void end_scan(struct mcache *cache, unsigned span_class)
         mcache_release_span(cache, span_class, id);
         return;
     }
-    if (spans->count == KEPT_SPANS || (spans->count > 0 && cache->small_bytes > MOST_KEPT_BYTES))
+    if (spans->count == KEPT_SPANS || (spans->count > 0 && cache->small.bytes > MOST_KEPT_BYTES))
         mcache_release_kept(cache, span_class, 0);
     spans->kept[spans->count++] = id;
 }
@@ -117,7 +117,7 @@ static void cancel_rescan(struct mcache *cache, const struct mspan *span)
 
 static bool rescan_kept(struct mcache *cache, unsigned span_class)
 {
-    struct bin_spans *spans = &cache->bin_spans[span_class];
+    struct bin_spans *spans = &cache->small.classes[span_class];
     for (uint32_t index = 0; index < spans->count; index++) {
         if (load_relaxed(&cache->spans[spans->kept[index]].announced)) {
             cancel_rescan(cache, &cache->spans[spans->kept[index]]);
@@ -151,9 +151,9 @@ static struct span_grant take_span(struct mcache *cache, unsigned span_class, bo
  * no search, and its memory is probably still in the processor's cache. It may be full. */
 static uint32_t take_back(struct mcache *cache, unsigned span_class)
 {
-    uint32_t id = cache->bin_spans[span_class].last_returned;
+    uint32_t id = cache->small.classes[span_class].last_returned;
     return id && !grow_must_wait(cache, span_class_info(span_class)->npages) &&
-                   mcentral_borrow_span(cache->heap, span_class, id, cache->thread)
+                   mcentral_own_span(cache->heap, span_class, id, cache->thread)
                ? id
                : 0;
 }
@@ -176,31 +176,31 @@ static bool cache_span(struct mcache *cache, unsigned span_class, bool wants_fre
         grant = take_span(cache, span_class, wants_fresh);
     if (!grant.id)
         return false;
-    cache->small_bytes += span_class_bytes(span_class);
-    cache->bin_spans[span_class].last_returned = 0;
+    cache->small.bytes += span_class_bytes(span_class);
+    cache->small.classes[span_class].last_returned = 0;
     begin_scan(cache, span_class, grant.id, grant.needzero > 0);
-    cache->bin_spans[span_class].is_first_scan = true;
+    cache->small.classes[span_class].is_first_scan = true;
     if (scan_on(cache, span_class) && grant.needzero > 0)
         map_by_reading(cache, &cache->fast.bins[span_class]);
     return true;
 }
 
-/* Gives the bin one free slot of a span that the thread has borrowed. False if it has none. */
+/* Gives the bin one free slot of a single-use span. False if it has none. */
 static bool offer_one_slot(struct mcache *cache, unsigned span_class, uint32_t id)
 {
     struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     const struct mspan *span = &cache->spans[id];
     _Atomic uint8_t *slots = (void *)(cache->base + span->slots);
     uint32_t nelems = span_class_info(span_class)->nelems;
-    uint32_t *first = &cache->bin_spans[span_class].freeindex;
+    uint32_t *first = &cache->small.classes[span_class].freeindex;
     for (uint32_t passed = 0; passed < nelems; passed += SLOTS_PER_WORD) {
         *first = *first < nelems ? *first : 0;
         uint64_t free = slots_free_word(slots, *first, nelems);
         if (free) {
             bin->alloc_cache = free & -free;
             bin->first = (struct shm_inline_slot){span->start + *first * bin->size, slots + *first};
-            cache->bin_spans[span_class].needzero = true;
-            cache->borrowed = cache->bin_spans[span_class].last_returned = id;
+            cache->small.classes[span_class].needzero = true;
+            cache->small.single_use = cache->small.classes[span_class].last_returned = id;
             return true;
         }
         *first += SLOTS_PER_WORD;
@@ -208,7 +208,7 @@ static bool offer_one_slot(struct mcache *cache, unsigned span_class, uint32_t i
     return false;
 }
 
-static bool borrow_span(struct mcache *cache, unsigned span_class)
+static bool take_for_single_use(struct mcache *cache, unsigned span_class)
 {
     uint32_t id = take_back(cache, span_class);
     struct span_view view;
@@ -222,27 +222,27 @@ static bool borrow_span(struct mcache *cache, unsigned span_class)
     return id && offer_one_slot(cache, span_class, id);
 }
 
-void mcache_return_borrowed(struct mcache *cache)
+void mcache_return_single_use(struct mcache *cache)
 {
     struct span_view view;
-    if (unlikely(cache->debug) && mspan_snapshot(cache->heap, cache->borrowed, &view))
-        debug_release_span(cache, &view);
-    mcentral_return_span(cache->heap, cache->borrowed);
-    cache->borrowed = 0;
+    if (unlikely(cache->debug) && mspan_snapshot(cache->heap, cache->small.single_use, &view))
+        debug_release_span(&cache->debugger, &view);
+    mcentral_return_span(cache->heap, cache->small.single_use);
+    cache->small.single_use = 0;
 }
 
 enum next_span { SCAN_BEGUN, NO_BUDGET, NO_MEMORY };
 
 static enum next_span next_span(struct mcache *cache, unsigned span_class)
 {
-    struct bin_spans *spans = &cache->bin_spans[span_class];
+    struct bin_spans *spans = &cache->small.classes[span_class];
     uint64_t bytes = span_class_bytes(span_class);
-    if (spans->last_returned && cache->budget_wait > 0) {
-        cache->budget_wait--;
+    if (spans->last_returned && cache->budget.wait > 0) {
+        cache->budget.wait--;
         return NO_BUDGET;
     }
     end_scan(cache, span_class);
-    if (++cache->refills % REFILLS_PER_BUDGET == 0 && cache->budget_wait == 0)
+    if (++cache->small.refills % REFILLS_PER_BUDGET == 0 && cache->budget.wait == 0)
         mcache_review_budget(cache, bytes);
 
     bool wants_fresh =
@@ -264,7 +264,7 @@ static void open_bin(struct mcache *cache, unsigned span_class)
     bin->size = span_class_info(span_class)->size;
     if (span_class_is_scan(span_class))
         return; /* Such classes hold only collected objects, so they need no stack of frees. */
-    bin->top = bin->bottom = cache->stacks[cache->stacks_used++];
+    bin->top = bin->bottom = cache->small.stacks[cache->small.stacks_used++];
     bin->end = bin->bottom + STACK_SLOTS;
 }
 
@@ -277,22 +277,22 @@ bool mcache_refill(struct mcache *cache, unsigned span_class)
     while (!cache->fast.bins[span_class].alloc_cache && !scan_on(cache, span_class)) {
         enum next_span next = next_span(cache, span_class);
         if (next != SCAN_BEGUN)
-            return next == NO_BUDGET && borrow_span(cache, span_class);
+            return next == NO_BUDGET && take_for_single_use(cache, span_class);
     }
     return true;
 }
 
-struct shm_inline_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size)
+struct shm_inline_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class)
 {
     struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     if (shm_inline_is_empty(bin) && !mcache_refill(cache, span_class))
         return (struct shm_inline_slot){0};
     /* Up to a few cache lines, zeroing is cheaper than finding out that there is no need. */
-    bool needzero =
-        size <= FINE_LIMIT || bin->top != bin->bottom || cache->bin_spans[span_class].needzero;
+    bool needzero = bin->size <= FINE_LIMIT || bin->top != bin->bottom ||
+                    cache->small.classes[span_class].needzero;
     struct shm_inline_slot taken = shm_inline_take(bin);
     if (unlikely(cache->debug))
-        debug_open_slot(cache, taken.ref, bin->size);
+        debug_open_slot(&cache->debugger, taken.ref, bin->size, bin->size);
     if (needzero)
         memset(cache->base + taken.ref, 0, bin->size);
     return taken;

@@ -2,21 +2,15 @@
 #ifndef SHM_CLIENT_CACHE_REFILL_H
 #define SHM_CLIENT_CACHE_REFILL_H
 
-#include "client/handle/mcache.h"
+#include "client/cache/mcache.h"
 
 /* Gives an empty bin a slot. False at the limit, with no error set. */
 bool mcache_refill(struct mcache *cache, unsigned span_class);
 
-/* Takes a slot for an object of `size` bytes and zeroes them. A ref of 0 at the limit. */
-struct shm_inline_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class, size_t size);
+/* Takes a slot and zeroes it. A ref of 0 at the limit. */
+struct shm_inline_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class);
 
-void mcache_return_borrowed(struct mcache *cache);
-
-/* Must follow either of the above, once the slot that they gave is live or has been forgotten. */
-static inline void mcache_end_refill(struct mcache *cache)
-{
-    if (unlikely(cache->borrowed))
-        mcache_return_borrowed(cache);
-}
+/* Either of the above may have taken a span for a single use. This gives it back. */
+void mcache_return_single_use(struct mcache *cache);
 
 #endif

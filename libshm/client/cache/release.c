@@ -9,7 +9,6 @@
 #include "client/cache/budget.h"
 #include "client/cache/large_bins.h"
 #include "client/diagnose/debug.h"
-#include "client/handle/quick_holds.h"
 #include "heap/span/mcentral.h"
 
 enum {
@@ -27,12 +26,12 @@ static bool forget_span(struct mcache *cache, unsigned span_class, uint32_t id,
                         struct span_view *view)
 {
     struct shm_inline_bin *bin = &cache->fast.bins[span_class];
-    cache->small_bytes -= span_class_bytes(span_class);
+    cache->small.bytes -= span_class_bytes(span_class);
     mcache_unindex(cache, &cache->spans[id]);
     if (!mspan_snapshot(cache->heap, id, view))
         return false;
     if (unlikely(cache->debug))
-        debug_release_span(cache, view);
+        debug_release_span(&cache->debugger, view);
 
     struct shm_inline_slot *kept = bin->bottom;
     for (const struct shm_inline_slot *slot = bin->bottom; slot != bin->top; slot++)
@@ -51,13 +50,14 @@ void mcache_release_span(struct mcache *cache, unsigned span_class, uint32_t id)
 
 void mcache_release_kept(struct mcache *cache, unsigned span_class, uint32_t index)
 {
-    mcache_release_span(cache, span_class, bin_remove_kept(&cache->bin_spans[span_class], index));
+    mcache_release_span(cache, span_class,
+                        bin_remove_kept(&cache->small.classes[span_class], index));
 }
 
 static void release_current(struct mcache *cache, unsigned span_class)
 {
-    uint32_t id = cache->bin_spans[span_class].current;
-    cache->bin_spans[span_class].current = 0;
+    uint32_t id = cache->small.classes[span_class].current;
+    cache->small.classes[span_class].current = 0;
     cache->fast.bins[span_class].alloc_cache = 0;
     mcache_release_span(cache, span_class, id);
 }
@@ -67,9 +67,10 @@ enum small_victim { KEPT_SPAN, CURRENT_SPAN };
 /* Evicts one small span, from each class in turn. */
 static bool evict_small(struct mcache *cache, enum small_victim victim)
 {
-    for (unsigned turn = 0; turn < SPAN_CLASSES && cache->small_bytes > 0; turn++) {
-        unsigned span_class = cache->evict_class = (cache->evict_class + 1) % SPAN_CLASSES;
-        const struct bin_spans *spans = &cache->bin_spans[span_class];
+    for (unsigned turn = 0; turn < SPAN_CLASSES && cache->small.bytes > 0; turn++) {
+        unsigned span_class = cache->small.evict_class =
+            (cache->small.evict_class + 1) % SPAN_CLASSES;
+        const struct bin_spans *spans = &cache->small.classes[span_class];
         if (!bin_is_used(cache, span_class) ||
             !(victim == KEPT_SPAN ? spans->count : spans->current))
             continue;
@@ -82,42 +83,36 @@ static bool evict_small(struct mcache *cache, enum small_victim victim)
     return false;
 }
 
-static void flush_region_chunks(struct mcache *cache)
-{
-    while (cache->region_chunk_count > 0)
-        mspan_discard(cache->heap, cache->region_chunks[--cache->region_chunk_count]);
-}
-
 /* Evicts something that the thread is not allocating from. */
-static bool evict_spare(struct mcache *cache)
+static bool evict_unused(struct mcache *cache)
 {
-    bool small_first = cache->small_bytes > cache->large_bytes;
-    return (small_first && evict_small(cache, KEPT_SPAN)) || large_bins_evict(cache) ||
+    bool small_first = cache->small.bytes > cache->large.bytes;
+    return (small_first && evict_small(cache, KEPT_SPAN)) || large_bins_evict(&cache->large) ||
            (!small_first && evict_small(cache, KEPT_SPAN));
 }
 
 bool mcache_review_budget(struct mcache *cache, uint64_t bytes)
 {
-    budget_review(cache, mcache_bytes(cache) + bytes);
-    uint64_t wanted = bytes <= cache->budget ? bytes : 0;
-    while (mcache_bytes(cache) + wanted > cache->budget &&
-           (evict_spare(cache) || evict_small(cache, CURRENT_SPAN))) {
+    budget_review(&cache->budget, cache->heap, cache->thread, mcache_bytes(cache) + bytes);
+    uint64_t wanted = bytes <= cache->budget.bytes ? bytes : 0;
+    while (mcache_bytes(cache) + wanted > cache->budget.bytes &&
+           (evict_unused(cache) || evict_small(cache, CURRENT_SPAN))) {
     }
-    if (mcache_bytes(cache) + wanted > cache->budget)
-        flush_region_chunks(cache);
-    budget_return(cache);
-    return mcache_bytes(cache) + bytes <= cache->budget;
+    if (mcache_bytes(cache) + wanted > cache->budget.bytes)
+        region_chunks_flush(&cache->regions, cache->heap);
+    budget_return(&cache->budget, cache->slot, mcache_bytes(cache));
+    return mcache_bytes(cache) + bytes <= cache->budget.bytes;
 }
 
 /* Current spans go only at a review. Otherwise a thread that uses more classes than its budget has
- * room for would evict one at every allocation, which is slower than borrowing. */
+ * room for would evict one at every allocation, which is slower than single-use spans. */
 bool mcache_make_room_slowly(struct mcache *cache, uint64_t bytes)
 {
-    if (cache->budget_wait == 0)
+    if (cache->budget.wait == 0)
         return mcache_review_budget(cache, bytes);
-    cache->budget_wait--;
-    while (mcache_bytes(cache) + bytes > cache->budget)
-        if (bytes > cache->budget || !evict_spare(cache))
+    cache->budget.wait--;
+    while (mcache_bytes(cache) + bytes > cache->budget.bytes)
+        if (bytes > cache->budget.bytes || !evict_unused(cache))
             return false;
     return true;
 }
@@ -130,32 +125,22 @@ static bool is_empty(const struct mcache *cache, unsigned span_class, uint32_t i
 
 void mcache_release_empty(struct mcache *cache)
 {
-    while (cache->large_hits < HITS_THAT_KEEP_LARGE_SPANS && large_bins_evict(cache)) {
+    while (cache->large.hits < HITS_THAT_KEEP_LARGE_SPANS && large_bins_evict(&cache->large)) {
     }
-    cache->large_hits = 0;
-    flush_region_chunks(cache);
+    cache->large.hits = 0;
+    region_chunks_flush(&cache->regions, cache->heap);
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
-        const struct bin_spans *spans = &cache->bin_spans[span_class];
+        const struct bin_spans *spans = &cache->small.classes[span_class];
         for (uint32_t index = bin_is_used(cache, span_class) ? spans->count : 0; index-- > 0;)
             if (is_empty(cache, span_class, spans->kept[index]))
                 mcache_release_kept(cache, span_class, index);
     }
 }
 
-void mcache_flush(struct mcache *cache)
+void mcache_release_small(struct mcache *cache)
 {
-    if (cache->quick_holds)
-        quick_holds_close(mcache_handle(cache), cache->quick_holds);
-    cache->quick_holds = NULL;
-    cache->slow_holds = 0;
-    mutex_cache_flush(&cache->mutexes, cache->heap);
-    if (unlikely(cache->debug))
-        debug_flush(cache);
-    while (large_bins_evict(cache)) {
-    }
-    flush_region_chunks(cache);
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
-        const struct bin_spans *spans = &cache->bin_spans[span_class];
+        const struct bin_spans *spans = &cache->small.classes[span_class];
         if (!bin_is_used(cache, span_class))
             continue;
         while (spans->count > 0)
@@ -163,16 +148,12 @@ void mcache_flush(struct mcache *cache)
         if (spans->current)
             release_current(cache, span_class);
     }
-    cache->budget = 0;
-    cache->budget_wait = 0;
-    budget_return(cache);
 }
 
-void mcache_flush_for_successor(struct mcache *cache)
+void mcache_leave_to_successor(struct mcache *cache)
 {
-    cache->budget_refused = false;
     for (unsigned span_class = 0; span_class < SPAN_CLASSES; span_class++) {
-        struct bin_spans *spans = &cache->bin_spans[span_class];
+        struct bin_spans *spans = &cache->small.classes[span_class];
         struct span_view view;
         uint32_t id = bin_is_used(cache, span_class) ? spans->current : 0;
         if (!id)
@@ -183,7 +164,6 @@ void mcache_flush_for_successor(struct mcache *cache)
         if (forget_span(cache, span_class, id, &view))
             mcentral_return_span(cache->heap, id);
     }
-    mcache_flush(cache);
 }
 
 static uint32_t find_kept(const struct bin_spans *spans, uint32_t id)
@@ -198,7 +178,7 @@ static uint32_t find_kept(const struct bin_spans *spans, uint32_t id)
  * freed, since a thread that frees in bulk often allocates in bulk next. */
 static bool end_draining(struct mcache *cache, unsigned span_class)
 {
-    struct bin_spans *spans = &cache->bin_spans[span_class];
+    struct bin_spans *spans = &cache->small.classes[span_class];
     uint32_t id = spans->draining;
     uint32_t index = find_kept(spans, id);
     struct span_view view;
@@ -213,14 +193,15 @@ static bool end_draining(struct mcache *cache, unsigned span_class)
 
 static bool adopt(struct mcache *cache, unsigned span_class, uint32_t id)
 {
-    struct bin_spans *spans = &cache->bin_spans[span_class];
+    struct bin_spans *spans = &cache->small.classes[span_class];
     uint64_t bytes = span_class_bytes(span_class);
-    if (cache->debug || spans->count == KEPT_SPANS || mcache_bytes(cache) + bytes > cache->budget ||
+    if (cache->debug || spans->count == KEPT_SPANS ||
+        mcache_bytes(cache) + bytes > cache->budget.bytes ||
         load_relaxed(&cache->heap->header->queue.occupied) ||
-        !mcentral_borrow_span(cache->heap, span_class, id, cache->thread))
+        !mcentral_own_span(cache->heap, span_class, id, cache->thread))
         return false;
     store_relaxed(&cache->spans[id].announced, 1);
-    cache->small_bytes += bytes;
+    cache->small.bytes += bytes;
     spans->kept[spans->count++] = id;
     return true;
 }
@@ -229,7 +210,7 @@ void mcache_announce(struct mcache *cache, struct mspan *span)
 {
     uint32_t id = (uint32_t)(span - cache->spans);
     unsigned span_class = racy_load(&span->span_class) % SPAN_CLASSES;
-    struct bin_spans *spans = &cache->bin_spans[span_class];
+    struct bin_spans *spans = &cache->small.classes[span_class];
     uint32_t owner = load_relaxed(&span->owner);
     spans->freed = true;
     if (owner != cache->thread && (owner != 0 || !bin_is_used(cache, span_class))) {

@@ -47,7 +47,7 @@ static uint64_t key_of(struct stack stack)
 {
     uint64_t key = 1;
     for (unsigned i = 0; i < stack.count; i++) {
-        key = (key ^ (uintptr_t)stack.frames[i]) * 0x9e3779b97f4a7c15;
+        key = (key ^ (uintptr_t)stack.frames[i]) * GOLDEN_RATIO;
         key ^= key >> 32;
     }
     return key ? key : 1;

@@ -6,7 +6,6 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "client/handle/handle.h"
 #include "heap/span/mcentral.h"
 #include "heap/span/mheap.h"
 #include "os/error.h"
@@ -40,6 +39,11 @@ static bool uses_faults(unsigned flags)
     return flags == DEBUG_POISON;
 }
 
+static char *base_of(const struct debugger *debugger)
+{
+    return debugger->handle->heap.base;
+}
+
 /* ---- Marks ---- */
 
 static void forget_free(struct described_free *entry)
@@ -49,56 +53,54 @@ static void forget_free(struct described_free *entry)
     entry->ref = 0;
 }
 
-static void allow(struct mcache *cache, shm_ref start, uint64_t bytes)
+static void allow(struct debugger *debugger, shm_ref start, uint64_t bytes)
 {
-    if (!(cache->debug & DEBUG_MEMCHECK))
+    if (!(debugger->handle->debug & DEBUG_MEMCHECK))
         return;
-    memcheck_allow(cache->base + start, bytes);
+    memcheck_allow(base_of(debugger) + start, bytes);
     for (unsigned i = 0; i < DESCRIBED_FREES; i++)
-        if (cache->debugger.frees[i].ref - start < bytes)
-            forget_free(&cache->debugger.frees[i]);
+        if (debugger->frees[i].ref - start < bytes)
+            forget_free(&debugger->frees[i]);
 }
 
 /* Objects are not registered as memcheck's heap blocks, because it would report as a leak any block
  * that another process frees or keeps. A freed range only gets a description, which adds the stack
  * of the free to a report and has no other effect. */
-void debug_forbid_freed(struct mcache *cache, shm_ref ref, uint64_t bytes)
+void debug_forbid_freed(struct debugger *debugger, shm_ref ref, uint64_t bytes)
 {
-    if (!(cache->debug & DEBUG_MEMCHECK))
+    if (!(debugger->handle->debug & DEBUG_MEMCHECK))
         return;
-    struct debugger *debugger = &cache->debugger;
     struct described_free *oldest = &debugger->frees[debugger->free_count++ % DESCRIBED_FREES];
     forget_free(oldest);
     *oldest = (struct described_free){
-        ref, memcheck_describe(cache->base + ref, bytes, "freed libshm object")};
-    memcheck_forbid(cache->base + ref, bytes);
+        ref, memcheck_describe(base_of(debugger) + ref, bytes, "freed libshm object")};
+    memcheck_forbid(base_of(debugger) + ref, bytes);
 }
 
-void debug_watch_span(struct mcache *cache, struct mspan *span)
+void debug_watch_span(const struct debugger *debugger, struct mspan *span)
 {
-    if (!(cache->debug & DEBUG_MEMCHECK))
+    if (!(debugger->handle->debug & DEBUG_MEMCHECK))
         return;
     const struct size_class *info = span_class_info(span->span_class);
-    const _Atomic uint8_t *slots = (void *)(cache->base + span->slots);
+    const _Atomic uint8_t *slots = (void *)(base_of(debugger) + span->slots);
     store_relaxed(&span->has_red_zones, 1); /* no one may grow an object into its red zone */
     for (uint64_t index = 0; index < info->nelems; index++)
         if (load_acquire(&slots[index]) == SLOT_FREE)
-            memcheck_forbid(cache->base + span->start + index * info->size, info->size);
+            memcheck_forbid(base_of(debugger) + span->start + index * info->size, info->size);
 }
 
-void debug_release_span(struct mcache *cache, const struct span_view *view)
+void debug_release_span(struct debugger *debugger, const struct span_view *view)
 {
-    allow(cache, view->start, view->npages * PAGE_BYTES);
+    allow(debugger, view->start, view->npages * PAGE_BYTES);
     store_relaxed(&view->span->has_red_zones, 0);
 }
 
-void debug_open_slot(struct mcache *cache, shm_ref ref, size_t size)
+void debug_open_slot(struct debugger *debugger, shm_ref ref, size_t size, uint64_t slot_bytes)
 {
-    if (!(cache->debug & DEBUG_MEMCHECK))
+    if (!(debugger->handle->debug & DEBUG_MEMCHECK))
         return;
-    uint64_t slot_bytes = span_class_info(mcache_span_of(cache, ref)->span_class)->size;
-    allow(cache, ref, slot_bytes);
-    memcheck_forbid(cache->base + ref + size, slot_bytes - size);
+    allow(debugger, ref, slot_bytes);
+    memcheck_forbid(base_of(debugger) + ref + size, slot_bytes - size);
 }
 
 void debug_allow_object(const shm_heap *handle, shm_ref ref, uint64_t bytes)
@@ -107,12 +109,12 @@ void debug_allow_object(const shm_heap *handle, shm_ref ref, uint64_t bytes)
         memcheck_allow(handle->heap.base + ref, bytes);
 }
 
-void debug_poison(const struct mcache *cache, shm_ref ref, uint64_t bytes)
+void debug_poison(const struct debugger *debugger, shm_ref ref, uint64_t bytes)
 {
-    if (!(cache->debug & DEBUG_POISON))
+    if (!(debugger->handle->debug & DEBUG_POISON))
         return;
-    debug_allow_object(mcache_handle(cache), ref, bytes);
-    memset(cache->base + ref, DEBUG_POISON_BYTE, min_u64(bytes, MOST_POISON));
+    debug_allow_object(debugger->handle, ref, bytes);
+    memset(base_of(debugger) + ref, DEBUG_POISON_BYTE, min_u64(bytes, MOST_POISON));
 }
 
 void debug_lift_all(const shm_heap *handle)
@@ -131,54 +133,53 @@ void debug_lift_all(const shm_heap *handle)
  * the reaper frees them. */
 
 /* Applies mem_fault or mem_unfault. The kernel's pages may be larger than the heap's. */
-static bool protect(const struct mcache *cache, const struct span_view *view,
+static bool protect(const struct debugger *debugger, const struct span_view *view,
                     bool (*change)(void *address, size_t bytes))
 {
     uint64_t page = (uint64_t)getpagesize();
     uint64_t start = round_up(view->start, page);
     uint64_t end = (view->start + view->elemsize) / page * page;
-    return !uses_faults(cache->debug) || start >= end || change(cache->base + start, end - start);
+    return !uses_faults(debugger->handle->debug) || start >= end ||
+           change(base_of(debugger) + start, end - start);
 }
 
-static void release_oldest(struct mcache *cache)
+static void release_oldest(struct debugger *debugger)
 {
-    struct debugger *debugger = &cache->debugger;
     struct span_view view;
-    if (mspan_snapshot(cache->heap, debugger->quarantine[0], &view)) {
+    if (mspan_snapshot(&debugger->handle->heap, debugger->quarantine[0], &view)) {
         debugger->quarantine_bytes -= view.elemsize;
         /* Changing part of a mapping splits it, which fails at the kernel's limit on mappings.
          * Lifting the protection from the whole heap splits nothing, so that cannot fail. */
-        if (!protect(cache, &view, mem_unfault))
-            debug_lift_all(mcache_handle(cache));
-        allow(cache, view.start, view.elemsize);
-        mspan_discard(cache->heap, view.id);
+        if (!protect(debugger, &view, mem_unfault))
+            debug_lift_all(debugger->handle);
+        allow(debugger, view.start, view.elemsize);
+        mspan_discard(&debugger->handle->heap, view.id);
     }
     debugger->quarantine_count--;
     memmove(debugger->quarantine, debugger->quarantine + 1,
             debugger->quarantine_count * sizeof *debugger->quarantine);
 }
 
-void debug_flush(struct mcache *cache)
+void debug_flush(struct debugger *debugger)
 {
-    while (cache->debugger.quarantine_count > 0)
-        release_oldest(cache);
+    while (debugger->quarantine_count > 0)
+        release_oldest(debugger);
 }
 
-void debug_quarantine(struct mcache *cache, struct span_view *view)
+void debug_quarantine(struct debugger *debugger, struct span_view *view, uint64_t budget_ceiling)
 {
-    struct debugger *debugger = &cache->debugger;
-    uint64_t most_bytes = max_u64(cache->budget_ceiling, LEAST_QUARANTINE);
+    uint64_t most_bytes = max_u64(budget_ceiling, LEAST_QUARANTINE);
     uint32_t most_pages = (uint32_t)(most_bytes / 2 / PAGE_BYTES);
-    if (view->npages > most_pages && mheap_shrink_span(cache->heap, view, most_pages)) {
+    if (view->npages > most_pages && mheap_shrink_span(&debugger->handle->heap, view, most_pages)) {
         view->npages = most_pages;
         view->elemsize = most_pages * PAGE_BYTES;
     }
     while (debugger->quarantine_count == QUARANTINED_SPANS ||
            (debugger->quarantine_count > 0 &&
             debugger->quarantine_bytes + view->elemsize > most_bytes))
-        release_oldest(cache);
+        release_oldest(debugger);
     debugger->quarantine[debugger->quarantine_count++] = view->id;
     debugger->quarantine_bytes += view->elemsize;
-    protect(cache, view, mem_fault);
-    debug_forbid_freed(cache, view->start, view->elemsize);
+    protect(debugger, view, mem_fault);
+    debug_forbid_freed(debugger, view->start, view->elemsize);
 }

@@ -2,13 +2,13 @@
 #ifndef SHM_CLIENT_DIAGNOSE_EXPONENTIAL_H
 #define SHM_CLIENT_DIAGNOSE_EXPONENTIAL_H
 
-#include <stdint.h>
+#include "os/arithmetic.h"
 
 /* A variate with a mean of 1, below 45. Any number will do to start `state`. */
 static inline double exponential_draw(uint64_t *state)
 {
     const double ln2 = 0.6931471805599453;
-    uint64_t bits = *state += 0x9e3779b97f4a7c15; /* SplitMix64 */
+    uint64_t bits = *state += GOLDEN_RATIO; /* SplitMix64 */
     bits = (bits ^ bits >> 30) * 0xbf58476d1ce4e5b9;
     bits = (bits ^ bits >> 27) * 0x94d049bb133111eb;
     bits = (bits ^ bits >> 31) | 1;

@@ -13,8 +13,7 @@
 
 #include "client/diagnose/callers.h"
 #include "client/diagnose/exponential.h"
-#include "client/handle/handle.h"
-#include "heap/table/special.h"
+#include "heap/table/sample.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/setting.h"
@@ -88,14 +87,14 @@ void profiler_close(struct profiler *profiler)
     callers_free(profiler->callers);
 }
 
-static struct profiler *profiler_of(const struct mcache *cache)
+static struct profiler *profiler_of(const struct sampler *sampler)
 {
-    return &mcache_handle(cache)->profiler;
+    return &sampler->handle->profiler;
 }
 
 /* ---- Sites ---- */
 
-static __attribute__((noinline)) uint32_t site_of_stack(struct mcache *cache, const void *caller)
+static __attribute__((noinline)) uint32_t site_of_stack(struct sampler *sampler, const void *caller)
 {
     void *frames[OWN_FRAMES + SITE_MAX_FRAMES];
     int count = backtrace(frames, OWN_FRAMES + SITE_MAX_FRAMES);
@@ -106,24 +105,24 @@ static __attribute__((noinline)) uint32_t site_of_stack(struct mcache *cache, co
     if (first < count)
         stack = (struct stack){frames + first,
                                (uint16_t)min_u32((uint32_t)(count - first), SITE_MAX_FRAMES)};
-    return callers_site(profiler_of(cache)->callers, cache->heap, stack);
+    return callers_site(profiler_of(sampler)->callers, &sampler->handle->heap, stack);
 }
 
-uint32_t profile_find_site(struct mcache *cache, const void *caller)
+uint32_t profile_find_site(struct sampler *sampler, const void *caller)
 {
-    const struct profiler *profiler = profiler_of(cache);
+    const struct profiler *profiler = profiler_of(sampler);
     int saved = errno;
     uint32_t site = 0;
-    const void *frames[] = {caller, cache->sampler.outer};
+    const void *frames[] = {caller, sampler->outer};
     struct stack stack = {(void *const *)frames, frames[1] ? 2 : 1};
     if (profiler->mode == PROFILE_STACKS)
-        site = site_of_stack(cache, caller);
+        site = site_of_stack(sampler, caller);
     if (profiler->mode == PROFILE_CALLERS)
-        site = callers_site(profiler->callers, cache->heap, stack);
+        site = callers_site(profiler->callers, &sampler->handle->heap, stack);
     /* The recent sites are those that the caller alone decides. */
     if (profiler->mode == PROFILE_OFF ||
         (profiler->mode == PROFILE_CALLERS && site && stack.count == 1))
-        *profile_recent_site(cache, caller) = (struct recent_site){caller, site};
+        *profile_recent_site(sampler, caller) = (struct recent_site){caller, site};
     errno = saved;
     return site;
 }
@@ -136,31 +135,33 @@ static uint64_t default_interval(const struct heap *heap)
     return min_u64(max_u64(share, LEAST_DEFAULT_INTERVAL), MOST_DEFAULT_INTERVAL);
 }
 
-static void draw(struct mcache *cache)
+static void draw(struct sampler *sampler)
 {
-    struct sampler *sampler = &cache->sampler;
-    uint64_t fixed = profiler_of(cache)->interval;
-    sampler->interval = fixed ? fixed : default_interval(cache->heap) << sampler->stretch;
+    uint64_t fixed = profiler_of(sampler)->interval;
+    sampler->interval =
+        fixed ? fixed : default_interval(&sampler->handle->heap) << sampler->stretch;
     /* An interval of 1 asks for every object, however small. */
-    cache->fast.next_sample =
+    *sampler->next_sample =
         fixed == 1 ? -1 : (int64_t)(exponential_draw(&sampler->random) * (double)sampler->interval);
 }
 
-void profile_open(struct mcache *cache)
+void profile_open(struct sampler *sampler, shm_heap *handle, uint32_t thread, int64_t *next_sample)
 {
-    struct profiler *profiler = profiler_of(cache);
-    cache->sampler.random = (uint64_t)cache->heap->client << 32 | profiler->caches_opened++;
+    struct profiler *profiler = &handle->profiler;
+    sampler->handle = handle;
+    sampler->thread = thread;
+    sampler->next_sample = next_sample;
+    sampler->random = (uint64_t)handle->heap.client << 32 | profiler->caches_opened++;
     if (profiler->mode == PROFILE_OFF)
-        cache->fast.next_sample = INT64_MAX;
+        *sampler->next_sample = INT64_MAX;
     else
-        draw(cache);
+        draw(sampler);
 }
 
 /* Doubles the interval when samples have run SAMPLE_BURST ahead of their pace. When they fall
  * behind it, halves the interval once, and again for each SAMPLE_BURST of delay. */
-static void keep_pace(struct mcache *cache)
+static void keep_pace(struct sampler *sampler)
 {
-    struct sampler *sampler = &cache->sampler;
     uint64_t now = clock_coarse();
     uint64_t elapsed = now - sampler->sampled_at;
     sampler->sampled_at = now;
@@ -174,18 +175,17 @@ static void keep_pace(struct mcache *cache)
     sampler->debt -= elapsed;
     if (sampler->debt > SAMPLE_BURST) {
         sampler->stretch = min_u32(sampler->stretch + 1, MAX_STRETCH);
-        sampler->in_use = heap_bytes_in_use(cache->heap);
+        sampler->in_use = heap_bytes_in_use(&sampler->handle->heap);
         sampler->debt = SAMPLE_BURST / 2;
     }
 }
 
-void profile_note_growth(struct mcache *cache)
+void profile_note_growth(struct sampler *sampler)
 {
-    struct sampler *sampler = &cache->sampler;
-    if (sampler->stretch > 0 &&
-        heap_bytes_in_use(cache->heap) > sampler->in_use + default_interval(cache->heap)) {
+    if (sampler->stretch > 0 && heap_bytes_in_use(&sampler->handle->heap) >
+                                    sampler->in_use + default_interval(&sampler->handle->heap)) {
         sampler->stretch = 0;
-        draw(cache);
+        draw(sampler);
     }
 }
 
@@ -199,15 +199,15 @@ static uint64_t weight_of(const struct object *object, size_t size, uint64_t int
     return (uint64_t)((double)object->size / chance + 1.0 / 2);
 }
 
-static void record(struct mcache *cache, shm_ref ref, size_t size, const void *caller)
+static void record(struct sampler *sampler, shm_ref ref, size_t size, const void *caller)
 {
-    struct heap *heap = cache->heap;
+    struct heap *heap = &sampler->handle->heap;
     struct object object;
     enum shm_lifetime lifetime = object_find(heap, ref, &object);
     if (lifetime == SHM_LIFETIME_NONE)
         return;
-    struct sample sample = {ref, weight_of(&object, size, cache->sampler.interval),
-                            profile_find_site(cache, caller)};
+    struct sample sample = {ref, weight_of(&object, size, sampler->interval),
+                            profile_find_site(sampler, caller)};
     if (!sample.site)
         return;
     /* The bit makes a free call profile_forget. If the process is killed before it adds the sample,
@@ -215,28 +215,28 @@ static void record(struct mcache *cache, shm_ref ref, size_t size, const void *c
     uint8_t manual = object.state;
     if (lifetime != SHM_LIFETIME_MANUAL ||
         atomic_compare_exchange_strong(object.slot, &manual, manual | SLOT_SAMPLED))
-        sample_add(heap, cache->thread, &sample);
+        sample_add(heap, sampler->thread, &sample);
 }
 
-shm_ref profile_sample(struct mcache *cache, shm_ref ref, size_t size, const void *caller)
+shm_ref profile_sample(struct sampler *sampler, shm_ref ref, size_t size, const void *caller)
 {
-    const struct profiler *profiler = profiler_of(cache);
+    const struct profiler *profiler = profiler_of(sampler);
     if (profiler->mode == PROFILE_OFF) {
-        cache->fast.next_sample = INT64_MAX;
+        *sampler->next_sample = INT64_MAX;
         return ref;
     }
     int saved = errno;
-    record(cache, ref, size, caller);
+    record(sampler, ref, size, caller);
     if (!profiler->interval)
-        keep_pace(cache);
-    draw(cache);
+        keep_pace(sampler);
+    draw(sampler);
     errno = saved;
     return ref;
 }
 
-void profile_forget(struct mcache *cache, shm_ref ref)
+void profile_forget(struct sampler *sampler, shm_ref ref)
 {
     int saved = errno;
-    sample_remove(cache->heap, cache->thread, ref);
+    sample_remove(&sampler->handle->heap, sampler->thread, ref);
     errno = saved;
 }

@@ -32,23 +32,43 @@ int broker_wait_blame(const struct heap *heap, enum holdup holdup, uint32_t clie
                      load_relaxed(&record->pid), record->name);
 }
 
+/* The patience starts afresh whenever the broker has made progress. */
+static void note_progress(struct broker_wait *wait)
+{
+    if (load_relaxed(&wait->handle->heap.header->mailbox.progress) != wait->progress)
+        broker_wait_begin(wait, wait->handle, wait->patience_ms);
+}
+
+static bool is_silent(const struct broker_wait *wait)
+{
+    return broker_silence(&wait->handle->heap) >= (uint64_t)wait->patience_ms * MILLISECOND;
+}
+
+bool broker_wait_is_promising(struct broker_wait *wait)
+{
+    struct heap *heap = &wait->handle->heap;
+    note_progress(wait);
+    return clock_now() < wait->deadline &&
+           load_relaxed(&heap->header->mailbox.holdup) == HOLDUP_NONE && !is_silent(wait) &&
+           broker_is_alive(heap);
+}
+
 int broker_wait_check(struct broker_wait *wait)
 {
     struct heap *heap = &wait->handle->heap;
     const struct broker_mailbox *mailbox = &heap->header->mailbox;
-    if (load_relaxed(&mailbox->progress) != wait->progress)
-        broker_wait_begin(wait, wait->handle, wait->patience_ms);
+    note_progress(wait);
     reconnect_if_unserved(wait->handle);
     bool expired = clock_now() >= wait->deadline;
     if ((expired || broker_silence(heap) > BROKER_GRACE) && !broker_is_alive(heap))
         return error_set(ENOTCONN, "no broker serves the heap; start `shmd --heap %s`",
-                         wait->handle->link.path);
+                         wait->handle->contact.path);
     if (!expired)
         return 0;
     /* The broker notes in the mailbox which client it is waiting for. That note is stale unless the
      * broker has run during this wait. */
     uint32_t holdup = load_relaxed(&mailbox->holdup);
-    if (holdup == HOLDUP_NONE || broker_silence(heap) >= (uint64_t)wait->patience_ms * MILLISECOND)
+    if (holdup == HOLDUP_NONE || is_silent(wait))
         return error_set(ETIMEDOUT, "the broker makes no progress; if it is stopped, continue it");
     return broker_wait_blame(heap, holdup, load_relaxed(&mailbox->holdup_client));
 }

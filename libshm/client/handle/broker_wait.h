@@ -17,6 +17,10 @@ void broker_wait_begin(struct broker_wait *wait, shm_heap *handle, int patience_
  * it has made no progress for the length of the patience. */
 int broker_wait_check(struct broker_wait *wait);
 
+/* The same for a wait that the caller can do without. It sets no error, and is false as soon as the
+ * broker is held up, silent or gone. */
+bool broker_wait_is_promising(struct broker_wait *wait);
+
 /* Sleeps briefly, unless mailbox.answers is no longer `answer`. */
 void broker_wait_nap(struct heap *heap, uint32_t answer);
 

@@ -25,7 +25,7 @@ static int if_this_heap(const struct heap *heap, int fd)
 
 static int from_socket(const shm_heap *handle)
 {
-    return if_this_heap(&handle->heap, link_reopen(&handle->link, REOPEN_TIMEOUT_MS));
+    return if_this_heap(&handle->heap, contact_reopen(&handle->contact, REOPEN_TIMEOUT_MS));
 }
 
 static bool is_heap_file(int fd, void *heap)

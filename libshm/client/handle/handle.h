@@ -5,8 +5,8 @@
 #include <pthread.h>
 #include <shm/shm.h>
 
+#include "client/handle/contact.h"
 #include "client/handle/holds.h"
-#include "client/handle/link.h"
 #include "heap/base/heap.h"
 #include "os/lease.h"
 
@@ -37,7 +37,7 @@ enum inherited {
 
 struct shm_heap {
     struct heap heap; /* first, for shm_ptr */
-    struct link link;
+    struct contact contact;
     struct profiler profiler;
     unsigned debug;                   /* DEBUG_ flags */
     int request_patience_ms;          /* how long a collection or a trim may make no progress */

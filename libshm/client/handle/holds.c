@@ -10,7 +10,7 @@
 #include "heap/reach/holds.h"
 #include "os/error.h"
 
-enum { FIRST_INDEX_SIZE = 64, FEW_HOLDS = FIRST_HOLDS / 2, SEARCH_PASSES = 3 };
+enum { FIRST_INDEX_SIZE = 64, FEW_HOLDS = FIRST_HOLDS / 2 };
 
 static _Atomic uint64_t *cell_at(const struct holds *holds, const struct heap *heap, uint32_t cell)
 {
@@ -39,8 +39,7 @@ static void stack_cells_above_count(struct holds *holds)
 
 static size_t home_of(const struct holds *holds, shm_ref ref)
 {
-    const uint64_t golden_ratio = 0x9e3779b97f4a7c15;
-    return ref * golden_ratio >> (64 - __builtin_ctzll(holds->index_size));
+    return ref * GOLDEN_RATIO >> (64 - __builtin_ctzll(holds->index_size));
 }
 
 /* The entry of `ref`, or the empty one where it belongs. */
@@ -318,44 +317,8 @@ void holds_note_gc_state(struct holds *holds, const struct heap *heap)
     holds->gc_state = gc_state(heap);
 }
 
-bool holds_saw_no_collection(const struct holds *holds, const struct heap *heap)
+const struct hold *holds_find(const struct holds *holds, shm_ref ref)
 {
-    /* A cycle that is only sweeping has decided already what to keep. */
-    uint64_t now = gc_state(heap);
-    return !gc_is_marking(holds->gc_state) && gc_cycle(now) == gc_cycle(holds->gc_state);
-}
-
-struct search {
-    const struct holds *holds;
-    const struct heap *heap;
-    bool *found; /* one for each entry of the index */
-    size_t missing;
-};
-
-/* An object that was held at the fork can be freed only once a cycle has ended its marking since,
- * though that cycle may have begun before. So a hold that dates from before any such end is on the
- * very object that was there at the fork. */
-static void tick_off(uint32_t client, const _Atomic uint64_t *cells, uint32_t count, void *context)
-{
-    struct search *search = context;
-    const struct holds *holds = search->holds;
-    for (uint32_t i = 0; client == holds->client && i < count; i++) {
-        uint64_t cell = atomic_load(&cells[i]);
-        const struct hold *hold = find(holds, hold_cell_ref(cell));
-        if (hold->ref && !search->found[hold - holds->index] &&
-            hold_cell_dates_from(cell, holds->gc_state, gc_state(search->heap))) {
-            search->found[hold - holds->index] = true;
-            search->missing--;
-        }
-    }
-}
-
-bool holds_are_kept_by_parent(const struct holds *holds, const struct heap *heap)
-{
-    struct search search = {holds, heap, calloc(holds->index_size, sizeof(bool)), holds->count};
-    /* A pass misses a hold that the parent moves to another cell meanwhile. */
-    for (unsigned pass = 0; search.found && search.missing > 0 && pass < SEARCH_PASSES; pass++)
-        holds_each(heap, tick_off, &search);
-    free(search.found);
-    return search.missing == 0 && client_is_attached(heap, holds->client);
+    const struct hold *hold = holds->count ? find(holds, ref) : NULL;
+    return hold && hold->ref ? hold : NULL;
 }

@@ -59,12 +59,10 @@ void holds_shade(const struct holds *holds, struct heap *heap);
 /* In a process that has just joined: takes over that copy, which is NULL if nothing is held. */
 void holds_adopt(struct holds *holds, const struct heap *heap, const uint32_t *pages);
 
-/* In a fork child that has not joined, each of these proves that the held objects still exist. The
- * first is true if no collection has run since the parent's latest holds_note_gc_state. Adding or
- * dropping a hold notes the state too. The second is true if the parent is attached and has held
- * each of these objects ever since the fork. */
+/* Notes how far the collector has come, for late_join.h. Adding or dropping a hold does so too. */
 void holds_note_gc_state(struct holds *holds, const struct heap *heap);
-bool holds_saw_no_collection(const struct holds *holds, const struct heap *heap);
-bool holds_are_kept_by_parent(const struct holds *holds, const struct heap *heap);
+
+/* NULL if the table has no hold on the object. */
+const struct hold *holds_find(const struct holds *holds, shm_ref ref);
 
 #endif

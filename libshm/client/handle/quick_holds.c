@@ -89,10 +89,10 @@ void quick_holds_close(shm_heap *handle, struct quick_holds *quick)
     error_save(&earlier);
     pthread_mutex_lock(&handle->mutex);
     if (move_all_to_table(handle, quick)) {
-        struct quick_holds **link = &handle->quick_holds;
-        while (*link != quick)
-            link = &(*link)->next;
-        *link = quick->next;
+        struct quick_holds **at = &handle->quick_holds;
+        while (*at != quick)
+            at = &(*at)->next;
+        *at = quick->next;
         holds_free_page(&handle->heap, quick->page);
         free(quick);
     }
@@ -129,13 +129,13 @@ static bool take_away(shm_heap *handle, struct quick_holds *quick, shm_ref ref)
 /* The page that had the hold moves to the front, since its thread probably has the next one too. */
 static bool drop_from_likely_page(shm_heap *handle, shm_ref ref)
 {
-    struct quick_holds **link = &handle->quick_holds;
-    while (*link && !quick_holds_have(*link, ref))
-        link = &(*link)->next;
-    struct quick_holds *quick = *link;
+    struct quick_holds **at = &handle->quick_holds;
+    while (*at && !quick_holds_have(*at, ref))
+        at = &(*at)->next;
+    struct quick_holds *quick = *at;
     if (!quick)
         return false;
-    *link = quick->next;
+    *at = quick->next;
     quick->next = handle->quick_holds;
     handle->quick_holds = quick;
     lock(quick);

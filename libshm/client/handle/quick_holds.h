@@ -32,8 +32,7 @@ struct quick_holds {
 
 static inline size_t quick_holds_index(shm_ref ref)
 {
-    const uint64_t golden_ratio = 0x9e3779b97f4a7c15;
-    return ref * golden_ratio >> (64 - __builtin_ctz(HOLDS_PER_PAGE));
+    return ref * GOLDEN_RATIO >> (64 - __builtin_ctz(HOLDS_PER_PAGE));
 }
 
 static inline bool quick_holds_have(const struct quick_holds *quick, shm_ref ref)

@@ -23,7 +23,7 @@ int reconnect_offer(shm_heap *handle, int timeout_ms)
     if (fd < 0)
         return error_set(EBADF, "this process has closed its descriptor of the heap, so another "
                                 "client must hand it back");
-    return link_hand_back(&handle->link, fd, timeout_ms);
+    return contact_hand_back(&handle->contact, fd, timeout_ms);
 }
 
 void reconnect_if_unserved(shm_heap *handle)

@@ -4,7 +4,7 @@
 
 #include "client/handle/handle.h"
 
-/* Offers the heap to a shmd that waits for it, as link_hand_back does. */
+/* Offers the heap to a shmd that waits for it, as contact_hand_back does. */
 int reconnect_offer(shm_heap *handle, int timeout_ms);
 
 /* Makes that offer, at most once a second, if no broker serves the heap. It is meant for slow

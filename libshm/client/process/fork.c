@@ -149,7 +149,7 @@ static void on_thread_exit(void *unused)
 {
     (void)unused;
     lock();
-    thread_retire_all();
+    thread_close_all();
     process_unlock();
 }
 

@@ -7,6 +7,7 @@
 
 #include "client/handle/join.h"
 #include "client/handle/quick_holds.h"
+#include "client/process/late_join.h"
 #include "client/process/thread.h"
 #include "heap/base/clients.h"
 #include "heap/reap.h"
@@ -53,15 +54,6 @@ static bool has_references(const shm_heap *handle)
     return handle->holds.count > 0 || threads_have_section(handle);
 }
 
-/* In a child that has not joined. Whatever an open section has borrowed is not on record, so then
- * only the absence of any collection is proof. */
-static bool references_are_intact(const shm_heap *handle)
-{
-    return !has_references(handle) || holds_saw_no_collection(&handle->holds, &handle->heap) ||
-           (!threads_have_section(handle) &&
-            holds_are_kept_by_parent(&handle->holds, &handle->heap));
-}
-
 static int refuse_for_good(shm_heap *handle)
 {
     handle->inherited = INHERITED_LOST;
@@ -76,7 +68,7 @@ static int take_references(shm_heap *handle, struct inheritance *self)
     uint64_t epoch = threads_have_section(handle) ? atomic_load(&heap->header->gc.epoch) : 0;
     if (!copy_references(handle, self, epoch))
         return -1;
-    if (!references_are_intact(handle))
+    if (!late_join_is_safe(handle))
         return refuse_for_good(handle);
     if (handle->inherited == INHERITED_HIDDEN &&
         !mem_unfault(heap->base + OBJECTS_OFFSET, heap->capacity))
@@ -89,7 +81,7 @@ int inherit_join(shm_heap *handle)
 {
     if (handle->lease.mapping)
         return 0;
-    if (handle->inherited == INHERITED_LOST || !references_are_intact(handle))
+    if (handle->inherited == INHERITED_LOST || !late_join_is_safe(handle))
         return refuse_for_good(handle);
     struct inheritance self = {0};
     self.client = join_claim(handle, &self.lease);

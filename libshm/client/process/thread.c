@@ -11,10 +11,12 @@
 #include <unistd.h>
 
 #include "client/cache/budget.h"
-#include "client/cache/release.h"
+#include "client/cache/lifecycle.h"
 #include "client/diagnose/profile.h"
 #include "client/handle/handle.h"
 #include "heap/base/clients.h"
+#include "heap/base/threads.h"
+#include "heap/kinds.h"
 #include "heap/reap.h"
 #include "os/error.h"
 #include "os/mem.h"
@@ -41,38 +43,6 @@ struct thread_state *thread_own_state(const shm_heap *handle)
     return state;
 }
 
-static void mcache_open(struct mcache *cache, shm_heap *handle, struct thread_state *state)
-{
-    struct heap *heap = (struct heap *)handle;
-    cache->heap = heap;
-    cache->state = state;
-    cache->thread = state->slot;
-    cache->slot = &heap->threads[state->slot];
-    cache->base = heap->base;
-    cache->spans = heap->spans;
-    cache->page_map = heap->page_map;
-    cache->pages = pagealloc_opened(&heap->objects);
-    for (size_t i = 0; i <= FINE_LIMIT / FINE_STEP; i++)
-        cache->fast.fine_bins[i] = bin_offset(span_class_of(size_class_fine[i], NOSCAN));
-    cache->mutexes = (struct mutex_cache){0};
-    budget_set_ceiling(cache);
-    profile_open(cache);
-    cache->debug = handle->debug;
-    /* The fast paths run only if fast.handle equals the caller's handle. Debug mode needs the slow
-     * paths, so it stores the mcache's own address, which equals no handle. NULL would not do,
-     * because a caller that passes NULL for the heap would match it. */
-    cache->fast.handle = cache->debug ? (shm_heap *)cache : handle;
-}
-
-/* `flush` also empties the bins and the index of owned pages. */
-static void mcache_close(struct mcache *cache, void (*flush)(struct mcache *cache))
-{
-    flush(cache);
-    cache->fast.handle = NULL;
-    cache->pages = 0;
-    cache->heap = NULL;
-}
-
 static void destroy(struct thread_state *state)
 {
     if (thread_cache() == state->cache)
@@ -82,39 +52,39 @@ static void destroy(struct thread_state *state)
 }
 
 /* Gives back all that the thread has in its heap. */
-static void retire(struct thread_state *state)
+static void close_state(struct thread_state *state)
 {
     shm_heap *handle = state->handle;
-    struct thread_state **link = &handle->threads;
-    while (*link != state)
-        link = &(*link)->next_in_heap;
-    *link = state->next_in_heap;
+    struct thread_state **at = &handle->threads;
+    while (*at != state)
+        at = &(*at)->next_in_heap;
+    *at = state->next_in_heap;
 
     if (state->cache->heap)
-        mcache_close(state->cache, mcache_flush);
+        mcache_close(state->cache, MCACHE_ENDS);
     if (state->slot)
-        thread_leave(&handle->heap, state->slot);
+        thread_end(&handle->heap, state->slot);
     state->handle = NULL;
 }
 
-static void destroy_retired(void)
+static void destroy_closed(void)
 {
-    for (struct thread_state **link = &own_states, *state; (state = *link);) {
+    for (struct thread_state **at = &own_states, *state; (state = *at);) {
         if (state->handle) {
-            link = &state->next_in_thread;
+            at = &state->next_in_thread;
         } else {
-            *link = state->next_in_thread;
+            *at = state->next_in_thread;
             destroy(state);
         }
     }
 }
 
-static void retire_as_spare(struct thread_state *state)
+static void close_as_spare(struct thread_state *state)
 {
     shm_heap *handle = state->handle;
     if (state->cache->heap)
-        mcache_close(state->cache, mcache_flush_for_successor);
-    retire(state);
+        mcache_close(state->cache, MCACHE_BECOMES_SPARE);
+    close_state(state);
     *state = (struct thread_state){.cache = state->cache, .next_in_heap = handle->spare_threads};
     handle->spare_threads = state;
     handle->spare_thread_count++;
@@ -137,17 +107,17 @@ static void destroy_spares(shm_heap *handle)
         destroy(take_spare(handle));
 }
 
-void thread_retire_all(void)
+void thread_close_all(void)
 {
     thread_set_cache(&no_cache);
     for (struct thread_state *state; (state = own_states);) {
         own_states = state->next_in_thread;
         if (state->handle && state->handle->spare_thread_count < MOST_SPARES) {
-            retire_as_spare(state);
+            close_as_spare(state);
             continue;
         }
         if (state->handle)
-            retire(state);
+            close_state(state);
         destroy(state);
     }
 }
@@ -160,8 +130,8 @@ bool threads_set_up(void (*on_thread_exit)(void *unused))
 void threads_detach(shm_heap *handle)
 {
     while (handle->threads)
-        retire(handle->threads);
-    destroy_retired();
+        close_state(handle->threads);
+    destroy_closed();
     destroy_spares(handle);
 }
 
@@ -169,7 +139,7 @@ void threads_forget_parent(shm_heap *handle)
 {
     struct thread_state *own = thread_own_state(handle);
     /* After a fork with no handlers, the first call may come from a new thread. One of the states
-     * is then still in use by the thread that forked, so they are only retired. */
+     * is then still in use by the thread that forked, so they are only closed. */
     bool forked_here = own || syscall(SYS_gettid) == getpid();
     for (struct thread_state *state = handle->threads, *next; state; state = next) {
         next = state->next_in_heap;
@@ -258,7 +228,7 @@ uint32_t thread_claim_slot(struct heap *heap, uint32_t client)
 
 struct thread_state *thread_open_cache(shm_heap *handle)
 {
-    destroy_retired();
+    destroy_closed();
     struct thread_state *state = thread_own_state(handle);
     if (!state)
         state = create(handle);
@@ -266,6 +236,6 @@ struct thread_state *thread_open_cache(shm_heap *handle)
         state->slot = thread_claim_slot(&handle->heap, handle->heap.client);
     if (!state || !state->slot)
         return NULL;
-    mcache_open(state->cache, handle, state);
+    mcache_open(state->cache, handle, state, state->slot);
     return state;
 }

@@ -2,7 +2,7 @@
 #ifndef SHM_CLIENT_PROCESS_THREAD_H
 #define SHM_CLIENT_PROCESS_THREAD_H
 
-#include "client/handle/mcache.h"
+#include "client/cache/mcache.h"
 
 /* Unlike the mcache, this survives a fork. */
 struct thread_state {
@@ -58,7 +58,7 @@ uint32_t thread_claim_slot(struct heap *heap, uint32_t client);
 struct thread_state *thread_open_cache(shm_heap *handle);
 
 /* Gives back all that this thread has, in every heap. */
-void thread_retire_all(void);
+void thread_close_all(void);
 
 /* Flushes the caches of all this process's threads and frees their slots. */
 void threads_detach(shm_heap *handle);

@@ -1,4 +1,4 @@
-/* The tables of clients and threads. */
+/* The table of clients. */
 #include "heap/base/clients.h"
 
 #include <errno.h>
@@ -84,12 +84,6 @@ uint32_t client_claim_broker(struct heap *heap, int lease_fd)
         atomic_compare_exchange_strong(&heap->clients[BROKER_SLOT].id, &word, predecessor);
     }
     uint32_t id = claim_among(heap, BROKER_SLOT, BROKER_SLOT + 1, lease_fd);
-    if (id) {
-        thread_leave(heap, BROKER_THREAD);
-        store_release(&heap->threads[BROKER_THREAD].client, id);
-        /* The last broker may have been killed while it changed or swept a table. */
-        atomic_store(&heap->header->mheap.unfreed_records, 1);
-    }
     if (!id && errno == EUSERS)
         error_set(EBUSY, "another broker serves this heap; stop it first");
     return id;
@@ -160,61 +154,4 @@ bool broker_is_alive(struct heap *heap)
 {
     uint32_t id = client_in_slot(heap, BROKER_SLOT);
     return id && client_is_alive(heap, id);
-}
-
-uint32_t thread_claim(struct heap *heap, uint32_t client)
-{
-    for (uint32_t slot = 1; slot < THREAD_SLOTS; slot++) {
-        uint32_t none = 0;
-        if (load_relaxed(&heap->threads[slot].client) != 0)
-            continue;
-        atomic_raise(&heap->header->thread_count, slot + 1);
-        if (atomic_compare_exchange_strong(&heap->threads[slot].client, &none, client))
-            return slot;
-    }
-    return 0;
-}
-
-uint32_t client_with_older_section(struct heap *heap, uint64_t epoch)
-{
-    for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++) {
-        const struct thread *thread = &heap->threads[slot];
-        uint64_t section = atomic_load(&thread->section);
-        uint32_t client = atomic_load(&thread->client);
-        if (section != 0 && section < epoch && client && client_is_alive(heap, client))
-            return client;
-    }
-    return 0;
-}
-
-/* A thread that died with a pin may have left parts of a map unlinked. Another part can be passed
- * to it until the pin is gone. */
-static void drop_map_pin(struct heap *heap, uint32_t thread)
-{
-    if (!atomic_load(&heap->header->maps.in_use))
-        return;
-    for (uint64_t pin = atomic_load(heap_map_pin(heap, thread)); pin;) {
-        atomic_fetch_add(&heap->header->maps.audits_wanted, 1);
-        atomic_store(&heap->header->gc.dropped, DROPS_NEW);
-        if (atomic_compare_exchange_strong(heap_map_pin(heap, thread), &pin, 0))
-            return;
-    }
-}
-
-void thread_leave(struct heap *heap, uint32_t thread)
-{
-    struct thread *slot = &heap->threads[thread];
-    drop_map_pin(heap, thread);
-    store_release(&slot->budget, 0);
-    store_release(&slot->section, 0);
-    store_release(&slot->ticket, 0);
-    for (unsigned i = 0; i < HAZARDS; i++)
-        store_release(&slot->hazards[i], 0);
-    for (unsigned i = 0; i < PINS; i++)
-        store_release(&slot->pins[i], 0);
-    /* The mutexes that the thread holds can be taken over from here on. Pairs with the acquire in
-     * thread_identity. */
-    store_release(&slot->incarnation, load_relaxed(&slot->incarnation) + 1);
-    /* Pairs with the compare-and-swap in thread_claim. */
-    store_release(&slot->client, 0);
 }

@@ -1,4 +1,4 @@
-/* The tables of clients and threads, and who in them is alive.
+/* The table of clients, and who in it is alive.
  *
  * A lease is a lock on one byte of a file, which the kernel drops when its process dies. A client
  * takes the lease on its id before it publishes the id, so an attached id without a lease belongs
@@ -34,34 +34,11 @@ static inline uint32_t client_in_slot(const struct heap *heap, uint32_t slot)
     return word & CLIENT_ATTACHED ? word & ~CLIENT_ATTACHED : 0;
 }
 
-/* True if the slot belongs to a thread of a client that is attached. */
-static inline bool thread_is_attached(const struct heap *heap, const struct thread *thread)
-{
-    uint32_t client = atomic_load(&thread->client);
-    return client && client_is_attached(heap, client);
-}
-
-static inline uint64_t thread_identity(const struct heap *heap, uint32_t thread)
-{
-    return THREAD_IDENTITY | load_acquire(&heap->threads[thread].incarnation) * THREAD_SLOTS |
-           thread;
-}
-
-/* The client of the thread with this identity, or 0 if that thread has given up its slot. */
-static inline uint32_t thread_identity_client(const struct heap *heap, uint64_t identity)
-{
-    uint32_t thread = identity % THREAD_SLOTS;
-    if (thread >= heap_thread_count(heap))
-        return 0;
-    uint32_t client = load_acquire(&heap->threads[thread].client);
-    return thread_identity(heap, thread) == identity ? client : 0;
-}
-
 /* Claims a slot, with a lease on `lease_fd`, a description that nothing else uses. Returns the id,
  * or 0 with the error set. */
 uint32_t client_claim(struct heap *heap, int lease_fd);
 
-/* The same for the broker's slot. EBUSY while another broker lives. */
+/* The same for the broker's slot, for reap_last_broker. EBUSY while another broker lives. */
 uint32_t client_claim_broker(struct heap *heap, int lease_fd);
 
 /* Gives up a slot whose client owns nothing. */
@@ -77,22 +54,5 @@ void client_retire(struct heap *heap, uint32_t id);
 void clients_retire_dead(struct heap *heap);
 
 bool broker_is_alive(struct heap *heap);
-
-/* Claims a thread slot for a client. Returns its number, or 0 if all are taken. */
-uint32_t thread_claim(struct heap *heap, uint32_t client);
-
-/* The live client of a section that began before `epoch`, or 0. */
-uint32_t client_with_older_section(struct heap *heap, uint64_t epoch);
-
-/* Gives up the slot of a thread that owns no span. */
-void thread_leave(struct heap *heap, uint32_t thread);
-
-/* A thread's pin on part of a map. Neighbouring threads' pins lie on different cache lines. */
-static inline _Atomic uint64_t *heap_map_pin(const struct heap *heap, uint32_t thread)
-{
-    enum { PER_LINE = CACHE_LINE / sizeof(uint64_t), LINES = THREAD_SLOTS / PER_LINE };
-    _Atomic uint64_t *pins = (void *)(heap->base + MAP_PINS_OFFSET);
-    return &pins[thread % LINES * PER_LINE + thread / LINES];
-}
 
 #endif

@@ -152,4 +152,10 @@ static inline uint64_t heap_limit(const struct heap *heap)
     return load_relaxed(&heap->header->mheap.limit);
 }
 
+/* True if no amount of freeing could make room for `size` bytes. */
+static inline bool heap_can_never_fit(const struct heap *heap, size_t size)
+{
+    return size > min_u64(heap_limit(heap), heap->capacity);
+}
+
 #endif

@@ -3,7 +3,7 @@
  *
  * Shared memory holds offsets and indices, never pointers. Zero is the empty value of every table,
  * so a sparse file is a valid start. Each field is one of three kinds:
- *   truth    changed by one store, or in a transaction of the mheap
+ *   truth    changed by one store, or in a shard_tx
  *   derived  recomputed from truth by whoever finds it half done
  *   hint     may be stale or lost; that costs only time
  *
@@ -54,7 +54,7 @@ enum {
  * overruns an object from overwriting the allocator's own data. */
 #define CLIENTS_OFFSET ((uint64_t)64 << 10)
 #define LOCKERS_OFFSET ((uint64_t)320 << 10)  /* per client slot, a uint32_t: see memlock.h */
-#define MAP_PINS_OFFSET ((uint64_t)384 << 10) /* per thread slot, a uint64_t: see map/parts.h */
+#define MAP_PINS_OFFSET ((uint64_t)384 << 10) /* per thread slot, a uint64_t: see map/pins.h */
 #define THREADS_OFFSET ((uint64_t)512 << 10)
 #define FIRST_HOLDS_OFFSET ((uint64_t)1536 << 10)
 #define OBJECTS_OFFSET CHUNK_BYTES
@@ -74,7 +74,7 @@ enum undo_kind {
     UNDO_WORD64,
     UNDO_PAGES_TAKEN,
     UNDO_PAGES_FREED,
-    UNDO_COMMIT32, /* the last entry: the transaction has committed if the word has this value */
+    UNDO_COMMIT32, /* the last entry: the shard_tx has committed if the word has this value */
 };
 
 struct undo_entry {
@@ -162,7 +162,7 @@ struct heap_arena {
      * no memory. */
     uint64_t dirty[ARENA_PAGES / 64];
     _Atomic uint64_t summaries[ARENA_CHUNKS];
-    _Atomic uint32_t locks[ARENA_CHUNKS]; /* 0, or 1 + the shard whose transaction has the chunk */
+    _Atomic uint32_t locks[ARENA_CHUNKS]; /* 0, or 1 + the shard whose shard_tx has the chunk */
     /* Hint: a bit for each CHUNK_PART_PAGES of a chunk, which a free sets and the scavenger clears.
      */
     _Atomic uint32_t freed_lately[ARENA_CHUNKS];
@@ -179,7 +179,7 @@ enum span_state {
     SPAN_DEAD,
     SPAN_IN_USE,     /* slots of one size class, or one large object */
     SPAN_FOR_REGION, /* part of a region */
-    SPAN_RETIRED,    /* its pages are free, but its records have yet to go back to its shard */
+    SPAN_HALF_FREED, /* its pages are free, but its records have yet to go back to its shard */
 };
 
 enum { SPAN_STATE_MASK = 3, SPAN_INCARNATION = 4 };
@@ -189,8 +189,9 @@ enum { SPAN_STATE_MASK = 3, SPAN_INCARNATION = 4 };
 #define OWNER_IDLE 0x80000000U
 
 /* One byte per slot is the truth about its object. Only the span's owner changes a byte from
- * SLOT_FREE to live, but any process may set it back to SLOT_FREE. Each change is one plain
- * store. */
+ * SLOT_FREE to live, but any process may set it back to SLOT_FREE. Each of those changes is one
+ * plain store. The barrier, the profiler and the audit of maps change other bits by
+ * compare-and-swap. */
 enum {
     SLOT_FREE = 0,
     SLOT_COLOUR = 0x03,  /* nonzero in a collected object: */
@@ -208,6 +209,8 @@ enum {
     SLOT_IN_TRANSACTION = SLOT_TAGGED | SLOT_FREE_AT_COMMIT,
     SLOT_MAP = 0x04,     /* with a colour, a map; with neither that nor SLOT_MANUAL, part of one */
     SLOT_SUSPECT = 0x10, /* a part that the audit of maps is looking at */
+    SLOT_KIND = SLOT_MAP | SLOT_CHANNEL, /* with a colour, an object_kind */
+    SLOT_KIND_SHIFT = 2,
     TINY_BLOCK = 16,
     TINY_GRANULE = 4,
 };
@@ -237,7 +240,7 @@ struct mspan {
     _Atomic uint8_t has_collected; /* set before the first collected object; never cleared */
     _Atomic uint8_t large_slot;
     _Atomic uint32_t life;     /* truth: incarnation | span_state; under its first chunk's lock */
-    uint32_t npages;           /* the owner of a large span may change it, in a transaction */
+    uint32_t npages;           /* the owner of a large span may change it, in a shard_tx */
     _Atomic uint32_t sweepgen; /* the cycle it was last swept for; under its mcentral lock */
     _Atomic uint32_t home;     /* truth: 1 + the shard that this record belongs to for good */
     union {
@@ -355,7 +358,7 @@ struct table_entry {
  *   0                     empty
  *   stamp << 32 | record  an entry. Each gets a fresh stamp, so a cell that reads the same twice
  *                         shows that its record was not reused in between.
- *   tag << 32             a tombstone. The tag is the high half of the removed key's hash.
+ *   fingerprint << 32     a tombstone, with the high half of the removed key's hash
  * TABLE_CELL_FROZEN is added to each cell of a table that is being replaced. */
 #define TABLE_CELL_FROZEN ((uint64_t)1 << 31)
 /* The stamp's highest bit says that the entry's detail is 0. A migrated entry may lack it. */
@@ -404,10 +407,10 @@ struct chunk_range {
     uint32_t first, count;
 };
 
-/* What one transaction of the mheap needs for itself. All of it is truth, under `lock`. */
+/* What one shard_tx needs for itself. All of it is truth, under `lock`. */
 struct shard {
     _Alignas(CACHE_LINE) struct lock lock;
-    struct chunk_range locked[SPACES]; /* chunks that the transaction may have locked */
+    struct chunk_range locked[SPACES]; /* chunks that the shard_tx may have locked */
     uint32_t dead_spans;               /* head of the free list of span records */
     uint32_t fresh_span;               /* a span record that it may have claimed and not used */
     uint32_t record_pages;             /* its share of mheap.in_use that is in the record space */
@@ -421,8 +424,8 @@ struct mheap {
     _Atomic uint32_t span_count; /* truth: span records below this have a home; at least 1 */
     /* While the broker holds this lock, it may punch any part of the file that lies beyond these
      * pages of each space and this many span records. See strays.h. */
-    struct lock puncher;
-    _Atomic uint32_t spared_pages[SPACES], spared_spans;
+    struct lock punch_lock;
+    _Atomic uint32_t unpunched_pages[SPACES], unpunched_spans;
     _Alignas(CACHE_LINE) _Atomic uint32_t reclaim_cursor; /* hint: see sweep_before_growth */
     _Atomic uint32_t unfreed_records; /* hint: an entry or cells of a table await freeing */
     _Atomic uint32_t site_pages;      /* hint: those with sites of attached clients */

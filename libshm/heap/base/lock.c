@@ -92,9 +92,8 @@ const struct lock *lock_busy(void)
 static uint32_t age_of_turn(struct heap *heap, const struct lock *lock, uint32_t holder,
                             uint32_t turns)
 {
-    const uint64_t golden_ratio = 0x9e3779b97f4a7c15;
-    uint64_t place = heap_offset_of(heap, lock) * golden_ratio;
-    uint64_t turn = (place ^ ((uint64_t)holder << 32 | turns)) * golden_ratio >> 32;
+    uint64_t place = heap_offset_of(heap, lock) * GOLDEN_RATIO;
+    uint64_t turn = (place ^ ((uint64_t)holder << 32 | turns)) * GOLDEN_RATIO >> 32;
     _Atomic uint64_t *entry = &heap->slow_locks[(place >> 32) % SLOW_LOCKS];
     uint32_t now = (uint32_t)(clock_now() / MILLISECOND);
     uint64_t seen = load_relaxed(entry);

@@ -110,6 +110,24 @@ static inline bool slot_is_collected(uint8_t slot)
     return slot & SLOT_COLOUR;
 }
 
+/* What a collected object is, by two bits of its slot byte. See heap/kinds.h. */
+enum object_kind {
+    OBJECT_PLAIN, /* its first words are references */
+    OBJECT_MAP = SLOT_MAP >> SLOT_KIND_SHIFT,
+    OBJECT_CHANNEL = SLOT_CHANNEL >> SLOT_KIND_SHIFT,
+    OBJECT_KINDS = (SLOT_KIND >> SLOT_KIND_SHIFT) + 1, /* the last code is unused */
+};
+
+static inline enum object_kind slot_kind(uint8_t collected_slot)
+{
+    return (enum object_kind)((collected_slot & SLOT_KIND) >> SLOT_KIND_SHIFT);
+}
+
+static inline uint8_t slot_bits_of(enum object_kind kind)
+{
+    return (uint8_t)(kind << SLOT_KIND_SHIFT);
+}
+
 static inline bool slot_is_map_part(uint8_t slot)
 {
     return (slot & ~SLOT_SUSPECT) == SLOT_MAP;

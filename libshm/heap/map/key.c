@@ -17,6 +17,6 @@ void map_key_init(struct map_key *key, const uint8_t *secret, const void *bytes,
         .bytes = bytes,
         .size = size,
         .path = (uint32_t)(hash >> (64 - MAP_PATH_BITS)),
-        .tag = hash % (1U << MAP_TAG_BITS),
+        .fingerprint = hash % (1U << MAP_FINGERPRINT_BITS),
     };
 }

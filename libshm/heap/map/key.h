@@ -10,7 +10,7 @@ struct map_key {
     const void *bytes;
     size_t size;
     uint32_t path;
-    uint16_t tag;
+    uint16_t fingerprint;
     uint64_t entry; /* if not 0, a lookup finds this very entry, and ignores the bytes */
 };
 

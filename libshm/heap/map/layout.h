@@ -14,15 +14,15 @@
 
 #include "heap/base/layout.h"
 
-/* A key's hash gives its path, whose leading digits lead from the root to a segment, and its tag,
- * which places it in that segment. */
+/* A key's hash gives its path, whose leading digits lead from the root to a segment, and its
+ * fingerprint, which places it in that segment. */
 enum {
     MAP_DIGIT_BITS = 4,
     MAP_FANOUT = 1 << MAP_DIGIT_BITS,
     MAP_MAX_DEPTH = 6,
     MAP_PATH_BITS = MAP_MAX_DEPTH * MAP_DIGIT_BITS,
     MAP_PATHS = 1 << MAP_PATH_BITS,
-    MAP_TAG_BITS = 14,
+    MAP_FINGERPRINT_BITS = 14,
     MAP_SECRET_BYTES = 192,
     MAP_STRIPES = 16,
 };
@@ -47,9 +47,9 @@ enum map_kind { MAP_ENTRY = 1, MAP_SEGMENT, MAP_NODE };
  * link or cell that leads to the part. */
 struct map_part {
     uint64_t map;
-    uint32_t path; /* of an entry's key; or any one that leads to the segment or node */
-    uint16_t tag;  /* of an entry's key */
-    uint8_t kind;  /* a map_kind */
+    uint32_t path;        /* of an entry's key; or any one that leads to the segment or node */
+    uint16_t fingerprint; /* of an entry's key */
+    uint8_t kind;         /* a map_kind */
     union {
         uint8_t flags; /* of an entry */
         uint8_t depth; /* of a segment or a node */
@@ -181,19 +181,19 @@ static inline uint32_t shape_cells(unsigned shape)
 
 /* ---- Cells ---- */
 
-/* From its low bits up, a cell has an entry's ref over 16, four flags, a version and the key's tag.
- * A cell is empty, then has entries of one key in rising versions, and then is a tombstone for
- * good. So it never has the same value twice, and a late compare-and-swap fails. */
+/* From its low bits up, a cell has an entry's ref over 16, four flags, a version and the key's
+ * fingerprint. A cell is empty, then has entries of one key in rising versions, and then is a
+ * tombstone for good. So it never has the same value twice, and a late compare-and-swap fails. */
 #define MAP_CELL_FROZEN ((uint64_t)1 << 37) /* it is being copied, and keeps its entry */
-#define MAP_CELL_SPARED ((uint64_t)1 << 38) /* the hand passes it once more */
+#define MAP_CELL_GRACE ((uint64_t)1 << 38)  /* the hand passes it once more */
 #define MAP_CELL_HIT ((uint64_t)1 << 39)    /* it has been used since the hand passed */
 #define MAP_CELL_READ ((uint64_t)1 << 40)   /* a reader may have pinned the entry */
 #define MAP_CELL_VERSION ((uint64_t)1 << 41)
 #define MAP_CELL_FLAGS (MAP_CELL_VERSION - MAP_CELL_FROZEN)
-#define MAP_CELL_VERSIONS (((uint64_t)1 << MAP_CELL_TAG_SHIFT) - MAP_CELL_VERSION)
+#define MAP_CELL_VERSIONS (((uint64_t)1 << MAP_CELL_FINGERPRINT_SHIFT) - MAP_CELL_VERSION)
 #define MAP_TOMBSTONE MAP_CELL_VERSION
 
-enum { MAP_CELL_TAG_SHIFT = 64 - MAP_TAG_BITS, MAP_ENTRY_ALIGN = 16 };
+enum { MAP_CELL_FINGERPRINT_SHIFT = 64 - MAP_FINGERPRINT_BITS, MAP_ENTRY_ALIGN = 16 };
 
 /* 0 in an empty cell and in a tombstone. */
 static inline uint64_t cell_ref(uint64_t cell)
@@ -206,15 +206,15 @@ static inline bool cell_is_empty(uint64_t cell)
     return (cell & ~MAP_CELL_FLAGS) == 0;
 }
 
-static inline uint16_t cell_tag(uint64_t cell)
+static inline uint16_t cell_fingerprint(uint64_t cell)
 {
-    return (uint16_t)(cell >> MAP_CELL_TAG_SHIFT);
+    return (uint16_t)(cell >> MAP_CELL_FINGERPRINT_SHIFT);
 }
 
-/* Where the probe for a tag begins. */
-static inline uint32_t tag_home(uint16_t tag, uint32_t cells)
+/* Where the probe for a fingerprint begins. */
+static inline uint32_t fingerprint_home(uint16_t fingerprint, uint32_t cells)
 {
-    return tag * cells >> MAP_TAG_BITS;
+    return fingerprint * cells >> MAP_FINGERPRINT_BITS;
 }
 
 /* ---- The header ---- */
@@ -244,7 +244,7 @@ struct map_header {
 /* ---- Pins ---- */
 
 /* A thread's pin is 0, or a part's ref over 16, the path of the call's key, and two flags. */
-enum { MAP_PIN_ACTIVE = 1, MAP_PIN_RETIRED = 2, MAP_PIN_PATH_SHIFT = 2, MAP_PIN_REF_SHIFT = 26 };
+enum { MAP_PIN_ACTIVE = 1, MAP_PIN_PASSED = 2, MAP_PIN_PATH_SHIFT = 2, MAP_PIN_REF_SHIFT = 26 };
 
 static inline uint64_t pin_of(uint64_t ref, uint32_t path)
 {

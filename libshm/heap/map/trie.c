@@ -132,7 +132,7 @@ enum map_result map_read(const struct map *map, const struct map_place *place, u
     }
 }
 
-/* Says whether a cell that has the key's tag is the key's. */
+/* Says whether a cell that has the key's fingerprint is the key's. */
 static ALWAYS_INLINE enum map_result compare(const struct map *map, const struct map_key *key,
                                              const struct map_place *place, struct map_item *item)
 {
@@ -157,7 +157,7 @@ static ALWAYS_INLINE enum map_result compare(const struct map *map, const struct
 static ALWAYS_INLINE enum map_result probe(const struct map *map, const struct map_key *key,
                                            const struct map_place *place, struct map_item *item)
 {
-    uint32_t index = tag_home(key->tag, place->cells);
+    uint32_t index = fingerprint_home(key->fingerprint, place->cells);
     uint32_t left = place->cells;
     uint64_t cell = 0;
     /* A writer needs the segment's counts too, and a probe often runs on into the next line. */
@@ -167,7 +167,7 @@ static ALWAYS_INLINE enum map_result probe(const struct map *map, const struct m
         __builtin_prefetch(&place->segment->cells[min_u32(index + USUAL_PROBE, left - 1)]);
     for (; left > 0; left--, index = index + 1 == place->cells ? 0 : index + 1) {
         cell = load_acquire(&place->segment->cells[index]); /* pairs with the commit in map_swap */
-        if (cell_tag(cell) == key->tag && cell_ref(cell)) {
+        if (cell_fingerprint(cell) == key->fingerprint && cell_ref(cell)) {
             item->cell = cell;
             item->index = index;
             enum map_result result = compare(map, key, place, item);
@@ -214,4 +214,22 @@ uint64_t map_now(struct map *map)
         latest.now = heap_clock_now(map->heap);
     }
     return map->now = latest.now;
+}
+
+enum map_result map_visit(struct map *map, const struct map_place *place, map_visitor visit,
+                          void *context)
+{
+    place_prefetch(map, place);
+    for (uint32_t index = 0; index < place->cells; index++) {
+        struct map_item item;
+        enum map_result result;
+        do {
+            result = map_read(map, place, index, &item);
+            if (result == MAP_DONE)
+                result = visit(map, place, &item, context);
+        } while (result == MAP_STALE && place_is_current(place));
+        if (result != MAP_DONE && result != MAP_ABSENT)
+            return result;
+    }
+    return MAP_DONE;
 }

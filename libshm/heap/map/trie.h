@@ -120,6 +120,14 @@ enum map_result map_lookup(const struct map *map, const struct map_key *key,
 /* Starts to fetch all of a segment's entries. */
 void place_prefetch(const struct map *map, const struct map_place *place);
 
+/* It is given each entry, dead or not. It returns MAP_DONE, or a result that ends the visit. */
+typedef enum map_result (*map_visitor)(struct map *map, const struct map_place *place,
+                                       const struct map_item *item, void *context);
+
+/* Visits the entries of one segment. After MAP_STALE the caller starts that path again. */
+enum map_result map_visit(struct map *map, const struct map_place *place, map_visitor visit,
+                          void *context);
+
 uint64_t map_now(struct map *map);
 
 static inline bool item_is_cleared(const struct map *map, const struct map_item *item)
@@ -155,6 +163,14 @@ static inline uint64_t item_slot_bytes(const struct map_item *item)
 static inline uint64_t item_bytes(const struct map_item *item)
 {
     return item->entry ? item_slot_bytes(item) + item->ref_bytes : 0;
+}
+
+/* A thread's pin on part of a map. Neighbouring threads' pins lie on different cache lines. */
+static inline _Atomic uint64_t *heap_map_pin(const struct heap *heap, uint32_t thread)
+{
+    enum { PER_LINE = CACHE_LINE / sizeof(uint64_t), LINES = THREAD_SLOTS / PER_LINE };
+    _Atomic uint64_t *pins = (void *)(heap->base + MAP_PINS_OFFSET);
+    return &pins[thread % LINES * PER_LINE + thread / LINES];
 }
 
 static inline struct thread *map_thread(const struct map *map)

@@ -5,7 +5,7 @@
 
 #include "heap/span/interior.h"
 #include "heap/span/mcentral.h"
-#include "heap/table/special.h"
+#include "heap/table/sample.h"
 
 /* ---- Objects ---- */
 
@@ -18,10 +18,7 @@ static void free_without_cache(const struct mutex_ender *ender, const struct obj
         sample_remove(heap, ender->thread, ref);
     /* Commit point. Pairs with the acquire in slots_free_word. */
     atomic_store(object->slot, SLOT_FREE);
-    if (object->view.kind == SPAN_SMALL)
-        mcentral_announce(heap, object->view.id);
-    else if (!mcentral_tidy(heap, &object->view))
-        mspan_note_changed(heap, object->view.id);
+    mcentral_note_free(heap, &object->view);
 }
 
 static void free_tagged(const struct mutex_ender *ender, const struct object *object, shm_ref ref)
@@ -47,7 +44,8 @@ static void tag_and_free(const struct mutex_ender *ender, const struct object *o
     free_tagged(ender, object, ref);
 }
 
-/* Once a dead holder's mutex is gone, the program may free a doomed object at any moment. */
+/* Once a dead holder's mutex is gone, the program may free an object with SLOT_FREE_AT_COMMIT at
+ * any moment. */
 static void unmark(const struct mutex_ender *ender, const struct object *object, uint8_t mark)
 {
     uint8_t state = object->state, unmarked = (uint8_t)(state & ~mark);
@@ -123,7 +121,7 @@ static void forget_uses(const struct heap *heap, struct mutex_log *log)
 static void finish_commit(const struct mutex_ender *ender, struct mutex_log *log)
 {
     empty_log(ender, true, DROP_SAVED);
-    if (!load_relaxed(&log->host))
+    if (!load_relaxed(&log->container))
         store_release(&log->committed, 0);
 }
 
@@ -141,18 +139,18 @@ void mutex_commit(const struct mutex_ender *ender)
     forget_uses(ender->heap, log);
 }
 
-static void settle_host(const struct mutex_ender *ender, struct mutex_log *log, bool committed)
+static void settle_container(const struct mutex_ender *ender, struct mutex_log *log, bool committed)
 {
-    uint64_t what = load_relaxed(&log->host);
+    uint64_t what = load_relaxed(&log->container);
     if (what)
-        settle_object(ender, &log->host, what, committed);
-    store_release(&log->host, 0);
+        settle_object(ender, &log->container, what, committed);
+    store_release(&log->container, 0);
 }
 
 void mutex_undo(const struct mutex_ender *ender, enum saved_bytes saved)
 {
     struct mutex_log *log = mutex_record(ender->heap, ender->record);
-    settle_host(ender, log, false);
+    settle_container(ender, log, false);
     empty_log(ender, false, saved);
     forget_uses(ender->heap, log);
 }
@@ -166,14 +164,14 @@ void mutex_recover(const struct mutex_ender *ender, enum saved_bytes saved)
     } else {
         mutex_undo(ender, saved);
     }
-    mutex_log_shed(ender->heap, log, 0);
+    mutex_log_free_blocks(ender->heap, log, 0);
     /* A block that the last writer had not linked is garbage from here on. */
     store_release(&log->writer, load_relaxed(&log->owner));
 }
 
-void mutex_free_host(const struct mutex_ender *ender)
+void mutex_free_container(const struct mutex_ender *ender)
 {
     struct mutex_log *log = mutex_record(ender->heap, ender->record);
-    settle_host(ender, log, true);
+    settle_container(ender, log, true);
     store_release(&log->committed, 0);
 }

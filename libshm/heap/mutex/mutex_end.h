@@ -23,7 +23,7 @@ struct mutex_ender {
     void (*free_object)(struct heap *heap, uint64_t ref);
 };
 
-/* Commits and empties the log. If the log has a `host`, that is still to be freed. */
+/* Commits and empties the log. If the log has a `container`, that is still to be freed. */
 void mutex_commit(const struct mutex_ender *ender);
 
 enum saved_bytes { RESTORE_SAVED, DROP_SAVED };
@@ -34,7 +34,7 @@ void mutex_undo(const struct mutex_ender *ender, enum saved_bytes saved);
 /* Does whichever of those is due in a log that was just taken over, and frees its blocks. */
 void mutex_recover(const struct mutex_ender *ender, enum saved_bytes saved);
 
-/* Frees the log's `host`, once the mutex in it is of no more use. */
-void mutex_free_host(const struct mutex_ender *ender);
+/* Frees the log's `container`, once the mutex in it is of no more use. */
+void mutex_free_container(const struct mutex_ender *ender);
 
 #endif

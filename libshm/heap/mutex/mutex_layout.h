@@ -35,7 +35,7 @@ struct mutex_log {
     _Atomic uint64_t top;    /* block << 32 | the bytes in use there; block 0 is `bytes` */
     _Atomic uint64_t writer; /* the identity of the thread that made its blocks */
     /* 0, or the `what` of an entry that frees the object in which the mutex lies. */
-    _Atomic uint64_t host;
+    _Atomic uint64_t container;
     _Atomic uint32_t blocks; /* the newest; `below` leads to the others */
     _Atomic uint32_t uses;
     _Atomic uint32_t committed; /* the entries that are left are to be completed, not undone */

@@ -71,7 +71,7 @@ void mutex_log_free(struct heap *heap, uint32_t record)
 {
     struct mutex_log *log = mutex_record(heap, record);
     store_release(&log->mutex, 0);
-    mutex_log_shed(heap, log, 0);
+    mutex_log_free_blocks(heap, log, 0);
     free_or_disown(heap, record, &log->owner);
 }
 
@@ -123,7 +123,7 @@ bool mutex_log_extend(struct heap *heap, uint32_t record, enum limiting limiting
     return true;
 }
 
-void mutex_log_shed(struct heap *heap, struct mutex_log *log, uint32_t kept)
+void mutex_log_free_blocks(struct heap *heap, struct mutex_log *log, uint32_t kept)
 {
     uint32_t number = record_at_offset(heap, heap_offset_of(heap, log));
     for (uint32_t record, above = UINT32_MAX; (record = load_relaxed(&log->blocks));) {

@@ -83,7 +83,7 @@ uint32_t mutex_log_depth(const struct heap *heap, const struct mutex_log *log);
 bool mutex_log_extend(struct heap *heap, uint32_t record, enum limiting limiting);
 
 /* Frees all but the first `kept` blocks. The top must lie in none of the others. */
-void mutex_log_shed(struct heap *heap, struct mutex_log *log, uint32_t kept);
+void mutex_log_free_blocks(struct heap *heap, struct mutex_log *log, uint32_t kept);
 
 /* ---- Reading ---- */
 

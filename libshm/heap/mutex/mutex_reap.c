@@ -5,6 +5,7 @@
 #include "heap/mutex/mutex_reap.h"
 
 #include "heap/base/clients.h"
+#include "heap/base/threads.h"
 #include "heap/mutex/mutex_end.h"
 #include "heap/span/interior.h"
 
@@ -39,7 +40,7 @@ static bool is_awaited(struct reaping *reaping, uint32_t record, const struct mu
     uint64_t offset = load_acquire(&log->mutex);
     struct enclosure found;
     if (!offset || offset % sizeof(uint64_t) != 0 ||
-        (load_acquire(&log->committed) && load_acquire(&log->host)) ||
+        (load_acquire(&log->committed) && load_acquire(&log->container)) ||
         !enclosure_find(heap, offset, &reaping->hints, &found))
         return false;
     const _Atomic uint64_t *word = (const void *)(heap->base + offset);
@@ -65,9 +66,9 @@ static bool free_or_take_over(struct reaping *reaping, uint32_t record, uint64_t
     return taken;
 }
 
-/* To own a log, the reaper needs a thread slot. A client borrows one. THREAD_SLOTS if none is free.
+/* To own a log, the reaper needs a thread slot. A client claims one. THREAD_SLOTS if none is free.
  */
-static uint32_t borrow_thread(struct heap *heap)
+static uint32_t claim_thread(struct heap *heap)
 {
     if (heap->client % CLIENT_SLOTS == BROKER_SLOT)
         return BROKER_THREAD;
@@ -83,11 +84,11 @@ static void reap_log(uint32_t record, void *context)
     uint64_t owner = load_acquire(&log->owner);
     if (!is_gone(heap, owner) || is_awaited(reaping, record, log))
         return;
-    uint32_t thread = load_acquire(&log->mutex) ? borrow_thread(heap) : THREAD_SLOTS;
+    uint32_t thread = load_acquire(&log->mutex) ? claim_thread(heap) : THREAD_SLOTS;
     if (free_or_take_over(reaping, record, owner, thread)) {
         struct mutex_ender ender = {heap, record, thread, NULL};
         mutex_recover(&ender, DROP_SAVED);
-        mutex_free_host(&ender);
+        mutex_free_container(&ender);
         mutex_log_free(heap, record);
     }
     if (thread != BROKER_THREAD && thread != THREAD_SLOTS)

@@ -5,7 +5,7 @@
  * touch it, and a refusal becomes ENOMEM. A page stays charged until it is punched, whatever other
  * programs take later. On other hosts each of these calls only tests a flag.
  *
- * Callers are in a transaction, and roll back after a failure. A kill leaves pages that are
+ * Callers are in a shard_tx, and roll back after a failure. A kill leaves pages that are
  * charged and not used, which the next user or the scavenger finds. */
 #ifndef SHM_HEAP_PAGE_CHARGE_H
 #define SHM_HEAP_PAGE_CHARGE_H

@@ -181,7 +181,7 @@ bool fixalloc_free(struct shard_tx *tx, uint32_t record)
     return free_page_if_empty(tx, page);
 }
 
-/* Begins a transaction in the shard that a page belongs to, if it belongs to one. */
+/* Begins a shard_tx in the shard that a page belongs to, if it belongs to one. */
 static bool begin_with_page(struct heap *heap, const struct record_page *page, struct shard_tx *tx)
 {
     uint32_t shard = racy_load(&page->shard);

@@ -13,21 +13,21 @@
 uint32_t fixalloc_alloc(struct shard_tx *tx, enum record_kind kind, size_t bytes,
                         enum limiting limiting);
 
-/* Frees a record of the transaction's shard. False, with the damage reported, if it is none. */
+/* Frees a record of the shard_tx's shard. False, with the damage reported, if it is none. */
 bool fixalloc_free(struct shard_tx *tx, uint32_t record);
 
-/* Begins a transaction in the shard of a record. False if that shard is busy, or if the record is
- * not one of this kind. Otherwise the record stays as it is until the transaction ends. */
+/* Begins a shard_tx in the shard of a record. False if that shard is busy, or if the record is
+ * not one of this kind. Otherwise the record stays as it is until the shard_tx ends. */
 bool fixalloc_begin_with(struct heap *heap, uint32_t record, enum record_kind kind,
                          struct shard_tx *tx);
 
 /* These two may exceed the limit. A consumer must be able to take holds to drain a full heap, and
  * a table that is frozen must be replaced before anything can be removed from it. A page of holds
- * is zeroed. The caller zeroes the cells, after the transaction. */
+ * is zeroed. The caller zeroes the cells, after the shard_tx. */
 uint32_t fixalloc_alloc_holds(struct shard_tx *tx, uint32_t client);
 uint32_t fixalloc_alloc_cells(struct shard_tx *tx, uint32_t pages);
 
-/* Frees a page of holds or a run of cells in a transaction of its own, if `is_garbage` says so
+/* Frees a page of holds or a run of cells in a shard_tx of its own, if `is_garbage` says so
  * once the pages are locked. False if they could not be locked. */
 bool fixalloc_free_pages(struct heap *heap, uint32_t record, enum record_kind kind,
                          bool (*is_garbage)(const struct heap *heap, uint32_t record));

@@ -2,6 +2,7 @@
 #include "heap/page/memory_queue.h"
 
 #include "heap/base/clients.h"
+#include "heap/base/threads.h"
 #include "heap/page/pages.h"
 #include "os/clock.h"
 #include "os/futex.h"

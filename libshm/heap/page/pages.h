@@ -1,4 +1,4 @@
-/* Taking and returning runs of pages within a transaction, and counting them against the limit. The
+/* Taking and returning runs of pages within a shard_tx, and counting them against the limit. The
  * caller rolls back after a failure. */
 #ifndef SHM_HEAP_PAGE_PAGES_H
 #define SHM_HEAP_PAGE_PAGES_H
@@ -14,16 +14,16 @@ bool pages_within_limit(const struct heap *heap, uint32_t count);
  * are busy. Returns its first page, or 0 if the space has no room. */
 uint32_t pages_find(struct shard_tx *tx, struct pagealloc *space, uint32_t count, uint32_t align);
 
-/* Takes free pages that the transaction has locked, and marks them dirty. False at the limit,
+/* Takes free pages that the shard_tx has locked, and marks them dirty. False at the limit,
  * or if the host has no memory to commit. */
 bool pages_take(struct shard_tx *tx, struct pagealloc *space, uint32_t page, uint32_t count,
                 enum limiting limiting);
 
-/* Marks free pages that the transaction has locked as about to be prefaulted. The scavenger returns
+/* Marks free pages that the shard_tx has locked as about to be prefaulted. The scavenger returns
  * them like pages that have just been freed, if no one takes them. */
 void pages_mark_ahead(struct pagealloc *space, uint32_t page, uint32_t end);
 
-/* Frees pages that the transaction has locked. False, with the damage reported, unless all of them
+/* Frees pages that the shard_tx has locked. False, with the damage reported, unless all of them
  * are in use. */
 bool pages_free(struct shard_tx *tx, struct pagealloc *space, uint32_t page, uint32_t count);
 

@@ -1,4 +1,4 @@
-/* Transactions of the mheap, and their locks. */
+/* A shard_tx: one change to the mheap, which commits or is rolled back as a whole. */
 #include "heap/page/shard_tx.h"
 
 #include "heap/base/lock.h"
@@ -93,7 +93,7 @@ void shards_repair(struct heap *heap)
         repair(heap, shard);
 }
 
-/* True if a chunk's lock names a shard that has no transaction. No wait would end that. */
+/* True if a chunk's lock names a shard that has no shard_tx. No wait would end that. */
 static bool is_stray_lock(struct heap *heap, const _Atomic uint32_t *lock, uint32_t shard)
 {
     struct shard_tx tx;
@@ -123,13 +123,13 @@ static bool lock_chunk(struct shard_tx *tx, _Atomic uint32_t *lock)
     return false;
 }
 
-bool shard_tx_may_reach(struct heap *heap, const _Atomic uint32_t *spared, uint32_t end)
+bool shard_tx_may_reach(struct heap *heap, const _Atomic uint32_t *unpunched, uint32_t end)
 {
-    struct lock *puncher = &heap->header->mheap.puncher;
-    if (likely(!atomic_load(&puncher->word)) || end <= atomic_load(spared) ||
-        lock_is_abandoned(heap, puncher))
+    struct lock *punch_lock = &heap->header->mheap.punch_lock;
+    if (likely(!atomic_load(&punch_lock->word)) || end <= atomic_load(unpunched) ||
+        lock_is_abandoned(heap, punch_lock))
         return true;
-    lock_note_busy(puncher);
+    lock_note_busy(punch_lock);
     return false;
 }
 
@@ -142,7 +142,7 @@ bool shard_tx_open_pages(struct heap *heap, const struct pagealloc *space, uint3
             return false;
         atomic_raise(space->opened, opened);
     }
-    return shard_tx_may_reach(heap, &heap->header->mheap.spared_pages[space->id], end);
+    return shard_tx_may_reach(heap, &heap->header->mheap.unpunched_pages[space->id], end);
 }
 
 bool shard_tx_lock_pages(struct shard_tx *tx, const struct pagealloc *space, uint32_t page,

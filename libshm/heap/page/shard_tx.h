@@ -1,6 +1,6 @@
-/* Transactions of the mheap, and their locks.
+/* A shard_tx: one change to the mheap, which commits or is rolled back as a whole.
  *
- * The mheap has no lock of its own. A transaction locks one shard, which gives it an undo log and
+ * The mheap has no lock of its own. A shard_tx locks one shard, which gives it an undo log and
  * free lists of records, and then the chunks whose pages it changes. Any shard will do for making
  * something, and so will any chunk. A stopped process therefore keeps the others from nothing but
  * the few chunks that it has locked and the records of its shard.
@@ -12,13 +12,13 @@
 
 #include "heap/page/undo.h"
 
-/* Begins a transaction in whichever shard is free. */
+/* Begins a shard_tx in whichever shard is free. */
 bool shard_tx_begin(struct heap *heap, struct shard_tx *tx);
 
 /* Begins one in this very shard. */
 bool shard_tx_begin_in(struct heap *heap, uint32_t shard, struct shard_tx *tx);
 
-/* Locks the chunks of a run of pages. A transaction can have one run locked in each space, so it
+/* Locks the chunks of a run of pages. A shard_tx can have one run locked in each space, so it
  * must not have changed pages of this space yet. On failure, *busy_page lies in the chunk that
  * could not be had, unless `busy_page` is NULL. */
 bool shard_tx_lock_pages(struct shard_tx *tx, const struct pagealloc *space, uint32_t page,
@@ -27,7 +27,7 @@ bool shard_tx_lock_pages(struct shard_tx *tx, const struct pagealloc *space, uin
 /* False if the broker may be punching a table's entries or a space's pages below `end`, because the
  * heap has grown to them since it began. The caller has just read or raised the heap's own bound.
  */
-bool shard_tx_may_reach(struct heap *heap, const _Atomic uint32_t *spared, uint32_t end);
+bool shard_tx_may_reach(struct heap *heap, const _Atomic uint32_t *unpunched, uint32_t end);
 
 /* Opens the arenas of a space up to the page `end`. Locking pages does so by itself. */
 bool shard_tx_open_pages(struct heap *heap, const struct pagealloc *space, uint32_t end);

@@ -6,7 +6,7 @@
 static void log_entry(struct shard_tx *tx, enum undo_kind kind, uint64_t offset, uint64_t value)
 {
     struct undo_log *log = &tx->shard->undo;
-    /* The longest transaction, which makes a small span and a page for its slot bytes, has under 20
+    /* The longest shard_tx, which makes a small span and a page for its slot bytes, has under 20
      * entries. The bound matters only if the count is overwritten meanwhile. */
     uint64_t count = min_u64(load_relaxed(&log->count), UNDO_ENTRIES - 1);
     log->entries[count] = (struct undo_entry){offset << UNDO_KIND_BITS | kind, value};

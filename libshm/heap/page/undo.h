@@ -1,15 +1,15 @@
-/* The undo log, which makes a transaction of the mheap all or nothing.
+/* The undo log, which makes a shard_tx of the mheap all or nothing.
  *
  * An entry is published before the change that it describes, and undoing an entry twice does no
- * harm. So a process may be killed anywhere in a transaction, or in the rollback of one. A
- * transaction never reuses memory that it has freed, because the contents of that are not logged.
+ * harm. So a process may be killed anywhere in a shard_tx, or in the rollback of one. A
+ * shard_tx never reuses memory that it has freed, because the contents of that are not logged.
  */
 #ifndef SHM_HEAP_PAGE_UNDO_H
 #define SHM_HEAP_PAGE_UNDO_H
 
 #include "heap/base/heap.h"
 
-/* One thread's turn at a shard. It is private. transaction.h begins and ends it. */
+/* One thread's turn at a shard. It is private. shard_tx.h begins and ends it. */
 struct shard_tx {
     struct heap *heap;
     struct shard *shard;
@@ -25,8 +25,8 @@ void undo_take_pages(struct shard_tx *tx, struct pagealloc *space, uint32_t page
 void undo_free_pages(struct shard_tx *tx, struct pagealloc *space, uint32_t page, uint32_t count);
 
 /* Makes a store that is itself the commit point, so that readers with no lock never see a value
- * that is then rolled back. It must be the transaction's last change, and it must change the word.
- * No one may be able to change the word again until the transaction's locks are released. */
+ * that is then rolled back. It must be the shard_tx's last change, and it must change the word.
+ * No one may be able to change the word again until the shard_tx's locks are released. */
 void undo_commit_by_store32(struct shard_tx *tx, void *place, uint32_t value);
 
 void undo_commit(struct undo_log *log);

@@ -3,13 +3,12 @@
 
 #include "heap/span/object.h"
 #include "heap/span/spanset.h"
-#include "heap/table/special.h"
+#include "heap/table/finalizer.h"
 
 static uint32_t shaded_tiny_bit(uint64_t ref, uint64_t state)
 {
-    const uint64_t golden_ratio = 0x9e3779b97f4a7c15;
-    uint64_t hash = (ref + gc_cycle(state) * golden_ratio) * golden_ratio;
-    return (uint32_t)((hash ^ hash >> 32) * golden_ratio >> (64 - SHADED_TINY_LOG));
+    uint64_t hash = (ref + gc_cycle(state) * GOLDEN_RATIO) * GOLDEN_RATIO;
+    return (uint32_t)((hash ^ hash >> 32) * GOLDEN_RATIO >> (64 - SHADED_TINY_LOG));
 }
 
 bool gc_may_have_shaded_tiny(const struct heap *heap, uint64_t ref)

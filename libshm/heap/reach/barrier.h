@@ -9,7 +9,9 @@
  *   2. Check that each reference is still valid, since it was not protected when it was read.
  *   3. gc_write_barrier
  *   4. Make the store.
- *   5. hazards_clear */
+ *   5. hazards_clear
+ *
+ * The functions here are the only writers of a live thread's hazards. */
 #ifndef SHM_HEAP_REACH_BARRIER_H
 #define SHM_HEAP_REACH_BARRIER_H
 
@@ -28,6 +30,24 @@ static inline void hazards_clear(struct thread *thread)
 {
     for (unsigned i = 0; i < HAZARDS; i++)
         store_release(&thread->hazards[i], 0);
+}
+
+/* These two use only the first hazard, and make no fence. They are for a caller that makes the
+ * object itself or holds it, and that has a fence of its own before it relies on the hazard. */
+static inline void hazard_set_unfenced(struct thread *thread, uint64_t ref)
+{
+    store_release(&thread->hazards[0], ref);
+}
+
+static inline void hazard_clear(struct thread *thread)
+{
+    store_release(&thread->hazards[0], 0);
+}
+
+/* As hazards_set, but it leaves the second hazard as it is. */
+static inline void hazard_set(struct thread *thread, uint64_t ref)
+{
+    atomic_store(&thread->hazards[0], ref);
 }
 
 /* Makes sure that the collector visits `ref`, if it is a collected object. Something must keep the

@@ -37,7 +37,7 @@ bool holds_free_if_orphaned(struct heap *heap, uint32_t record)
            fixalloc_free_pages(heap, record, RECORD_HOLDS, is_orphaned);
 }
 
-/* The page is labelled with its client in the same transaction, so the reaper can find it. */
+/* The page is labelled with its client in the same shard_tx, so the reaper can find it. */
 uint32_t holds_allocate_page(struct heap *heap, uint32_t client)
 {
     uint32_t page = 0;

@@ -3,29 +3,24 @@
 
 #include "heap/base/clients.h"
 #include "heap/page/pagealloc.h"
+#include "heap/span/object.h"
 
 static ALWAYS_INLINE bool find_in_view(const struct heap *heap, uint64_t offset,
                                        struct enclosure *found)
 {
     const struct span_view *view = &found->view;
-    uint64_t within = offset - view->start;
-    if (within >= view->nelems * view->elemsize)
+    if (!slot_find(view, offset, &found->index))
         return false;
-    /* A large or region span's div_magic is 0. */
-    found->index = (uint32_t)(within * span_class_info(view->span_class)->div_magic >> 32);
-    found->start = view->start + found->index * view->elemsize;
+    found->start = slot_start(view, found->index);
     found->size = view->elemsize;
     if (view->kind == SPAN_REGION) {
         found->size = min_u64(load_acquire(&view->span->region_used), view->elemsize);
         found->lifetime = SHM_LIFETIME_REGION;
-        return within < found->size && client_is_attached(heap, view->owner) &&
+        return offset - view->start < found->size && client_is_attached(heap, view->owner) &&
                mspan_unchanged(view);
     }
-    uint8_t state = load_acquire(&view->slots[found->index]);
-    found->lifetime = !slot_is_collected(state) ? SHM_LIFETIME_MANUAL
-                      : state & SLOT_CHANNEL    ? SHM_LIFETIME_CHANNEL
-                                                : SHM_LIFETIME_COLLECTED;
-    return (slot_is_collected(state) || slot_is_manual(state)) && mspan_unchanged(view);
+    found->lifetime = slot_lifetime(load_acquire(&view->slots[found->index]));
+    return found->lifetime != SHM_LIFETIME_NONE && mspan_unchanged(view);
 }
 
 bool enclosure_in_span(const struct heap *heap, uint32_t id, uint64_t offset,

@@ -8,12 +8,7 @@
 
 /* After this many members that turn out to be of no use, a new span is cheaper than searching on.
  */
-enum { SEARCH_BUDGET = 100 };
-
-static struct lock *lock_of(struct heap *heap, const struct span_view *view)
-{
-    return &heap->header->mcentrals[view->span_class].locks[view->id % MCENTRAL_LOCKS];
-}
+enum { SEARCH_QUOTA = 100 };
 
 bool mcentral_sweep_is_due(const struct span_view *view, uint64_t gc_state)
 {
@@ -121,7 +116,7 @@ void mcentral_return_span(struct heap *heap, uint32_t id)
 
 void mcentral_uncache_span(struct heap *heap, const struct span_view *view)
 {
-    if (!lock_acquire(heap, lock_of(heap, view))) {
+    if (!lock_acquire(heap, mcentral_lock_of(heap, view))) {
         mcentral_return_span(heap, view->id);
         return;
     }
@@ -129,7 +124,7 @@ void mcentral_uncache_span(struct heap *heap, const struct span_view *view)
     store_release(&view->span->owner, 0);
     sweep(heap, view);
     put_in_set(heap, view);
-    lock_release(lock_of(heap, view));
+    lock_release(mcentral_lock_of(heap, view));
 }
 
 static bool is_unowned(const struct heap *heap, unsigned span_class, uint32_t id,
@@ -142,24 +137,24 @@ static bool is_unowned(const struct heap *heap, unsigned span_class, uint32_t id
 /* Locks a span that still has no owner, and sweeps it. */
 static bool lock_unowned(struct heap *heap, const struct span_view *view)
 {
-    if (!lock_acquire(heap, lock_of(heap, view)))
+    if (!lock_acquire(heap, mcentral_lock_of(heap, view)))
         return false;
     if (load_acquire(&view->span->owner) != 0 || !mspan_unchanged(view)) {
-        lock_release(lock_of(heap, view));
+        lock_release(mcentral_lock_of(heap, view));
         return false;
     }
     sweep(heap, view);
     return true;
 }
 
-bool mcentral_borrow_span(struct heap *heap, unsigned span_class, uint32_t id, uint32_t thread)
+bool mcentral_own_span(struct heap *heap, unsigned span_class, uint32_t id, uint32_t thread)
 {
     struct span_view view;
     if (!is_unowned(heap, span_class, id, &view) || !lock_unowned(heap, &view))
         return false;
     /* Commit point. If the process is killed after it, the reaper finds the span by its owner. */
     store_release(&view.span->owner, thread);
-    lock_release(lock_of(heap, &view));
+    lock_release(mcentral_lock_of(heap, &view));
     return true;
 }
 
@@ -169,13 +164,13 @@ static bool try_to_own(struct heap *heap, const struct span_view *view, uint32_t
         return false;
     bool has_room = mspan_occupancy(view) != SLOTS_FULL;
     if (has_room) {
-        /* Commit point, as in mcentral_borrow_span. */
+        /* Commit point, as in mcentral_own_span. */
         store_release(&view->span->owner, thread);
         leave_sets(heap, view);
     } else {
         put_in_set(heap, view);
     }
-    lock_release(lock_of(heap, view));
+    lock_release(mcentral_lock_of(heap, view));
     return has_room;
 }
 
@@ -192,14 +187,14 @@ static void drop_if_stale(struct heap *heap, unsigned span_class, unsigned set, 
 /* Each search starts where the last one ended. A span is therefore taken only once per lap of the
  * set, and has time to gather free slots. */
 static uint32_t take_from_set(struct heap *heap, unsigned span_class, unsigned set, uint32_t thread,
-                              int *budget)
+                              int *quota)
 {
     _Atomic uint32_t *cursor = &heap->header->mcentrals[span_class].cursor;
     uint32_t first_passed = 0; /* meeting it again ends the lap */
     uint32_t id = spanset_find(heap, set, load_relaxed(cursor));
-    for (; id && id != first_passed && *budget > 0; id = spanset_find(heap, set, id + 1)) {
+    for (; id && id != first_passed && *quota > 0; id = spanset_find(heap, set, id + 1)) {
         struct span_view view;
-        --*budget;
+        --*quota;
         store_relaxed(cursor, id + 1);
         if (!is_unowned(heap, span_class, id, &view))
             drop_if_stale(heap, span_class, set, id);
@@ -221,10 +216,10 @@ uint32_t mcentral_cache_span(struct heap *heap, unsigned span_class, uint32_t th
         spanset_of(span_class, SET_FULL, swept - 1),
     };
     unsigned sets = gc_phase(state) == GC_SWEEP ? 3 : 2;
-    int budget = SEARCH_BUDGET;
+    int quota = SEARCH_QUOTA;
     uint32_t id = 0;
     for (unsigned i = 0; i < sets && !id; i++)
-        id = take_from_set(heap, span_class, order[i], thread, &budget);
+        id = take_from_set(heap, span_class, order[i], thread, &quota);
     return id;
 }
 
@@ -258,10 +253,24 @@ static void tidy_locked(struct heap *heap, const struct span_view *view)
 
 bool mcentral_tidy(struct heap *heap, const struct span_view *view)
 {
-    if (!lock_acquire(heap, lock_of(heap, view)))
+    if (!lock_acquire(heap, mcentral_lock_of(heap, view)))
         return false;
     if (mspan_unchanged(view))
         tidy_locked(heap, view);
-    lock_release(lock_of(heap, view));
+    lock_release(mcentral_lock_of(heap, view));
     return true;
+}
+
+void mcentral_note_free(struct heap *heap, const struct span_view *view)
+{
+    if (view->kind == SPAN_SMALL)
+        mcentral_announce(heap, view->id);
+    else
+        mcentral_tidy_soon(heap, view);
+}
+
+void mcentral_tidy_soon(struct heap *heap, const struct span_view *view)
+{
+    if (!mcentral_tidy(heap, view))
+        mspan_note_changed(heap, view->id);
 }

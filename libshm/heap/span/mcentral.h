@@ -13,6 +13,11 @@
 
 #include "heap/span/mspan.h"
 
+static inline struct lock *mcentral_lock_of(const struct heap *heap, const struct span_view *view)
+{
+    return &heap->header->mcentrals[view->span_class].locks[view->id % MCENTRAL_LOCKS];
+}
+
 /* Makes `thread` the owner of a span that has a free slot. Returns that span, or 0 if the mheap
  * must supply one. */
 uint32_t mcentral_cache_span(struct heap *heap, unsigned span_class, uint32_t thread);
@@ -23,7 +28,7 @@ void mcentral_uncache_span(struct heap *heap, const struct span_view *view);
 
 /* A quicker pair, for a thread that takes one slot at a time from a span that it knows. The span
  * stays in its set meanwhile, and may turn out to be full. */
-bool mcentral_borrow_span(struct heap *heap, unsigned span_class, uint32_t id, uint32_t thread);
+bool mcentral_own_span(struct heap *heap, unsigned span_class, uint32_t id, uint32_t thread);
 void mcentral_return_span(struct heap *heap, uint32_t id);
 
 /* Tells whoever allocates from a span that a slot is free. It takes no lock, and does no harm if
@@ -43,5 +48,11 @@ bool mcentral_sweep_is_due(const struct span_view *view, uint64_t gc_state);
 /* Sweeps a small or large span if that is due. If it has no owner, frees it or puts it in the right
  * set. False if the span's lock is busy. */
 bool mcentral_tidy(struct heap *heap, const struct span_view *view);
+
+/* As mcentral_tidy, but a span whose lock is busy is left for the next sweep. */
+void mcentral_tidy_soon(struct heap *heap, const struct span_view *view);
+
+/* Follows a free, in a small or large span, that went through no mcache. */
+void mcentral_note_free(struct heap *heap, const struct span_view *view);
 
 #endif

@@ -14,7 +14,7 @@
 #include "os/error.h"
 
 /* The first run of clean pages among those that the plan names. Clean pages are free, and the run
- * ends in the same chunk as the pages that are taken, so the transaction has all of it locked. */
+ * ends in the same chunk as the pages that are taken, so the shard_tx has all of it locked. */
 static struct page_run find_fresh(const struct pagealloc *space, uint32_t page, uint32_t count,
                                   struct prefault_plan plan)
 {
@@ -89,7 +89,7 @@ static uint32_t claim_fresh_record(struct shard_tx *tx)
             id > pagealloc_opened(&heap->objects))
             return heap_damaged(heap, "the count of span records is impossible");
         if (!make_room_for_record(heap, id) || !charge_span_record(heap) ||
-            !shard_tx_may_reach(heap, &mheap->spared_spans, id + 1))
+            !shard_tx_may_reach(heap, &mheap->unpunched_spans, id + 1))
             return 0;
         uint32_t home = 0;
         racy_store(&tx->shard->fresh_span, id);
@@ -211,7 +211,7 @@ static uint32_t life_with_state(uint32_t life, enum span_state state)
     return (life & ~(uint32_t)SPAN_STATE_MASK) | state;
 }
 
-/* Gives a span's own record and its slot bytes back to the transaction's shard, and commits. */
+/* Gives a span's own record and its slot bytes back to the shard_tx's shard, and commits. */
 static bool free_records(struct shard_tx *tx, uint32_t id, uint32_t life)
 {
     struct heap *heap = tx->heap;
@@ -236,12 +236,12 @@ static bool free_locked(struct shard_tx *tx, const struct span_view *view, bool 
     undo_store32(tx, &view->span->limit, 0);
     if (at_home)
         return free_records(tx, view->id, view->life);
-    undo_commit_by_store32(tx, &view->span->life, life_with_state(view->life, SPAN_RETIRED));
+    undo_commit_by_store32(tx, &view->span->life, life_with_state(view->life, SPAN_HALF_FREED));
     return true;
 }
 
-/* If the span's own shard is busy, another frees the pages and leaves the span retired. Then only
- * the small records have to wait for a stopped process. */
+/* If the span's own shard is busy, another frees the pages and leaves the span half-freed. Then
+ * only the small records have to wait for a stopped process. */
 bool mheap_free_span(struct heap *heap, const struct span_view *view)
 {
     struct shard_tx tx;
@@ -254,13 +254,13 @@ bool mheap_free_span(struct heap *heap, const struct span_view *view)
     return freed;
 }
 
-bool mheap_finish_retired(struct heap *heap, uint32_t id)
+bool mheap_finish_freeing(struct heap *heap, uint32_t id)
 {
     const struct mspan *span = &heap->spans[id];
     uint32_t life = load_acquire(&span->life);
     uint32_t page = 0;
     struct shard_tx tx;
-    if ((life & SPAN_STATE_MASK) != SPAN_RETIRED)
+    if ((life & SPAN_STATE_MASK) != SPAN_HALF_FREED)
         return true;
     if (pagealloc_locate(heap, racy_load(&span->start), 1, &page) != &heap->objects) {
         heap_damaged(heap, "a span's record is impossible");
@@ -268,7 +268,7 @@ bool mheap_finish_retired(struct heap *heap, uint32_t id)
     }
     if (!shard_tx_begin_in(heap, load_relaxed(&span->home) - 1, &tx))
         return false;
-    /* The chunk's lock shows that the transaction which retired the span has ended. Until then, its
+    /* The chunk's lock shows that the shard_tx which freed its pages has ended. Until then, its
      * log needs `life` to stay as it is. */
     bool locked = shard_tx_lock_pages(&tx, &heap->objects, page, 1, NULL);
     shard_tx_end(&tx, locked && load_acquire(&span->life) == life && free_records(&tx, id, life));

@@ -1,4 +1,4 @@
-/* The mheap: makes spans out of pages, and pages out of spans. Each call is one transaction. */
+/* The mheap: makes spans out of pages, and pages out of spans. Each call is one shard_tx. */
 #ifndef SHM_HEAP_SPAN_MHEAP_H
 #define SHM_HEAP_SPAN_MHEAP_H
 
@@ -50,8 +50,8 @@ enum mheap_result mheap_alloc_span(struct heap *heap, const struct span_request 
  * replaced since the snapshot, or if its pages are locked. */
 bool mheap_free_span(struct heap *heap, const struct span_view *view);
 
-/* If the span is retired, gives its records back to its shard. False if that is still busy. */
-bool mheap_finish_retired(struct heap *heap, uint32_t id);
+/* If the span is half-freed, gives its records back to its shard. False if that is still busy. */
+bool mheap_finish_freeing(struct heap *heap, uint32_t id);
 
 /* These change the length of a live large span to `npages` without moving it. False if there is no
  * room, or if its pages are locked. The plan and `fresh` are for the pages that are added. */

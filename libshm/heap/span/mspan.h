@@ -9,6 +9,7 @@
 #include "heap/base/sizeclasses.h"
 #include "heap/base/slots.h"
 #include "heap/page/fixalloc.h"
+#include "heap/page/pagealloc.h"
 
 enum span_kind { SPAN_SMALL, SPAN_LARGE, SPAN_REGION };
 
@@ -102,6 +103,29 @@ static inline bool mspan_snapshot(const struct heap *heap, uint32_t id, struct s
     if (mspan_unchanged(view))
         heap_damaged(heap, "a span's record is impossible");
     return false;
+}
+
+/* The span that the page map gives for `ref`, which may be any number. It need not cover `ref`. */
+static ALWAYS_INLINE bool mspan_at(const struct heap *heap, uint64_t ref, struct span_view *view)
+{
+    return ref >> PAGE_SHIFT < pagealloc_opened(&heap->objects) &&
+           mspan_snapshot(heap, load_acquire(&heap->page_map[ref >> PAGE_SHIFT]), view);
+}
+
+/* Finds the slot in which a byte lies. A large or region span is one slot, with a div_magic of 0.
+ */
+static ALWAYS_INLINE bool slot_find(const struct span_view *view, uint64_t ref, uint32_t *index)
+{
+    uint64_t offset = ref - view->start;
+    if (offset >= view->nelems * view->elemsize)
+        return false;
+    *index = (uint32_t)(offset * span_class_info(view->span_class)->div_magic >> 32);
+    return true;
+}
+
+static inline uint64_t slot_start(const struct span_view *view, uint32_t index)
+{
+    return view->start + index * view->elemsize;
 }
 
 /* For a small or large span. */

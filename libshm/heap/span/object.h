@@ -19,23 +19,28 @@ struct object {
 uint64_t object_size_in_tiny_block(uint8_t state, uint64_t offset);
 uint64_t object_size_in_region(const struct span_view *view, uint64_t offset);
 
+/* A free slot has none, and nor has a part of a map. */
+static ALWAYS_INLINE enum shm_lifetime slot_lifetime(uint8_t slot)
+{
+    if (slot_is_collected(slot))
+        return slot & SLOT_CHANNEL ? SHM_LIFETIME_CHANNEL : SHM_LIFETIME_COLLECTED;
+    return slot_is_manual(slot) ? SHM_LIFETIME_MANUAL : SHM_LIFETIME_NONE;
+}
+
 /* As object_find, given a snapshot in object->view. It finds nothing if that is out of date. */
 static ALWAYS_INLINE enum shm_lifetime object_find_in_view(shm_ref ref, struct object *object)
 {
     const struct span_view *view = &object->view;
     uint64_t offset = ref - view->start;
-    if (offset >= view->nelems * view->elemsize)
+    if (!slot_find(view, ref, &object->index))
         return SHM_LIFETIME_NONE;
 
     if (unlikely(view->kind == SPAN_REGION)) {
         object->slot = NULL;
-        object->index = 0;
         object->state = SLOT_FREE;
         object->size = object_size_in_region(view, offset);
         return object->size && mspan_unchanged(view) ? SHM_LIFETIME_REGION : SHM_LIFETIME_NONE;
     }
-    /* A large span's div_magic is 0. */
-    object->index = (uint32_t)(offset * span_class_info(view->span_class)->div_magic >> 32);
     object->slot = &view->slots[object->index];
     object->state = load_acquire(object->slot);
     offset -= object->index * view->elemsize;
@@ -46,17 +51,14 @@ static ALWAYS_INLINE enum shm_lifetime object_find_in_view(shm_ref ref, struct o
 
     if (object->size == 0 || !mspan_unchanged(view))
         return SHM_LIFETIME_NONE;
-    if (slot_is_collected(object->state))
-        return object->state & SLOT_CHANNEL ? SHM_LIFETIME_CHANNEL : SHM_LIFETIME_COLLECTED;
-    return slot_is_manual(object->state) ? SHM_LIFETIME_MANUAL : SHM_LIFETIME_NONE;
+    return slot_lifetime(object->state);
 }
 
 /* Needs no lock and writes nothing. A collected object is found until it is swept. */
 static inline enum shm_lifetime object_find(const struct heap *heap, shm_ref ref,
                                             struct object *object)
 {
-    if (ref >> PAGE_SHIFT >= pagealloc_opened(&heap->objects) ||
-        !mspan_snapshot(heap, load_acquire(&heap->page_map[ref >> PAGE_SHIFT]), &object->view))
+    if (!mspan_at(heap, ref, &object->view))
         return SHM_LIFETIME_NONE;
     return object_find_in_view(ref, object);
 }

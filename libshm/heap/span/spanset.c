@@ -52,7 +52,7 @@ bool spanset_contains(const struct heap *heap, unsigned set, uint32_t span)
 /* Clears the summary bit over an empty word of `level`, and sets it again if a push has just filled
  * the word. A kill between those two steps hides the word's members from searches until the next
  * push, which is the same harm as a killed pusher does. */
-static bool retire_empty_word(struct heap *heap, unsigned set, int level, uint32_t span)
+static bool clear_empty_word(struct heap *heap, unsigned set, int level, uint32_t span)
 {
     atomic_fetch_and(word_of(heap, set, level + 1, span), ~bit_of(level + 1, span));
     if (atomic_load(word_of(heap, set, level, span)) == 0)
@@ -70,7 +70,7 @@ static uint32_t find_between(struct heap *heap, unsigned set, uint32_t span, uin
         uint64_t word = atomic_load(word_of(heap, set, level, span));
         uint64_t ahead = word >> position_of(level, span);
         if (!ahead) {
-            if (word || level == TOP || retire_empty_word(heap, set, level, span)) {
+            if (word || level == TOP || clear_empty_word(heap, set, level, span)) {
                 span = ((span >> shift >> FANOUT_SHIFT) + 1) << FANOUT_SHIFT << shift;
                 level = TOP;
             }

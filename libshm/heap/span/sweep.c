@@ -62,7 +62,7 @@ static bool sweep_span(struct heap *heap, uint32_t id, enum sweep_effort effort)
 {
     struct span_view view;
     if (!mspan_snapshot(heap, id, &view))
-        return effort != SWEEP_THOROUGH || id == 0 || mheap_finish_retired(heap, id);
+        return effort != SWEEP_THOROUGH || id == 0 || mheap_finish_freeing(heap, id);
     return !needs_tidying(heap, &view, effort) || tidy(heap, &view, effort);
 }
 
@@ -81,7 +81,7 @@ static void forget_change(struct heap *heap, uint32_t id)
     struct span_view view;
     spanset_remove(heap, SET_CHANGED, id);
     if (!mspan_snapshot(heap, id, &view)) {
-        if ((load_acquire(&heap->spans[id].life) & SPAN_STATE_MASK) == SPAN_RETIRED)
+        if ((load_acquire(&heap->spans[id].life) & SPAN_STATE_MASK) == SPAN_HALF_FREED)
             spanset_push(heap, SET_CHANGED, id);
         return;
     }
@@ -113,8 +113,8 @@ bool sweep_before_growth(struct heap *heap, uint32_t npages, unsigned halvings)
     uint32_t count = heap_span_count(heap);
     uint32_t id = load_relaxed(cursor);
     uint64_t freed = 0;
-    uint64_t budget = min_u64((uint64_t)npages * SPANS_PER_PAGE_GROWN >> halvings, count);
-    for (; budget > 0 && freed < max_u32(npages, ENOUGH_PAGES); budget--) {
+    uint64_t quota = min_u64((uint64_t)npages * SPANS_PER_PAGE_GROWN >> halvings, count);
+    for (; quota > 0 && freed < max_u32(npages, ENOUGH_PAGES); quota--) {
         struct span_view view;
         id = id + 1 < count ? id + 1 : 0;
         if (mspan_snapshot(heap, id, &view) && needs_tidying(heap, &view, SWEEP_ANNOUNCED) &&

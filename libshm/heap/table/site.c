@@ -7,7 +7,8 @@
 
 #include "heap/base/clients.h"
 #include "heap/base/hash.h"
-#include "heap/table/special.h"
+#include "heap/table/sample.h"
+#include "os/array.h"
 
 static uint32_t modules_offset(const struct site *site)
 {
@@ -119,12 +120,10 @@ struct orphans {
 
 static bool has_room_for_a_page(struct orphans *orphans)
 {
-    if (orphans->count + RECORDS_PER_PAGE <= orphans->room)
-        return true;
-    size_t room = 2 * orphans->room + RECORDS_PER_PAGE;
-    struct orphan *list = reallocarray(orphans->list, room, sizeof *list);
+    struct orphan *list = array_with_room(orphans->list, &orphans->room,
+                                          orphans->count + RECORDS_PER_PAGE, sizeof *list);
     if (list)
-        *orphans = (struct orphans){list, orphans->count, room, orphans->other_pages};
+        orphans->list = list;
     return list != NULL;
 }
 

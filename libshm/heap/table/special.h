@@ -7,45 +7,15 @@
 #define SHM_HEAP_TABLE_SPECIAL_H
 
 #include <shm/shm.h>
+#include <string.h>
 
 #include "heap/table/table.h"
 
-struct finalizer {
+static inline shm_ref special_object(struct table_key key)
+{
     shm_ref object;
-    shm_ref armed; /* the channel to send it on once it is unreachable, or 0 */
-    shm_ref due;   /* the channel of a finalizer whose object was found unreachable, or 0 */
-    /* It has been sent on `due`, perhaps twice. The first receiver clears `due`, and a receiver
-     * that finds it clear drops the message as a duplicate. */
-    bool sent;
-    uint64_t version;
-};
-
-/* Both channels are 0 if the object has no finalizer. */
-struct finalizer finalizer_get(const struct heap *heap, shm_ref object);
-
-/* Stores a changed copy, unless the finalizer has changed since that copy was read. */
-enum table_result finalizer_update(struct heap *heap, uint32_t thread,
-                                   const struct finalizer *changed);
-
-/* Visits a copy of each finalizer that exists throughout, some perhaps more than once. False if any
- * call returns false. */
-bool finalizers_each(const struct heap *heap,
-                     bool (*visit)(struct finalizer finalizer, void *context), void *context);
-
-struct sample {
-    shm_ref object;
-    uint64_t bytes; /* that it stands for */
-    uint32_t site;
-};
-
-/* False if there is no room for it. */
-bool sample_add(struct heap *heap, uint32_t thread, const struct sample *sample);
-
-/* False if the object still has a sample. */
-bool sample_remove(struct heap *heap, uint32_t thread, shm_ref object);
-
-/* As table_each. */
-bool samples_each(const struct heap *heap,
-                  void (*visit)(const struct sample *sample, void *context), void *context);
+    memcpy(&object, key.bytes, sizeof object);
+    return object;
+}
 
 #endif

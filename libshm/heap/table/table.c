@@ -3,6 +3,7 @@
 
 #include "heap/base/clients.h"
 #include "heap/base/hash.h"
+#include "heap/base/threads.h"
 #include "heap/page/fixalloc.h"
 
 enum { SMALLEST_TABLE_LOG = PAGE_SHIFT - 3, STAMP_SHIFT = 32 }; /* the smallest has one page */
@@ -57,8 +58,8 @@ static bool has_key(const struct table_entry *entry, struct table_key key)
     return true;
 }
 
-/* Two keys would have to share the tag, and also meet in the same cells, to be confused. Even then
- * it would take a race between them to give one of them two entries. */
+/* Two keys would have to share the fingerprint, and also meet in the same cells, to be confused.
+ * Even then it would take a race between them to give one of them two entries. */
 static uint64_t tombstone_of(uint64_t hash)
 {
     return max_u64(hash >> STAMP_SHIFT, 1) << STAMP_SHIFT;

@@ -1,7 +1,7 @@
 /* Drops the dead entries of maps that no one writes to: those that have expired, and those that a
  * killed shm_map_clear has left. */
-#ifndef SHM_BROKER_UPKEEP_MAP_SWEEPER_H
-#define SHM_BROKER_UPKEEP_MAP_SWEEPER_H
+#ifndef SHM_BROKER_KINDS_MAP_SWEEPER_H
+#define SHM_BROKER_KINDS_MAP_SWEEPER_H
 
 #include "broker/common/step.h"
 #include "map/expiry.h"

@@ -1,16 +1,13 @@
 /* Drops the dead entries of maps that no one writes to. */
-#include "broker/upkeep/map_sweeper.h"
+#include "broker/kinds/map_sweeper.h"
 
 #include "heap/base/clients.h"
 #include "map/swap.h"
 #include "os/clock.h"
 
-#define LEAST_REST (500 * MILLISECOND)
+static const struct rest rest = {20, 500 * MILLISECOND, NEVER};
 
-enum {
-    STEP_WORK = 16384, /* spans, segments and entries */
-    REST_FACTOR = 20,
-};
+enum { STEP_WORK = 16384 }; /* spans, segments and entries */
 
 /* A dead map that a stopped sweeper has yet to free has no root, so the root is read first. */
 static bool open_map(struct heap *heap, shm_ref ref, struct map *map)
@@ -75,7 +72,6 @@ enum step map_sweeper_step(struct map_sweeper *sweeper, struct heap *heap)
     uint64_t now = clock_now();
     sweeper->busy_ns += now - began;
     if (is_over)
-        *sweeper = (struct map_sweeper){
-            .next_round = now + max_u64(REST_FACTOR * sweeper->busy_ns, LEAST_REST)};
+        *sweeper = (struct map_sweeper){.next_round = now + rest_after(rest, sweeper->busy_ns)};
     return is_over ? STEP_IDLE : STEP_WORKED;
 }

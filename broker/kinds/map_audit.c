@@ -8,7 +8,7 @@
  *   3. The part is not linked.
  *   4. No pin covers it, so whoever unlinked it has freed it or died.
  *   5. The mark is still there, so it is the same part, and no one else will free it. */
-#include "broker/gc/map_audit.h"
+#include "broker/kinds/map_audit.h"
 
 #include "heap/base/lock.h"
 #include "heap/span/mcentral.h"
@@ -40,7 +40,7 @@ static shm_ref ref_of(const struct suspects *suspects, uint64_t i)
 /* A damaged map is taken to lead to everything. */
 static bool is_linked(const struct map *map, shm_ref ref, struct map_part part)
 {
-    struct map_key key = {.path = part.path, .tag = part.tag, .entry = ref};
+    struct map_key key = {.path = part.path, .fingerprint = part.fingerprint, .entry = ref};
     struct map_place place;
     struct map_item item;
     if (part.kind == MAP_ENTRY)
@@ -137,7 +137,7 @@ static bool settle(struct suspects *suspects)
 {
     struct heap *heap = suspects->heap;
     const struct span_view *view = suspects->view;
-    struct lock *lock = &heap->header->mcentrals[view->span_class].locks[view->id % MCENTRAL_LOCKS];
+    struct lock *lock = mcentral_lock_of(heap, view);
     for (lock_forget_busy(); !lock_acquire(heap, lock); lock_forget_busy())
         if (!lock_outwait(heap))
             return false;
@@ -146,8 +146,7 @@ static bool settle(struct suspects *suspects)
     lock_release(lock);
     if (view->kind == SPAN_SMALL)
         mcentral_announce(heap, view->id);
-    if (!mcentral_tidy(heap, view))
-        mspan_note_changed(heap, view->id);
+    mcentral_tidy_soon(heap, view);
     return !suspects->bits;
 }
 

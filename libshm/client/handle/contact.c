@@ -3,7 +3,7 @@
  * With the heap comes a description of each of the name's clients files, with a shared lock. The
  * client maps each and closes the descriptor: the lock then passes to fork children, survives the
  * closing of every descriptor, and ends with the last address space that has the mapping. */
-#include "client/handle/link.h"
+#include "client/handle/contact.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -19,7 +19,7 @@
 enum { HEAP_FD, FIRST_LOCK_FD };
 enum { LOCK_BYTES = 1, CREATE_TRIES = 3 };
 
-_Static_assert(FIRST_LOCK_FD + LINK_LOCKS <= PACKET_MAX_FDS, "a reply carries every lock");
+_Static_assert(FIRST_LOCK_FD + CONTACT_LOCKS <= PACKET_MAX_FDS, "a reply carries every lock");
 
 static int attach_after_failed_spawn(const struct address *address, struct exchange *exchange)
 {
@@ -49,14 +49,14 @@ static int create_and_attach(const struct address *address, struct exchange *exc
 }
 
 /* The first lock is always sent. */
-static bool keep_locks(struct link *link, const struct packet *reply)
+static bool keep_locks(struct contact *contact, const struct packet *reply)
 {
     const int *fds = reply->fds + FIRST_LOCK_FD;
-    for (size_t i = 0; i < LINK_LOCKS && (i == 0 || fds[i] >= 0); i++) {
+    for (size_t i = 0; i < CONTACT_LOCKS && (i == 0 || fds[i] >= 0); i++) {
         void *lock = mmap(NULL, LOCK_BYTES, PROT_NONE, MAP_SHARED, fds[i], 0);
         if (lock == MAP_FAILED)
             return false;
-        link->locks[i] = lock;
+        contact->locks[i] = lock;
     }
     return true;
 }
@@ -68,10 +68,10 @@ static int take_heap(struct packet *reply)
     return fd < 0 ? error_set(EBADMSG, "the broker sent no heap; restart shmd") : fd;
 }
 
-int link_open(struct link *link, const char *name, unsigned flags,
-              const struct shm_attach_options *options)
+int contact_open(struct contact *contact, const char *name, unsigned flags,
+                 const struct shm_attach_options *options)
 {
-    memset(link->locks, 0, sizeof link->locks);
+    memset(contact->locks, 0, sizeof contact->locks);
     struct address address;
     if (address_resolve(&address, name) < 0)
         return -1;
@@ -85,48 +85,48 @@ int link_open(struct link *link, const char *name, unsigned flags,
     if (result < 0)
         return -1;
 
-    if (!keep_locks(link, &exchange.reply)) {
-        link_close(link);
+    if (!keep_locks(contact, &exchange.reply)) {
+        contact_close(contact);
         packet_close_fds(&exchange.reply);
         return error_from_errno("cannot map the clients file of %s", address.shown);
     }
-    (void)snprintf(link->path, sizeof link->path, "%s", address.path);
-    link->broker_uid = exchange.server.uid;
+    (void)snprintf(contact->path, sizeof contact->path, "%s", address.path);
+    contact->broker_uid = exchange.server.uid;
     return take_heap(&exchange.reply);
 }
 
-int link_reopen(const struct link *link, int timeout_ms)
+int contact_reopen(const struct contact *contact, int timeout_ms)
 {
     struct exchange exchange = {
         .kind = REQUEST_REOPEN,
         .timeout_ms = timeout_ms ? timeout_ms : 1,
-        .known_broker = &link->broker_uid,
+        .known_broker = &contact->broker_uid,
     };
-    return exchange_by_name(link->path, &exchange) < 0 ? -1 : take_heap(&exchange.reply);
+    return exchange_by_name(contact->path, &exchange) < 0 ? -1 : take_heap(&exchange.reply);
 }
 
-int link_hand_back(const struct link *link, int heap_fd, int timeout_ms)
+int contact_hand_back(const struct contact *contact, int heap_fd, int timeout_ms)
 {
     struct exchange exchange = {
         .kind = REQUEST_HAND_BACK,
         .timeout_ms = timeout_ms,
         .offered_fd = heap_fd,
-        .known_broker = &link->broker_uid,
+        .known_broker = &contact->broker_uid,
     };
-    if (exchange_by_name(link->path, &exchange) < 0) {
+    if (exchange_by_name(contact->path, &exchange) < 0) {
         if (errno != ENOENT)
             return -1;
-        return error_set(ENOTCONN, "no broker listens on %.300s; start shmd", link->path);
+        return error_set(ENOTCONN, "no broker listens on %.300s; start shmd", contact->path);
     }
     packet_close_fds(&exchange.reply);
     return 0;
 }
 
-void link_close(struct link *link)
+void contact_close(struct contact *contact)
 {
-    for (size_t i = 0; i < LINK_LOCKS; i++) {
-        if (link->locks[i])
-            munmap(link->locks[i], LOCK_BYTES);
-        link->locks[i] = NULL;
+    for (size_t i = 0; i < CONTACT_LOCKS; i++) {
+        if (contact->locks[i])
+            munmap(contact->locks[i], LOCK_BYTES);
+        contact->locks[i] = NULL;
     }
 }

@@ -2,8 +2,8 @@
  *
  * It does not list the mutexes that the thread holds. Each one's word leads to its log, which names
  * the thread. */
-#ifndef SHM_CLIENT_HANDLE_MUTEX_CACHE_H
-#define SHM_CLIENT_HANDLE_MUTEX_CACHE_H
+#ifndef SHM_CLIENT_CACHE_MUTEX_CACHE_H
+#define SHM_CLIENT_CACHE_MUTEX_CACHE_H
 
 #include "heap/mutex/mutex_log.h"
 #include "heap/span/interior.h"

@@ -3,8 +3,8 @@
  * Threads free the parts that they unlink, so it runs only when a map has become garbage, or a
  * thread has died with a pin. It comes after marking and before the sweep frees the map's header.
  * It relies only on slot bytes and on the start of each part, so a successor just begins again. */
-#ifndef SHM_BROKER_GC_MAP_AUDIT_H
-#define SHM_BROKER_GC_MAP_AUDIT_H
+#ifndef SHM_BROKER_KINDS_MAP_AUDIT_H
+#define SHM_BROKER_KINDS_MAP_AUDIT_H
 
 #include "heap/base/heap.h"
 
