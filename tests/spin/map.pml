@@ -112,7 +112,7 @@ inline part_free(part) { atomic { assert(keeper[part] == me); free_slot(part); p
 /* The first other thread after this one. */
 #define AFTER(thread) (thread + 1 == me -> thread + 2 : thread + 1)
 
-inline part_retire(part)
+inline part_free_or_pass(part)
 {
     do
     :: atomic { AFTER(other) <= THREADS && PART(pin[AFTER(other)]) != part -> other = AFTER(other) }
@@ -138,7 +138,7 @@ inline change_pin(part)
             pin[me] & RETIRED ->
             unlinked = PART(pin[me]);
             relies_on[me] = 0;
-#ifdef UNPINNED_BEFORE_RETIRING
+#ifdef UNPINNED_BEFORE_FREEING
             pin[me] = 0
 #else
             pin[me] = unlinked
@@ -147,7 +147,7 @@ inline change_pin(part)
 #ifdef PASSED_ONLY_ONCE
         part_free(unlinked)
 #else
-        part_retire(unlinked)
+        part_free_or_pass(unlinked)
 #endif
     od
 }
@@ -218,7 +218,7 @@ inline take_old_entry()
 inline free_old_entry()
 {
     if
-    :: atomic { was_read -> was_read = 0 } part_retire(unlinked)
+    :: atomic { was_read -> was_read = 0 } part_free_or_pass(unlinked)
     :: atomic { !was_read -> part_free(unlinked) }
     fi
 }
@@ -330,14 +330,14 @@ end:    false
 
 /* ---- The reaper ---- */
 
-inline drop_map_pin(victim)
+inline drop_pin(victim)
 {
     do
     :: atomic { pin[victim] -> seen = pin[victim] }
         atomic {
             audit_is_due = 1;
-#ifdef DEATH_COUNTS_AS_PASSING
-            none_passed = 0 /* The library lacks this step: see rules.mk. */
+#ifndef DEATH_NOT_COUNTED_AS_PASSING
+            none_passed = 0
 #endif
         }
         atomic {
@@ -453,7 +453,7 @@ init
             dying = victim; dead[victim] = 1; relies_on[victim] = 0
         }
         !dying;
-        drop_map_pin(victim)
+        drop_pin(victim)
     :: dying = BROKER
     fi;
     timeout -> assert(!ANY_SUSPECT)

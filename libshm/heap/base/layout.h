@@ -516,7 +516,7 @@ struct maps {
     _Atomic uint32_t need_sweeping; /* likewise, before an entry can expire or a map is cleared */
     _Atomic uint32_t audits_wanted; /* truth: raised whenever parts may have been lost */
     _Atomic uint32_t audits_done;   /* what that was when the latest complete audit began */
-    _Atomic uint32_t parts_passed;  /* counts the parts that one thread has left to another */
+    _Atomic uint32_t parts_passed;  /* raised when a thread may have left a part to another */
 };
 
 /* See heap_clock.h. Only the broker writes it. */

@@ -38,6 +38,8 @@ static void drop_pin(struct heap *heap, uint32_t thread)
     if (!atomic_load(&heap->header->maps.in_use))
         return;
     for (uint64_t pin = atomic_load(heap_map_pin(heap, thread)); pin;) {
+        /* It may have passed a part on, and died before it counted that. */
+        atomic_fetch_add(&heap->header->maps.parts_passed, 1);
         atomic_fetch_add(&heap->header->maps.audits_wanted, 1);
         atomic_store(&heap->header->gc.dropped, DROPS_NEW);
         if (atomic_compare_exchange_strong(heap_map_pin(heap, thread), &pin, 0))
