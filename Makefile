@@ -15,7 +15,8 @@ PACKAGES_FOR_check-python-stack := build test stack
 PACKAGES_FOR_bench := build bench stack
 PACKAGES_FOR_lint := build test bench lint
 
-PACKAGE_GROUPS := $(sort $(foreach goal,$(MAKECMDGOALS),$(PACKAGES_FOR_$(goal))))
+# A part of the soak installs what the whole does.
+PACKAGE_GROUPS := $(sort $(foreach goal,$(MAKECMDGOALS:soak-%=soak),$(PACKAGES_FOR_$(goal))))
 
 ifneq ($(if $(PACKAGES_READY),,$(PACKAGE_GROUPS)),)
 

@@ -33,7 +33,7 @@ SLOW_TESTS := capacity check_busy
 link_test = $(CC) $(ALL_CFLAGS) $(LDFLAGS) $(filter %.o,$^) \
 	-Wl,--start-group $(filter %.a,$^) -Wl,--end-group $(TEST_LDLIBS) -o $@
 
-.PHONY: test-programs soak $(TEST_NAMES:%=check-%)
+.PHONY: test-programs $(TEST_NAMES:%=check-%)
 check-slow: $(SLOW_TESTS:%=check-%)
 check-threaded: $(THREADED_TESTS:%=check-%)
 test-programs: $(TEST_PROGRAMS)
@@ -60,14 +60,6 @@ TEST_FOLDERS := $(sort $(patsubst tests/%,%,$(dir $(TEST_SOURCES))))
 .PHONY: $(TEST_FOLDERS:%=check-%)
 $(foreach folder,$(TEST_FOLDERS),$(eval check-$(folder): \
 	$(patsubst tests/$(folder)test_%.c,check-%,$(filter tests/$(folder)%,$(TEST_SOURCES)))))
-
-# The programs that have a long form.
-SOAK_TESTS := stopped pipeline graph model
-
-.PHONY: $(SOAK_TESTS:%=soak-%)
-soak: $(SOAK_TESTS:%=soak-%)
-$(SOAK_TESTS:%=soak-%): soak-%: $(BUILD)/tests/test_% all
-	@SHM_SOAK=1 $<
 
 include $(wildcard tests/*/rules.mk)
 

@@ -30,9 +30,7 @@ $(CPP_PLAIN) $(CPP_OPTIMISED): $(BUILD)/%: $(BUILD)/obj/%.o $(TEST_SUPPORT) $(LI
 	$(CXX) $(ALL_CXXFLAGS) $(LDFLAGS) $^ $(TEST_LDLIBS) -o $@
 
 # The table of containers in docs/cpp.md, with both standard libraries.
-.PHONY: check-cpp-table soak-cpp-table
+.PHONY: check-cpp-table
 check-tools: check-cpp-table
-soak: soak-cpp-table
-soak-cpp-table: export SHM_SOAK := 1
-check-cpp-table soak-cpp-table: all
+check-cpp-table: all
 	@BUILD='$(abspath $(BUILD))' $(PYTHON) -B -m pytest -q -p no:cacheprovider tests/cpp/table

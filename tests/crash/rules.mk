@@ -44,8 +44,3 @@ test-programs: $(CRASH_TESTS:%=$(BUILD)/tests/test_%)
 check: $(addprefix check-,$(filter-out $(HARNESS_TESTS),$(CRASH_TESTS)))
 check-slow: $(if $(SANITIZE),,check-kill_points)
 check-tools: $(addprefix check-,$(filter planted_%,$(CRASH_TESTS)))
-
-# One after another, since each keeps every processor busy.
-soak: export SHM_SOAK := 1
-soak: $(CRASH_TESTS:%=$(BUILD)/tests/test_%) all
-	@$(foreach name,$(CRASH_TESTS),$(BUILD)/tests/test_$(name) &&) true

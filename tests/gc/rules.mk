@@ -1,5 +1,5 @@
 # The graph test once more, with the write barrier linked out. test_graph requires that it fails.
-test-programs check-graph soak-graph: $(BUILD)/tests/test_graph-no-barrier
+test-programs check-graph: $(BUILD)/tests/test_graph-no-barrier
 $(BUILD)/tests/test_graph-no-barrier: $(TEST_SUPPORT) $(LIB_INTERNAL) \
 		$(call objects,tests/gc/test_graph.c tests/gc/no_barrier.c)
 	@mkdir -p $(@D)

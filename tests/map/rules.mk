@@ -6,8 +6,3 @@ $(BUILD)/tests/test_planted_map_bugs: TEST_LDLIBS += \
 $(BUILD)/tests/test_random_map_kills: $(call objects,tests/crash/accounting.c)
 # Otherwise each of its short-lived workers would look the same symbols up again.
 $(BUILD)/tests/test_random_map_kills: TEST_LDLIBS += -Wl,-z,now
-
-.PHONY: soak-map_histories
-soak: soak-map_histories
-soak-map_histories: $(BUILD)/tests/test_map_histories all
-	@SHM_SOAK=1 $<

@@ -15,11 +15,6 @@ stored-heaps: $(STORED_MAKER) all
 $(BUILD)/tests/test_migration: $(LIB_MIGRATE) \
 		$(call objects,$(addprefix tests/crash/,instruction.c private_memory.c tracer.c))
 
-.PHONY: soak-migration
-soak: soak-migration
-soak-migration: $(BUILD)/tests/test_migration all
-	@SHM_SOAK=1 $<
-
 # `make check-upgrade` tests against release 1.0, which it builds once from the clone's history.
 RELEASE_COMMIT := b9230e9
 RELEASE := $(BUILD)/release

@@ -9,8 +9,3 @@ $(BUILD)/tests/test_cond: TEST_LDLIBS += $(call wrap,futex_wake_one)
 $(BUILD)/tests/test_check_mutexes: $(call objects,tests/shmstat/damage.c)
 $(BUILD)/tests/test_planted_sync_bugs: TEST_LDLIBS += $(call wrap,mutex_recover alloc_attempt_with \
 	mutex_cursor_next mutex_logs_each_collected mutex_log_take_over)
-
-.PHONY: soak-threads_histories soak-mutex_kills
-soak: soak-threads_histories soak-mutex_kills
-soak-threads_histories soak-mutex_kills: soak-%: $(BUILD)/tests/test_% all
-	@SHM_SOAK=1 $<
