@@ -16,8 +16,8 @@ SOAK_TESTS_damage := scribbles check_busy
 SOAK_TESTS_stored := migration
 
 # The longest start first, so that none of them ends alone.
-SOAK_AREAS := map mixed $(if $(wildcard tests/victims),victims) manual damage process sync stored \
-	pressure collected channels bindings
+SOAK_AREAS := map mixed victims manual damage process sync stored pressure collected channels \
+	bindings
 SOAK_AREAS += $(filter-out $(SOAK_AREAS),$(CRASH_AREAS))
 
 # A long form that no area lists still runs, in an area named `other`.
