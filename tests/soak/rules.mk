@@ -16,7 +16,7 @@ SOAK_TESTS_damage := scribbles check_busy
 SOAK_TESTS_stored := migration
 
 # The longest start first, so that none of them ends alone.
-SOAK_AREAS := map mixed victims manual damage process sync stored pressure collected channels \
+SOAK_AREAS := map mixed stored victims pressure manual process sync collected channels damage \
 	bindings
 SOAK_AREAS += $(filter-out $(SOAK_AREAS),$(CRASH_AREAS))
 
