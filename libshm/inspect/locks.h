@@ -11,7 +11,7 @@ enum {
 
 struct named_lock {
     const struct lock *lock;
-    const char *kind; /* "shard", "mcentral", "reaper" or "punch_lock" */
+    const char *kind; /* "shard", "mcentral", "reaper" or "puncher" */
 };
 
 static inline struct named_lock lock_by_number(const struct heap *heap, unsigned number)
@@ -24,7 +24,7 @@ static inline struct named_lock lock_by_number(const struct heap *heap, unsigned
         return (struct named_lock){
             &header->mcentrals[number / MCENTRAL_LOCKS].locks[number % MCENTRAL_LOCKS], "mcentral"};
     return number == MCENTRALS_LOCKS ? (struct named_lock){&header->reaper, "reaper"}
-                                     : (struct named_lock){&header->mheap.punch_lock, "punch_lock"};
+                                     : (struct named_lock){&header->mheap.punch_lock, "puncher"};
 }
 
 #endif

@@ -49,7 +49,7 @@ START_TEST(damage_to_locks_and_the_undo_log_is_found)
     POKE(header->reaper.word, 1);
     FOUND("reaper lock at");
     POKE(header->mheap.punch_lock.word, 1);
-    FOUND("punch_lock lock at");
+    FOUND("puncher lock at");
     POKE(last->undo.count, UNDO_ENTRIES + 1);
     FOUND("undo log of shard 31: it cannot have 32 entries");
     POKE(last->undo.count, 1);

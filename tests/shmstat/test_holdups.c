@@ -31,7 +31,7 @@ START_TEST(a_kept_lock_of_any_kind_is_named_until_its_holder_dies)
         {"shard", &header->shards[3].lock, &header->shards[MHEAP_SHARDS - 1].lock},
         {"mcentral", &header->mcentrals[SPAN_CLASSES - 1].locks[MCENTRAL_LOCKS - 1], NULL},
         {"reaper", &header->reaper, NULL},
-        {"punch_lock", &header->mheap.punch_lock, NULL},
+        {"puncher", &header->mheap.punch_lock, NULL},
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
         pid_t holder = start_holder(&sample, cases[i].first, cases[i].second);
