@@ -63,7 +63,8 @@ static ALWAYS_INLINE struct mark_job job_for(const struct heap *heap, const stru
 
 /* A plain store will usually do, because a mutator changes the byte of a white object only to make
  * it grey. But a thread that was stopped in an earlier cycle may yet add to a tiny block in its
- * hazard, or free stale garbage. Where either is possible, the caller asks for care. */
+ * hazard, or free stale garbage. And a client of release 1.1 adds SLOT_MAP to an object that it
+ * holds. Where any of these is possible, the caller asks for care. */
 static ALWAYS_INLINE void recolour(_Atomic uint8_t *place, uint8_t slot, uint8_t colour,
                                    bool careful)
 {

@@ -80,7 +80,8 @@ static void add_live(struct usage *usage, enum shm_lifetime lifetime, struct obj
     usage->live.bytes += count.bytes;
 }
 
-static void usage_slots(const struct heap *heap, const struct span_view *view, struct usage *usage)
+static void measure_slots(const struct heap *heap, const struct span_view *view,
+                          struct usage *usage)
 {
     struct slot_count count = count_slots(view, load_relaxed(&heap->header->maps.in_use));
     uint64_t size = view->elemsize;
@@ -99,7 +100,7 @@ static void usage_slots(const struct heap *heap, const struct span_view *view, s
         usage->span_bytes - min_u64(usage->live.bytes + free_bytes, usage->span_bytes);
 }
 
-static void usage_region(const struct span_view *view, struct usage *usage)
+static void measure_region(const struct span_view *view, struct usage *usage)
 {
     const _Atomic uint64_t *starts = (const void *)view->slots;
     struct object_count count = {0,
@@ -125,9 +126,9 @@ static void each_span(const struct heap *heap, enum which_spans which, span_visi
             continue;
         struct usage usage = {.spans = 1, .span_bytes = view.npages * PAGE_BYTES};
         if (view.kind == SPAN_REGION)
-            usage_region(&view, &usage);
+            measure_region(&view, &usage);
         else
-            usage_slots(heap, &view, &usage);
+            measure_slots(heap, &view, &usage);
         if (mspan_unchanged(&view))
             visit(&view, &usage, context);
     }

@@ -69,17 +69,18 @@ static bool check_entries(struct verifier *verifier, uint32_t record)
 
 static bool check_log(struct verifier *verifier, uint32_t record, const struct mutex_log *log)
 {
-    uint64_t owner = log->owner, mutex = log->mutex, host = log->container;
+    uint64_t owner = log->owner, mutex = log->mutex, container = log->container;
     if (!identity_is_possible(verifier, owner))
         return fault(verifier, "mutex log %u: its owner, thread %#" PRIx64 ", never existed",
                      record, owner);
     if (mutex && (!owner || !is_among_objects(verifier, mutex)))
         return fault(verifier, "mutex log %u: its mutex cannot be at %#" PRIx64, record, mutex);
-    if (!mutex && (log->top || log->committed || host))
+    if (!mutex && (log->top || log->committed || container))
         return fault(verifier, "mutex log %u: it has a transaction, but no mutex", record);
-    if (host && mutex_what_kind(host) != MUTEX_FREE && mutex_what_kind(host) != MUTEX_TAGGED)
+    if (container && mutex_what_kind(container) != MUTEX_FREE &&
+        mutex_what_kind(container) != MUTEX_TAGGED)
         return fault(verifier, "mutex log %u: %#" PRIx64 " cannot free its mutex's object", record,
-                     host);
+                     container);
     if (!mutex && should_have_been_reaped(verifier, owner))
         return fault(verifier, "mutex log %u: it is idle, and its owner is gone", record);
     return check_chain(verifier, record, log) && check_entries(verifier, record);

@@ -12,8 +12,8 @@ enum {
     CREDIT_PER_DROP = 8,
     COST_PER_SEGMENT = 16,
     MOST_CREDIT = 4 * MAP_MOST_CELLS,
-    GOLDEN_STRIDE =
-        GOLDEN_RATIO >> (64 - MAP_PATH_BITS), /* spreads a thread's sweeps evenly over the paths */
+    /* Steps of this length spread a thread's sweeps evenly over the paths. */
+    GOLDEN_STRIDE = GOLDEN_RATIO >> (64 - MAP_PATH_BITS),
 };
 
 static enum map_result drop_if_dead(struct map *map, struct map_place *place, uint32_t index,

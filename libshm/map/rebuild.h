@@ -1,4 +1,4 @@
-/* Replacing a segment, which is how a map grows, shrinks and reliefs its tombstones.
+/* Replacing a segment, which is how a map grows, shrinks and gets rid of its tombstones.
  *
  * A thread freezes the cells, copies their entries' refs into a private segment or node, and swaps
  * the link. It waits for no one: any thread that meets a frozen cell does the whole job itself, and

@@ -4,7 +4,7 @@
 
 #include <shm/shm.h>
 
-/* As shm_free, but it accepts an object with SLOT_TAGGED. It is for the shard_tx that set that
+/* As shm_free, but it accepts an object with SLOT_TAGGED. It is for the transaction that set that
  * bit, as it ends. */
 int free_tagged_object(shm_heap *handle, shm_ref ref);
 

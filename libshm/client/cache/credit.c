@@ -38,8 +38,8 @@ static int fd_at_hand(const struct heap *heap)
     return is_open ? fd : -1;
 }
 
-/* The credit has a cap. Otherwise a thread that has filled its objects for a long time could save
- * up enough to waste a great deal once it stops filling them. */
+/* A thread may fill its objects for a long time, and then begin to leave them untouched. All the
+ * credit that it had earned would then be spent on pages that no one uses, so it has a cap. */
 static void add_credit(struct prefault_credit *credit, const struct heap *heap, int64_t bytes)
 {
     int64_t most =

@@ -11,9 +11,9 @@ enum { CONTACT_LOCKS = 2 }; /* a name has at most two clients files */
 
 struct contact {
     char path[PATH_MAX]; /* the socket, absolute */
-    void *
-        locks[CONTACT_LOCKS]; /* mappings whose file locks tell a new shmd that clients still run */
-    uid_t broker_uid;         /* the heap is offered to no other user, root apart */
+    /* Mappings whose file locks tell a new shmd that clients still run. */
+    void *locks[CONTACT_LOCKS];
+    uid_t broker_uid; /* the heap is offered to no other user, root apart */
 };
 
 /* Finds the broker of `name`, or starts one, as shm_attach describes. Returns a close-on-exec

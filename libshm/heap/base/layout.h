@@ -162,7 +162,7 @@ struct heap_arena {
      * no memory. */
     uint64_t dirty[ARENA_PAGES / 64];
     _Atomic uint64_t summaries[ARENA_CHUNKS];
-    _Atomic uint32_t locks[ARENA_CHUNKS]; /* 0, or 1 + the shard whose shard_tx has the chunk */
+    _Atomic uint32_t locks[ARENA_CHUNKS]; /* 0, or 1 + the shard that has locked the chunk */
     /* Hint: a bit for each CHUNK_PART_PAGES of a chunk, which a free sets and the scavenger clears.
      */
     _Atomic uint32_t freed_lately[ARENA_CHUNKS];

@@ -13,7 +13,7 @@
 uint32_t fixalloc_alloc(struct shard_tx *tx, enum record_kind kind, size_t bytes,
                         enum limiting limiting);
 
-/* Frees a record of the shard_tx's shard. False, with the damage reported, if it is none. */
+/* Frees a record of the shard that `tx` has. False, with the damage reported, if it is none. */
 bool fixalloc_free(struct shard_tx *tx, uint32_t record);
 
 /* Begins a shard_tx in the shard of a record. False if that shard is busy, or if the record is

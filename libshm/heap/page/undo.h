@@ -1,9 +1,8 @@
-/* The undo log, which makes a shard_tx of the mheap all or nothing.
+/* The undo log, which makes a shard_tx all or nothing.
  *
  * An entry is published before the change that it describes, and undoing an entry twice does no
- * harm. So a process may be killed anywhere in a shard_tx, or in the rollback of one. A
- * shard_tx never reuses memory that it has freed, because the contents of that are not logged.
- */
+ * harm. So a process may be killed anywhere in a shard_tx, or in the rollback of one. A shard_tx
+ * never reuses memory that it has freed, because the contents of that are not logged. */
 #ifndef SHM_HEAP_PAGE_UNDO_H
 #define SHM_HEAP_PAGE_UNDO_H
 

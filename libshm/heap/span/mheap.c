@@ -211,7 +211,7 @@ static uint32_t life_with_state(uint32_t life, enum span_state state)
     return (life & ~(uint32_t)SPAN_STATE_MASK) | state;
 }
 
-/* Gives a span's own record and its slot bytes back to the shard_tx's shard, and commits. */
+/* Gives a span's own record and its slot bytes back to the shard of `tx`, and commits. */
 static bool free_records(struct shard_tx *tx, uint32_t id, uint32_t life)
 {
     struct heap *heap = tx->heap;
