@@ -57,27 +57,28 @@ static void prefetch_next_slot(const struct mcache *cache, unsigned span_class)
     prefetch_for_write(next + bytes - 1);
 }
 
-shm_ref part_make(struct map *map, uint64_t size, struct map_part start)
+static ALWAYS_INLINE void make_live(struct mcache *cache, struct shm_inline_slot taken,
+                                    struct mspan *large, unsigned span_class, void *start)
 {
-    struct mcache *cache = map->cache;
-    struct slot_request request = {.size = size,
-                                   .align = 1,
-                                   .scanning = start.kind == MAP_ENTRY ? NOSCAN : SCAN,
-                                   .contents = ANY_CONTENTS};
-    struct taken_slot taken = cache ? mcache_take(cache, &request) : (struct taken_slot){0};
-    if (!taken.slot.ref) {
-        map->wanted = size;
-        return 0;
-    }
-    start.map = map->ref;
-    *(struct map_part *)(cache->base + taken.slot.ref) = start;
+    *(struct map_part *)(cache->base + taken.ref) = *(const struct map_part *)start;
     /* Commit point. If the process is killed after it, the audit frees the part. Pairs with the
      * acquire in part_find. */
-    store_release(taken.slot.slot, SLOT_MAP);
-    if (!taken.large)
-        prefetch_next_slot(cache, taken.span_class);
-    mcache_publish(cache, taken);
-    return taken.slot.ref;
+    store_release(taken.slot, SLOT_MAP);
+    if (!large)
+        prefetch_next_slot(cache, span_class);
+}
+
+shm_ref part_make(struct map *map, uint64_t size, struct map_part start)
+{
+    struct slot_request request = {size, 1, ANY_CONTENTS, NULL};
+    enum scanning scanning = start.kind == MAP_ENTRY ? NOSCAN : SCAN;
+    shm_ref ref = 0;
+    start.map = map->ref;
+    if (map->cache)
+        ref = mcache_take(map->cache, &request, FOR_PART, scanning, make_live, &start);
+    if (!ref)
+        map->wanted = size;
+    return ref;
 }
 
 /* ---- Freeing ---- */

@@ -220,10 +220,10 @@ shm_ref shm_tx_alloc(shm_heap *heap, shm_mutex *mutex, size_t size)
 {
     struct tx_allocation allocation = {
         .commit = {log_and_make_live},
-        .request = {.size = max_u64(size, sizeof(uint64_t)),
-                    .align = 1,
-                    .contents = ANY_CONTENTS,
-                    .caller = CALLER},
+        .request.slot = {.size = max_u64(size, sizeof(uint64_t)),
+                         .align = 1,
+                         .contents = ANY_CONTENTS,
+                         .caller = CALLER},
     };
     if (!locked_mutex_find(heap, mutex, &allocation.locked) || !make_room(&allocation.locked, 0))
         return 0;

@@ -1,5 +1,5 @@
-/* The pins of a map's parts, and their audit: map/parts.c, map/swap.c, map/rebuild.c, map/get.c,
- * heap/base/clients.c and broker/gc/map_audit.c.
+/* The pins of a map's parts, and their audit: map/pins.c, map/swap.c, map/rebuild.c, map/get.c,
+ * heap/map/map_kind.c and broker/kinds/map_audit.c.
  *
  * The map has one link, and its segment has one cell. Threads make the calls of a scenario, while
  * the broker audits. One thread is killed at any step, and another client reaps it; or the broker

@@ -5,33 +5,26 @@
 #include <string.h>
 
 #include "client/cache/limit.h"
-#include "client/cache/take.h"
 #include "client/diagnose/profile.h"
 #include "client/process/current.h"
 #include "os/error.h"
 
+static ALWAYS_INLINE void make_live(struct mcache *cache, struct shm_inline_slot taken,
+                                    struct mspan *large, unsigned span_class, void *context)
+{
+    struct alloc_commit *commit = context;
+    (void)cache, (void)large, (void)span_class;
+    if (commit)
+        commit->make_live(commit, taken);
+    else
+        shm_inline_make_live(taken);
+}
+
 bool alloc_attempt_with(struct mcache *cache, struct alloc_request *request,
                         struct alloc_commit *commit)
 {
-    struct taken_slot taken =
-        mcache_take(cache, &(struct slot_request){.size = request->size,
-                                                  .align = request->align,
-                                                  .scanning = NOSCAN,
-                                                  .contents = request->contents,
-                                                  .has_red_zone = true,
-                                                  .is_profiled = true,
-                                                  .caller = request->caller});
-    request->ref = taken.slot.ref;
-    if (!taken.slot.ref)
-        return false;
-    if (commit)
-        commit->make_live(commit, taken.slot);
-    else
-        shm_inline_make_live(taken.slot);
-    mcache_publish(cache, taken);
-    if (!taken.large)
-        mcache_count_new(cache, taken.slot.ref, request->size, request->caller);
-    return true;
+    request->ref = mcache_take(cache, &request->slot, FOR_MANUAL, NOSCAN, make_live, commit);
+    return request->ref != 0;
 }
 
 bool alloc_attempt(struct mcache *cache, void *context)
@@ -42,14 +35,14 @@ bool alloc_attempt(struct mcache *cache, void *context)
 static inline shm_ref alloc_or_wait(struct mcache *cache, struct alloc_request request)
 {
     if (!alloc_attempt(cache, &request))
-        limit_retry(cache, request.size, alloc_attempt, &request);
+        limit_retry(cache, request.slot.size, alloc_attempt, &request);
     return request.ref;
 }
 
 __attribute__((noinline)) shm_ref alloc_slow(shm_heap *handle, size_t size, const void *caller)
 {
     struct mcache *cache = mcache_of(handle);
-    return cache ? alloc_or_wait(cache, (struct alloc_request){size, 1, ANY_CONTENTS, caller, 0})
+    return cache ? alloc_or_wait(cache, (struct alloc_request){{size, 1, ANY_CONTENTS, caller}, 0})
                  : 0;
 }
 
@@ -104,7 +97,7 @@ static __attribute__((noinline)) shm_ref calloc_slow(shm_heap *handle, size_t co
         error_set(ENOMEM, "%zu items of %zu bytes overflow size_t; check the count", count, size);
         return 0;
     }
-    return alloc_or_wait(cache, (struct alloc_request){bytes, 1, ZEROED, caller, 0});
+    return alloc_or_wait(cache, (struct alloc_request){{bytes, 1, ZEROED, caller}, 0});
 }
 
 shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
@@ -131,5 +124,5 @@ shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align)
                   align);
         return 0;
     }
-    return alloc_or_wait(cache, (struct alloc_request){size, align, ANY_CONTENTS, CALLER, 0});
+    return alloc_or_wait(cache, (struct alloc_request){{size, align, ANY_CONTENTS, CALLER}, 0});
 }

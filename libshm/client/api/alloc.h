@@ -3,6 +3,7 @@
 #define SHM_CLIENT_API_ALLOC_H
 
 #include "client/cache/large.h"
+#include "client/cache/take.h"
 
 /* The program's call site, which the profiler records. Only a public function may use this, since
  * anywhere else the return address lies in the library. */
@@ -20,9 +21,7 @@ static inline struct shm_inline_bin *ready_bin(struct mcache *cache, const shm_h
 }
 
 struct alloc_request {
-    size_t size, align;
-    enum contents contents;
-    const void *caller;
+    struct slot_request slot;
     shm_ref ref; /* out */
 };
 

@@ -27,8 +27,9 @@ enum attempt { MADE, ABANDONED, NO_ROOM };
 
 int collected_hold(struct mcache *cache, shm_ref ref)
 {
-    gc_write_barrier(cache->heap, 0, ref);
-    return thread_holds_add(&cache->holds, cache->handle, cache->thread, ref);
+    shm_heap *handle = cache->handle;
+    gc_write_barrier(&handle->heap, 0, ref);
+    return thread_holds_add(&cache->holds, handle, cache->thread, ref);
 }
 
 /* How many granules of a tiny block the object takes, or 0 if it is not tiny. */
@@ -37,32 +38,6 @@ static uint32_t tiny_granules(const struct new_request *request)
     if (request->nrefs > 0 || request->size > LARGEST_TINY)
         return 0;
     return max_u32((uint32_t)(request->size + TINY_GRANULE - 1) / TINY_GRANULE, 1);
-}
-
-/* Takes a slot, and writes all that must be there before the object is live. */
-static struct taken_slot take_slot(struct mcache *cache, size_t size,
-                                   const struct new_request *request)
-{
-    bool zeroed = !request->unzeroed || size <= TINY_BLOCK ||
-                  (unlikely(cache->debug) && size <= MAX_SMALL_SIZE);
-    enum scanning scanning = request->nrefs > 0 || request->kind != OBJECT_PLAIN ? SCAN : NOSCAN;
-    struct taken_slot taken =
-        mcache_take(cache, &(struct slot_request){.size = size,
-                                                  .align = 1,
-                                                  .scanning = scanning,
-                                                  .contents = zeroed ? ZEROED : ANY_CONTENTS,
-                                                  .is_profiled = true,
-                                                  .caller = request->caller});
-    if (taken.large) {
-        store_release(&taken.large->nrefs, request->nrefs);
-    } else if (taken.slot.ref && scanning == SCAN) {
-        _Atomic uint8_t *slots =
-            (void *)(cache->base + mcache_span_of(cache, taken.slot.ref)->slots);
-        mspan_set_nrefs(slots, taken.span_class, (size_t)(taken.slot.slot - slots), request->nrefs);
-    }
-    if (taken.slot.ref && request->prepare)
-        request->prepare(cache->base + taken.slot.ref, request->context);
-    return taken;
 }
 
 static inline void note_collected_object(struct heap *heap, struct mspan *span)
@@ -97,28 +72,58 @@ static inline bool colour_stands(struct mcache *cache, uint64_t state)
     return false;
 }
 
-static enum attempt try_new(struct mcache *cache, const struct new_request *request, shm_ref *ref)
+struct making {
+    const struct new_request *request;
+    uint32_t granules;
+    enum scanning scanning;
+    bool stands; /* out */
+};
+
+static ALWAYS_INLINE void make_live(struct mcache *cache, struct shm_inline_slot taken,
+                                    struct mspan *large, unsigned span_class, void *context)
 {
-    uint32_t granules = tiny_granules(request);
-    size_t size = granules ? TINY_BLOCK : request->size;
-    struct taken_slot taken = take_slot(cache, size, request);
-    if (!taken.slot.ref)
-        return NO_ROOM;
-    note_collected_object(cache->heap, mcache_span_of(cache, taken.slot.ref));
-    uint64_t state = colour_slot(cache, taken.slot,
-                                 granules ? tiny_end_bit(granules) : slot_bits_of(request->kind));
+    struct making *making = context;
+    const struct new_request *request = making->request;
+    struct mspan *span = large ? large : mcache_span_of(cache, taken.ref);
+    if (large) {
+        store_release(&span->nrefs, request->nrefs);
+    } else if (making->scanning == SCAN) {
+        _Atomic uint8_t *slots = (void *)(cache->base + span->slots);
+        mspan_set_nrefs(slots, span_class, (size_t)(taken.slot - slots), request->nrefs);
+    }
+    uint8_t bits = making->granules ? tiny_end_bit(making->granules) : 0;
+    if (request->kind != OBJECT_PLAIN) {
+        request->prepare(cache->base + taken.ref, request->context);
+        bits = slot_bits_of(request->kind);
+    }
+    note_collected_object(cache->heap, span);
+    uint64_t state = colour_slot(cache, taken, bits);
     full_fence();
-    bool stands = colour_stands(cache, state);
-    mcache_publish(cache, taken);
-    if (!stands) {
-        if (taken.large)
-            mspan_note_changed(cache->heap, (uint32_t)(taken.large - cache->spans));
+    making->stands = colour_stands(cache, state);
+    if (making->stands && making->granules)
+        tiny_block_offer(&cache->tiny, taken, making->granules, gc_cycle(state));
+}
+
+static ALWAYS_INLINE enum attempt try_new(struct mcache *cache, const struct new_request *request,
+                                          shm_ref *ref)
+{
+    struct making making = {request, tiny_granules(request),
+                            request->nrefs > 0 || request->kind != OBJECT_PLAIN ? SCAN : NOSCAN,
+                            false};
+    size_t size = making.granules ? TINY_BLOCK : request->size;
+    bool zeroed = !request->unzeroed || size <= TINY_BLOCK ||
+                  (unlikely(cache->debug) && size <= MAX_SMALL_SIZE);
+    struct slot_request slot = {size, 1, zeroed ? ZEROED : ANY_CONTENTS, request->caller};
+    shm_ref made = mcache_take(cache, &slot, FOR_COLLECTED, making.scanning, make_live, &making);
+    if (!made)
+        return NO_ROOM;
+    if (!making.stands) {
+        if (size > MAX_SMALL_SIZE)
+            mspan_note_changed(cache->heap, load_relaxed(&cache->page_map[made >> PAGE_SHIFT]));
         return ABANDONED;
     }
-    if (granules)
-        tiny_block_offer(&cache->tiny, taken.slot, granules, gc_cycle(state));
     pace_count(&cache->pace, cache->heap, size);
-    *ref = taken.slot.ref;
+    *ref = made;
     return MADE;
 }
 
@@ -127,7 +132,7 @@ struct new_object {
     shm_ref ref; /* stays 0 after a failure */
 };
 
-static bool attempt_new(struct mcache *cache, void *context)
+static ALWAYS_INLINE bool attempt_new(struct mcache *cache, void *context)
 {
     struct new_object *object = context;
     enum attempt attempt;

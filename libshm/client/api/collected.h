@@ -9,7 +9,8 @@ struct new_request {
     const void *caller;
     bool unzeroed; /* only for an object with no references */
     enum object_kind kind;
-    /* Optional. It fills in the zeroed object, before anyone else can find it. */
+    /* For any kind but the plain one. It fills in the zeroed object, before anyone else can find
+     * it. */
     void (*prepare)(void *object, const void *context);
     const void *context;
 };

@@ -99,7 +99,7 @@ static bool try_to_regrow(struct mcache *cache, void *context)
     struct alloc_request *request = &regrowth->request;
     return alloc_attempt(cache, request) ||
            (regrowth->object->view.kind == SPAN_LARGE &&
-            resize_large(cache, regrowth->object, request->size, request->caller));
+            resize_large(cache, regrowth->object, request->slot.size, request->slot.caller));
 }
 
 static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref ref, size_t size,
@@ -123,10 +123,10 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref 
 
     size_t roomy = with_room_to_grow(cache, &object, size);
     enum contents contents = object.size >= roomy / 2 ? HALF_COPIED : ANY_CONTENTS;
-    struct regrowth regrowth = {&object, {roomy, 1, contents, caller, 0}};
+    struct regrowth regrowth = {&object, {{roomy, 1, contents, caller}, 0}};
     /* An object that shrinks can stay where it is, so it never waits for room. */
     if (!alloc_attempt(cache, &regrowth.request) && size > object.size) {
-        regrowth.request.size = size;
+        regrowth.request.slot.size = size;
         if (!limit_retry(cache, size, try_to_regrow, &regrowth))
             return 0;
     }

@@ -16,7 +16,7 @@ static unsigned header_span_class(void)
     return span_class_of(size_class_of(sizeof(struct map_header)), SCAN);
 }
 
-bool map_find(struct heap *heap, shm_ref ref, struct map *map)
+__attribute__((flatten)) bool map_find(struct heap *heap, shm_ref ref, struct map *map)
 {
     struct object object;
     if (object_find_live(heap, ref, &object) != SHM_LIFETIME_COLLECTED ||

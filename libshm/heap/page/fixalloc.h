@@ -48,7 +48,7 @@ static inline uint32_t record_at_offset(const struct heap *heap, uint64_t offset
 }
 
 /* True if `bytes` at `offset` could be a record. */
-static inline bool record_in_bounds(const struct heap *heap, uint64_t offset, uint64_t bytes)
+static ALWAYS_INLINE bool record_in_bounds(const struct heap *heap, uint64_t offset, uint64_t bytes)
 {
     uint64_t within = offset - heap->records.offset;
     uint64_t opened = pagealloc_opened(&heap->records) * PAGE_BYTES;
