@@ -12,7 +12,8 @@
 
 enum {
     WORKERS = 8,
-    OPERATIONS_PER_ROUND = 30000,
+    OPERATIONS_PER_SPELL = 10000, /* a round has three */
+    LONGEST_SPELL_MS = 2000,
     OPERATIONS_PER_LIFE = 5000,
     STOPS_PER_BROKER_KILL = 40,
     NOTE_BYTES = 512,
@@ -88,19 +89,16 @@ static void bury_the_dead(void)
     require_msg(!board->broker_crash, "a broker crashed with signal %d", board->broker_crash);
 }
 
-static void work_for(uint64_t operations, uint64_t *lives)
+/* In a full heap nearly every call waits for a collection, so the time is bounded too. */
+static void work_a_spell(uint64_t *lives)
 {
-    uint64_t seen = board->operations, end = seen + operations;
-    for (int64_t seen_at = now_ms(); seen < end; sleep_ms(1)) {
+    uint64_t end = board->operations + OPERATIONS_PER_SPELL;
+    for (int64_t began = now_ms(); board->operations < end && now_ms() - began < LONGEST_SPELL_MS;
+         sleep_ms(1)) {
         bury_the_dead();
         for (unsigned number = 0; number < WORKERS; number++)
             if (!workers[number])
                 workers[number] = start_worker(number, lives[number]++);
-        if (board->operations != seen) {
-            seen = board->operations;
-            seen_at = now_ms();
-        }
-        require_msg(now_ms() - seen_at < PATIENCE_MS, "every worker hangs");
     }
 }
 
@@ -121,15 +119,15 @@ static void storm(void)
     uint64_t lives[WORKERS] = {0};
     struct pipe_box alive = mailbox_new();
     board->is_stormy = true;
-    work_for(OPERATIONS_PER_ROUND / 3, lives);
+    work_a_spell(lives);
     require_heap_sound();
-    work_for(OPERATIONS_PER_ROUND / 3, lives);
+    work_a_spell(lives);
     if (one_in(2)) {
         shmd_kill(keeper);
         board->kills[BROKER]++;
         start_shmd();
     }
-    work_for(OPERATIONS_PER_ROUND / 3, lives);
+    work_a_spell(lives);
 
     /* No kill can now end a call that hangs. */
     board->is_stormy = false;

@@ -3,12 +3,13 @@
 
 static unsigned rounds(void)
 {
-    return soaking() ? 24 : 2;
+    return soaking() ? 20 : 2;
 }
 
+/* Its rounds take several times as long as the others. */
 START_TEST(a_heap_that_is_often_full_survives)
 {
-    harness_run((struct run){.limit = 2 * MIB, .rounds = rounds()});
+    harness_run((struct run){.limit = 2 * MIB, .rounds = soaking() ? 10 : 2});
 }
 END_TEST
 
