@@ -12,7 +12,7 @@
 enum {
     SHORTEST_STOP_US = 32,
     STOPS_PER_LONG_STOP = 1500,
-    LONG_STOP_MS = STOPS_LAST_SECONDS ? 12000 : 400, /* the broker goes round a lock after 250 */
+    LONG_STOP_MS = STOPS_LAST_SECONDS ? 3000 : 400, /* the broker goes round a lock after 250 */
     MOST_ODDS = 256,
 };
 
