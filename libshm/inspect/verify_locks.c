@@ -1,8 +1,8 @@
 /* Checks of the locks, and of what each shard notes about its shard_tx. */
 #include "heap/base/lock.h"
+#include "heap/base/lock_list.h"
 #include "heap/page/pagealloc.h"
 #include "inspect/examine.h"
-#include "inspect/locks.h"
 
 bool any_shard_is_held(const struct verifier *verifier)
 {

@@ -233,12 +233,17 @@ bool mem_unfault(void *address, size_t bytes)
     return mprotect(address, bytes, PROT_READ | PROT_WRITE) == 0;
 }
 
-void *mem_private_wiped_on_fork(size_t bytes)
+void *mem_private(size_t bytes)
 {
     void *memory =
         map_within_lock_limit(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1);
-    if (memory == MAP_FAILED)
-        return NULL;
-    madvise(memory, bytes, MADV_WIPEONFORK);
+    return memory == MAP_FAILED ? NULL : memory;
+}
+
+void *mem_private_wiped_on_fork(size_t bytes)
+{
+    void *memory = mem_private(bytes);
+    if (memory)
+        madvise(memory, bytes, MADV_WIPEONFORK);
     return memory;
 }

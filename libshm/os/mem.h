@@ -73,6 +73,9 @@ bool mem_unused_keep_blocks(int fd, uint64_t offset, uint64_t bytes);
 bool mem_fault(void *address, size_t bytes);
 bool mem_unfault(void *address, size_t bytes);
 
+/* Zeroed private memory, for mem_unmap to free. NULL on failure. */
+void *mem_private(size_t bytes);
+
 /* Zeroed private memory that a fork child finds zeroed again, even after a fork that ran no
  * handlers. Some kernels refuse or ignore that request, so wipe_by_hand, in the client's fork.c,
  * must know of every use. NULL on failure. */

@@ -255,6 +255,78 @@ START_TEST(a_refusal_names_the_client_that_has_locked_the_last_room)
 }
 END_TEST
 
+/* Starts a client that stops with every `stride`th lock of some mcentrals, from the `first` on. */
+static pid_t start_holder(struct heap *heap, struct mcentral *mcentrals, size_t count, size_t first,
+                          size_t stride)
+{
+    pid_t client;
+    IN_CHILD (client) {
+        for (size_t i = first; i < count * MCENTRAL_LOCKS; i += stride)
+            WAIT_UNTIL(
+                lock_acquire(heap, &mcentrals[i / MCENTRAL_LOCKS].locks[i % MCENTRAL_LOCKS]));
+        raise(SIGSTOP);
+    }
+    wait_until_stopped(client);
+    return client;
+}
+
+/* A waiter flags a lock before it sleeps on it. */
+static bool sleeps_and_gives_up(struct heap *heap, struct lock *lock)
+{
+    lock->word &= ~LOCK_CONTENDED;
+    require(!lock_acquire(heap, lock) && !lock_outwait(heap));
+    return lock->word & LOCK_CONTENDED;
+}
+
+START_TEST(one_wait_serves_for_every_lock_of_every_stopped_holder)
+{
+    enum { HOLDERS = 4, WAIT_MS = 20 };
+    pid_t keeper = shmd_start(NULL, "--limit 64M");
+    struct heap *heap = (struct heap *)heap_attach(NULL, 0);
+    struct mcentral *mcentrals = heap->header->mcentrals;
+    shmd_kill(keeper);
+    for (size_t i = 0; i < HOLDERS; i++)
+        start_holder(heap, mcentrals, SPAN_CLASSES, i, HOLDERS);
+    heap->patience_ms = WAIT_MS;
+    WAIT_UNTIL(sleeps_and_gives_up(heap, mcentrals->locks));
+    sleep_ms(WAIT_MS); /* The other turns were noted a moment later than that one. */
+    for (size_t i = 0; i < (size_t)SPAN_CLASSES * MCENTRAL_LOCKS; i++)
+        require(
+            !sleeps_and_gives_up(heap, &mcentrals[i / MCENTRAL_LOCKS].locks[i % MCENTRAL_LOCKS]));
+
+    /* A holder that has run since, and has taken its lock afresh, is waited for again. */
+    struct lock *lock = mcentrals->locks;
+    WAIT_UNTIL(++lock->turns && sleeps_and_gives_up(heap, lock));
+}
+END_TEST
+
+/* A wait for each in turn would outlast the patience of shm_collect. */
+START_TEST(a_collection_ends_however_many_holders_are_stopped)
+{
+    enum { SIZES = 4, HOLDERS = SIZES * MCENTRAL_LOCKS };
+    shm_heap *handle = heap_start("64M");
+    struct heap *heap = (struct heap *)handle;
+    pid_t holders[HOLDERS];
+    shm_set_gc_percent(handle, -1);
+    for (size_t size = KIB; size < KIB << SIZES; size *= 2)
+        for (size_t made = 0; made < MIB / 2; made += size)
+            require_ok(shm_release(handle, require_ref(shm_new(handle, size, 0))));
+    require_ok(shm_flush(handle));
+    for (size_t i = 0; i < HOLDERS; i++) {
+        unsigned span_class = span_class_of(size_class_of(KIB << i / MCENTRAL_LOCKS), NOSCAN);
+        holders[i] = start_holder(heap, &heap->header->mcentrals[span_class], 1, i % MCENTRAL_LOCKS,
+                                  MCENTRAL_LOCKS);
+    }
+    require_ok(shm_collect(handle));
+    require_ok(shm_collect(handle));
+    require(heap->header->gc.unswept_cycle != 0);
+    for (size_t i = 0; i < HOLDERS; i++)
+        child_kill(holders[i]);
+    WAIT_UNTIL(live_after_collection(handle) == 0);
+    require_heap_sound();
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("stopped", a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing,
@@ -262,5 +334,7 @@ int main(void)
                      a_waiter_under_a_fast_timer_still_notices_that_the_holder_died,
                      a_waiter_that_closed_its_descriptors_borrows_one_to_take_a_lock_over,
                      the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock,
-                     a_refusal_names_the_client_that_has_locked_the_last_room);
+                     a_refusal_names_the_client_that_has_locked_the_last_room,
+                     one_wait_serves_for_every_lock_of_every_stopped_holder,
+                     a_collection_ends_however_many_holders_are_stopped);
 }

@@ -7,7 +7,7 @@
 #include "heap/base/clients.h"
 #include "heap/base/gc.h"
 #include "heap/base/lock.h"
-#include "inspect/locks.h"
+#include "heap/base/lock_list.h"
 #include "tools/shmstat/view.h"
 
 /* A running holder is done within microseconds, unless it loses its processor meanwhile. */

@@ -252,6 +252,8 @@ void heap_close(struct heap *heap)
         close(heap->fd);
     mem_unmap(heap->base, heap->bytes);
     heap->base = NULL;
+    if (heap->lock_notes)
+        mem_unmap((void *)heap->lock_notes, LOCK_NOTES_BYTES);
 }
 
 static int replace_fd(struct heap *heap, int fd)

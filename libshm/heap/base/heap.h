@@ -26,7 +26,8 @@ struct pagealloc {
     uint32_t first, end; /* the pages that can be handed out */
 };
 
-enum { SLOW_LOCKS = 64 };
+/* A private note about a lock lies at the same offset as the lock does in the header. */
+#define LOCK_NOTES_BYTES sizeof(struct heap_header)
 
 struct heap {
     char *base; /* first, for shm_ptr */
@@ -47,8 +48,8 @@ struct heap {
 
     uint32_t client; /* this process's client id; 0 until it has claimed a slot */
     int patience_ms; /* after this long, the holder of a lock is taken to be stopped */
-    _Atomic uint64_t slow_locks[SLOW_LOCKS]; /* see lock_outwait */
-    _Atomic int fd;                          /* use heap_fd: the host may have closed it */
+    _Atomic uint64_t *_Atomic lock_notes; /* NULL until the first wait; see lock.c */
+    _Atomic int fd;                       /* use heap_fd: the host may have closed it */
     off_t fd_mark; /* if not 0, the mark that tells `fd` from the host's own (see fd_mark) */
     dev_t device;
     ino_t inode;

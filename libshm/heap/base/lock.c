@@ -1,9 +1,13 @@
 /* Locks that outlive their holders. */
 #include "heap/base/lock.h"
 
+#include <errno.h>
+
 #include "heap/base/clients.h"
+#include "heap/base/lock_list.h"
 #include "os/clock.h"
 #include "os/futex.h"
+#include "os/mem.h"
 
 /* No one wakes the waiters of a dead holder, so they check on the holder after each nap. The first
  * nap outlasts the kernel's release of a lease. Later ones grow, in case the holder is stopped. */
@@ -87,20 +91,52 @@ const struct lock *lock_busy(void)
     return busy;
 }
 
-/* For how many milliseconds this process has known of one holder's turn at a lock. Each entry of
- * heap->slow_locks is a hash of the turn, above the time at which it was first seen. */
-static uint32_t age_of_turn(struct heap *heap, const struct lock *lock, uint32_t holder,
-                            uint32_t turns)
+/* ---- Waiting ----
+ *
+ * A process has a private note for each lock: a hash of the latest turn that it has seen there,
+ * above the time in milliseconds at which it first saw that turn. */
+
+_Static_assert(sizeof(struct lock) == sizeof(uint64_t), "each lock has a note of its own");
+
+/* NULL if there is no memory for them. */
+static _Atomic uint64_t *notes_of(struct heap *heap)
 {
-    uint64_t place = heap_offset_of(heap, lock) * GOLDEN_RATIO;
-    uint64_t turn = (place ^ ((uint64_t)holder << 32 | turns)) * GOLDEN_RATIO >> 32;
-    _Atomic uint64_t *entry = &heap->slow_locks[(place >> 32) % SLOW_LOCKS];
+    _Atomic uint64_t *notes = load_acquire(&heap->lock_notes);
+    if (notes)
+        return notes;
+    int saved = errno;
+    _Atomic uint64_t *made = mem_private(LOCK_NOTES_BYTES);
+    errno = saved;
+    if (!made || atomic_compare_exchange_strong(&heap->lock_notes, &notes, made))
+        return made;
+    mem_unmap((void *)made, LOCK_NOTES_BYTES);
+    return notes;
+}
+
+/* Notes the present turn at a lock, and returns for how many milliseconds it has been known. That
+ * is 0 for a lock that is free. */
+static uint32_t note_turn(struct heap *heap, const struct lock *lock)
+{
+    uint64_t holder = lock_holder(lock);
+    _Atomic uint64_t *notes = holder ? notes_of(heap) : NULL;
+    if (!notes)
+        return 0;
+    _Atomic uint64_t *note = &notes[heap_offset_of(heap, lock) / sizeof *lock];
+    uint64_t turn = (holder << 32 | load_relaxed(&lock->turns)) * GOLDEN_RATIO >> 32;
+    uint64_t seen = load_acquire(note);
+    /* The clock is read last, so that it is never behind a time that another thread has noted. */
     uint32_t now = (uint32_t)(clock_now() / MILLISECOND);
-    uint64_t seen = load_relaxed(entry);
     if (seen >> 32 == turn)
         return now - (uint32_t)seen;
-    store_relaxed(entry, turn << 32 | now);
+    store_release(note, turn << 32 | now);
     return 0;
+}
+
+/* The time that is spent on one lock then counts for all that are held meanwhile. */
+static void note_all_turns(struct heap *heap)
+{
+    for (unsigned number = 0; number < HEAP_LOCKS; number++)
+        note_turn(heap, lock_by_number(heap, number).lock);
 }
 
 bool lock_outwait(struct heap *heap)
@@ -119,9 +155,10 @@ bool lock_outwait(struct heap *heap)
             client_retire(heap, holder);
             return true;
         }
-        if (age_of_turn(heap, lock, holder, turns) >= (uint32_t)heap->patience_ms ||
-            clock_now() >= deadline)
+        if (clock_now() >= deadline || note_turn(heap, lock) >= (uint32_t)heap->patience_ms)
             return false;
+        if (nap == FIRST_NAP)
+            note_all_turns(heap);
         replace_word(lock, holder, holder | LOCK_CONTENDED);
         futex_wait(&lock->word, holder | LOCK_CONTENDED, nap);
     }

@@ -38,8 +38,9 @@ void lock_forget_busy(void);
 const struct lock *lock_busy(void);
 
 /* Sleeps until the lock that was noted has changed hands or its holder has died. False if none was
- * noted, or if this process has now seen the same holder keep it for heap->patience_ms. So each
- * stopped holder costs a process only one wait. */
+ * noted, or if this process has now seen the same holder keep it for heap->patience_ms. A wait
+ * watches all the other locks too. So a stopped holder costs a process at most one wait, however
+ * many locks it has, and holders that are stopped at the same time share that wait. */
 bool lock_outwait(struct heap *heap);
 
 /* The client id of the holder, or 0. */

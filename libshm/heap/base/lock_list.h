@@ -1,6 +1,6 @@
 /* A list of all the locks that clients can hold. A chunk's lock counts as its shard's. */
-#ifndef SHM_INSPECT_LOCKS_H
-#define SHM_INSPECT_LOCKS_H
+#ifndef SHM_HEAP_BASE_LOCK_LIST_H
+#define SHM_HEAP_BASE_LOCK_LIST_H
 
 #include "heap/base/heap.h"
 
