@@ -164,10 +164,7 @@ shm_ref shm_realloc(shm_heap *heap, shm_ref ref, size_t size);
 /* Frees a manual object, from any process. 0 does nothing. Anything but the start of a live manual
  * object is EINVAL, is counted in bad_frees, and changes nothing. Two mistakes cannot always be
  * detected: two frees of one object that race, and a second free after the memory has been
- * reused.
- *
- * If a process was killed while it freed or resized an object over 32 KiB, the next free of that
- * object waits for whoever is cleaning up. If that one is stopped, it is EINVAL after 2 s. */
+ * reused. It waits for none of the heap's locks. */
 int shm_free(shm_heap *heap, shm_ref ref);
 
 /* How many bytes the object may use, or 0 (EINVAL) if `ref` is not a live object. */

@@ -238,7 +238,7 @@ START_TEST(the_size_of_an_object_omits_what_a_killed_resize_had_not_committed)
     }
     child_join(resizer);
     require_eq(shm_usable_size(heap, ref), MIB);
-    /* The free meets the dead owner, and the reaping that follows gives the other pages back. */
+    /* The flush takes over the dead resizer's lock, and that gives the other pages back. */
     require_ok(shm_free(heap, ref));
     require_ok(shm_flush(heap));
     require_eq(shm_alloc(heap, 2 * MIB), ref);

@@ -1,5 +1,7 @@
 /* A stopped client is alive. Wherever it stopped, it delays neither the other clients, nor the
  * broker, nor shmstat. */
+#include "client/cache/large.h"
+#include "client/process/current.h"
 #include "heap/base/lock.h"
 #include "heap/base/sizeclasses.h"
 #include "heap/page/shard_tx.h"
@@ -7,6 +9,7 @@
 #include "os/futex.h"
 #include "tests/support/objects.h"
 
+#include <shm/sync.h>
 #include <sys/time.h>
 
 enum { STOP_MS = 2500, SOAK_STOP_MS = 60000, SIZE = 64 };
@@ -327,6 +330,74 @@ START_TEST(a_collection_ends_however_many_holders_are_stopped)
 }
 END_TEST
 
+/* Starts a client that stops where a free or a resize of a large object has just begun. */
+static pid_t start_owner(shm_heap *heap, shm_ref ref)
+{
+    pid_t client;
+    IN_CHILD (client) {
+        struct mcache *cache = mcache_of(heap);
+        require(large_own(cache, mcache_span_of(cache, ref), ref));
+        raise(SIGSTOP);
+    }
+    wait_until_stopped(client);
+    return client;
+}
+
+static shm_ref large_with_dead_owner(shm_heap *heap)
+{
+    shm_ref ref = stamped_alloc(heap, MIB, 1);
+    child_kill(start_owner(heap, ref));
+    return ref;
+}
+
+static void free_in_every_way(shm_heap *heap)
+{
+    require_ok(shm_free(heap, large_with_dead_owner(heap)));
+
+    shm_ref ref = large_with_dead_owner(heap);
+    require_eq(shm_realloc(heap, ref, MIB / 2), ref);
+    child_kill(start_owner(heap, ref));
+    shm_ref moved = require_ref(shm_realloc(heap, ref, SIZE));
+    require(!is_live(heap, ref) && has_stamp(heap, moved, SIZE, 1));
+    require_ok(shm_free(heap, moved));
+
+    shm_ref guard = require_ref(shm_calloc(heap, 1, sizeof(shm_mutex)));
+    shm_mutex *mutex = shm_ptr(heap, guard);
+    ref = large_with_dead_owner(heap);
+    require_ok(shm_mutex_lock(heap, mutex, 0));
+    require_ok(shm_tx_free(heap, mutex, ref));
+    require_ok(shm_mutex_unlock(heap, mutex));
+    require(!is_live(heap, ref));
+    require_ok(shm_free(heap, guard));
+}
+
+START_TEST(a_free_takes_a_large_object_from_its_dead_owner_while_the_reaper_is_stopped)
+{
+    shm_heap *heap = heap_start("64M");
+    struct lock *reaper = &((struct heap *)heap)->header->reaper;
+    pid_t stopped = start_stopped_client(heap, IN_REAPER);
+    free_in_every_way(heap);
+    require(!(reaper->word & LOCK_CONTENDED));
+    require_ok(kill(stopped, SIGCONT));
+    child_join(stopped);
+    WAIT_UNTIL(live_after_collection(heap) == 0);
+    require_heap_empty(heap);
+}
+END_TEST
+
+START_TEST(a_free_leaves_a_large_object_to_an_owner_that_is_only_stopped)
+{
+    shm_heap *heap = heap_start("64M");
+    shm_ref ref = stamped_alloc(heap, MIB, 1);
+    pid_t owner = start_owner(heap, ref);
+    require_error(shm_free(heap, ref), -1, EINVAL);
+    require(is_live(heap, ref));
+    child_kill(owner);
+    require_ok(shm_free(heap, ref));
+    require_heap_sound();
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("stopped", a_client_stopped_anywhere_is_never_reaped_and_freezes_nothing,
@@ -336,5 +407,7 @@ int main(void)
                      the_broker_restarts_and_stops_while_a_client_is_stopped_in_a_lock,
                      a_refusal_names_the_client_that_has_locked_the_last_room,
                      one_wait_serves_for_every_lock_of_every_stopped_holder,
-                     a_collection_ends_however_many_holders_are_stopped);
+                     a_collection_ends_however_many_holders_are_stopped,
+                     a_free_takes_a_large_object_from_its_dead_owner_while_the_reaper_is_stopped,
+                     a_free_leaves_a_large_object_to_an_owner_that_is_only_stopped);
 }

@@ -5,7 +5,7 @@
  * span. The first free since a span was last scanned announces the span, which takes atomic
  * instructions and may adopt a span or give one back. Freeing a sampled object removes its sample.
  * Freeing a large one takes a compare-and-swap, and a shard_tx if spans must leave the thread's
- * cache. A free waits only if a dead thread still owns the large object's span: see large_own.
+ * cache. No free waits for a lock.
  *
  * shm_free handles a span that the thread owns and has indexed, free_anywhere any other small or
  * large one, and free_slow whatever is unusual or wrong. Each rarer case is a tail call, so the

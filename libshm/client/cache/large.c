@@ -7,8 +7,6 @@
 #include "client/cache/large_bins.h"
 #include "client/cache/release.h"
 #include "heap/base/clients.h"
-#include "heap/base/lock.h"
-#include "heap/reap.h"
 
 static const enum prefault prefault_for[] = {
     [ANY_CONTENTS] = PREFAULT, [ZEROED] = FAULT_ON_TOUCH, [HALF_COPIED] = PREFAULT_HALF};
@@ -58,19 +56,41 @@ static bool holds_manual_object(struct mspan *span, shm_ref ref)
     return slot_is_manual(load_acquire(&span->large_slot)) && racy_load(&span->start) == ref;
 }
 
+/* It retires a dead thread's client, so that its locks can be taken over too. */
+static bool thread_has_ended(struct heap *heap, uint32_t thread)
+{
+    uint32_t client = load_acquire(&heap->threads[thread].client);
+    if (client && client_is_alive(heap, client))
+        return false;
+    if (client)
+        client_retire(heap, client);
+    return true;
+}
+
+/* Takes the span from a thread that was killed while it made, resized or freed the object. A resize
+ * commits by storing the span's length, so that is right even before the resize is rolled back.
+ *
+ * The reaper clears the owner before it lets a new thread have the dead one's slot. So if that slot
+ * is in use again, the span has no owner by now, unless the program is racing to free it twice. */
+static __attribute__((noinline)) bool take_from_dead_owner(struct mcache *cache, struct mspan *span,
+                                                           shm_ref ref)
+{
+    uint32_t owner = load_acquire(&span->owner);
+    bool is_dead = owner != 0 && owner < heap_thread_count(cache->heap) &&
+                   thread_has_ended(cache->heap, owner);
+    /* Commit point. Whichever thread the span names, the reaper finds it once that one is dead. */
+    return holds_manual_object(span, ref) &&
+           ((is_dead && large_swap_owner(span, owner, cache->thread)) ||
+            large_swap_owner(span, 0, cache->thread));
+}
+
 bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref)
 {
     if (!holds_manual_object(span, ref))
         return false;
-    if (unlikely(!large_swap_owner(span, 0, cache->thread))) {
-        /* Its owner may have been killed. */
-        clients_retire_dead(cache->heap);
-        do
-            lock_forget_busy();
-        while (!reap_orphans(cache->heap) && lock_outwait(cache->heap));
-        if (!holds_manual_object(span, ref) || !large_swap_owner(span, 0, cache->thread))
-            return false;
-    }
+    if (unlikely(!large_swap_owner(span, 0, cache->thread)) &&
+        !take_from_dead_owner(cache, span, ref))
+        return false;
     if (holds_manual_object(span, ref))
         return true;
     /* Another thread freed the object between the first check and the swap. */

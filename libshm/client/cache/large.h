@@ -27,7 +27,7 @@ static inline void large_publish(struct mspan *span)
 
 /* Makes this thread the owner of the span of the manual object at `ref`, until large_publish.
  * Returns false if the span has no such object, or another live thread is freeing or resizing
- * it. */
+ * it. It takes the span from a dead owner, and waits for no lock. */
 bool large_own(struct mcache *cache, struct mspan *span, shm_ref ref);
 
 /* Frees that object. Fails as large_own does. */
