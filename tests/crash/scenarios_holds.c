@@ -56,7 +56,7 @@ static void displace_a_hold(void)
 static void release_as_another_thread(void)
 {
     shm_ref ref = become_busy();
-    TRACE(require_ok(quick_holds_drop_slowly(world.heap, ref)));
+    TRACE(require_ok(quick_holds_drop_slowly(world.heap, NULL, ref)));
 }
 
 static void give_the_page_up(void)

@@ -209,8 +209,72 @@ START_TEST(a_raw_child_is_not_fooled_by_a_new_object_in_the_same_cell)
     child_join(child);
 }
 END_TEST
+
+static void *hold_first(void *unused)
+{
+    require_ok(shm_hold(heap, refs[0]));
+    return unused;
+}
+
+static void *hold_first_quickly(void *unused)
+{
+    become_busy();
+    return hold_first(unused);
+}
+
+/* A busy thread makes refs[0], and forks a child that joins only after a collection. */
+static pid_t fork_late_joiner(void)
+{
+    become_busy();
+    refs[0] = stamped_new(heap, SIZE, 1);
+    require(quick_holds_have(mcache_of(heap)->holds.quick, refs[0]));
+    pid_t child = fork_raw_and_stop();
+    if (child == 0) {
+        require_ok(shm_flush(heap));
+        require(has_stamp(heap, refs[0], SIZE, 1));
+        _exit(0);
+    }
+    require_ok(shm_collect(heap));
+    return child;
+}
+
+START_TEST(a_raw_child_joins_after_an_early_hold_and_a_late_one_have_met_in_the_table)
+{
+    heap = heap_start("16M");
+    for (int round = 0; round < 4; round++) {
+        bool early_one_first = round / 2;
+        pid_t child = fork_late_joiner();
+        require(!early_one_first || shm_flush(heap) == 0);
+        thread_join(thread_start(round % 2 ? hold_first : hold_first_quickly, NULL));
+        require_ok(shm_flush(heap));
+        require_ok(kill(child, SIGCONT));
+        child_join(child);
+        require_ok(shm_release(heap, refs[0]));
+        require_ok(shm_release(heap, refs[0]));
+    }
+    require_eq(live_after_collection(heap), 0);
+}
+END_TEST
+
+/* A map's get and a channel's receive make such a pair of calls when they lose a race. */
+START_TEST(a_raw_child_joins_after_a_passing_hold_that_found_its_page_locked)
+{
+    heap = heap_start("16M");
+    thread_join(thread_start(make_many, NULL)); /* a sole thread never looks at the lock */
+    pid_t child = fork_late_joiner();
+    struct quick_holds *quick = mcache_of(heap)->holds.quick;
+    require_ok(shm_hold(heap, refs[0]));
+    require(quick_holds_try_lock(quick));
+    require_ok(shm_release(heap, refs[0]));
+    quick_holds_unlock(quick);
+    require_ok(kill(child, SIGCONT));
+    child_join(child);
+}
+END_TEST
 #define RAW_FORK_TESTS                                                                             \
-    a_raw_child_takes_the_holds_wherever_its_parent_has_moved_them,                                \
+    a_raw_child_joins_after_an_early_hold_and_a_late_one_have_met_in_the_table,                    \
+        a_raw_child_joins_after_a_passing_hold_that_found_its_page_locked,                         \
+        a_raw_child_takes_the_holds_wherever_its_parent_has_moved_them,                            \
         a_raw_child_is_not_fooled_by_a_new_object_in_the_same_cell,
 #else
 #define RAW_FORK_TESTS

@@ -152,6 +152,15 @@ static struct hold *count_hold(struct holds *holds, struct heap *heap, shm_ref r
     return entry;
 }
 
+/* The one cell now stands for both holds. A fork child that joins late needs the earlier date. */
+static void keep_earlier_stamp(const struct holds *holds, const struct heap *heap,
+                               const struct hold *entry, uint64_t cell)
+{
+    _Atomic uint64_t *place = cell_at(holds, heap, entry->cell);
+    if (hold_cell_age(cell, holds->gc_state) > hold_cell_age(load_relaxed(place), holds->gc_state))
+        store_release(place, cell);
+}
+
 int holds_add(struct holds *holds, struct heap *heap, uint64_t cell)
 {
     const struct hold *entry = count_hold(holds, heap, hold_cell_ref(cell));
@@ -160,6 +169,8 @@ int holds_add(struct holds *holds, struct heap *heap, uint64_t cell)
     holds_note_gc_state(holds, heap);
     if (entry->count == 1) /* Commit point. Pairs with the collector's acquire. */
         store_release(cell_at(holds, heap, entry->cell), cell);
+    else
+        keep_earlier_stamp(holds, heap, entry, cell);
     return 0;
 }
 

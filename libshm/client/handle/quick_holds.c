@@ -156,10 +156,13 @@ static bool drop_from_any_page(shm_heap *handle, shm_ref ref)
     return quick != NULL;
 }
 
-int quick_holds_drop_slowly(shm_heap *handle, shm_ref ref)
+/* The thread's own page comes first, as on the fast path. A thread that holds an object once more
+ * and then releases it so drops the later hold, and leaves the one with the earlier stamp. */
+int quick_holds_drop_slowly(shm_heap *handle, struct quick_holds *own, shm_ref ref)
 {
     pthread_mutex_lock(&handle->mutex);
-    bool dropped = holds_drop(&handle->holds, &handle->heap, ref) ||
+    bool dropped = (own && take_away(handle, own, ref)) ||
+                   holds_drop(&handle->holds, &handle->heap, ref) ||
                    drop_from_likely_page(handle, ref) || drop_from_any_page(handle, ref);
     pthread_mutex_unlock(&handle->mutex);
     return dropped ? 0

@@ -86,7 +86,7 @@ void quick_holds_close(shm_heap *handle, struct quick_holds *quick);
 /* These two do what holds_add and holds_drop do, whoever has the hold. They take the handle's
  * mutex. `own` is the calling thread's page, or NULL. */
 int quick_holds_add_slowly(shm_heap *handle, struct quick_holds *own, shm_ref ref);
-int quick_holds_drop_slowly(shm_heap *handle, shm_ref ref);
+int quick_holds_drop_slowly(shm_heap *handle, struct quick_holds *own, shm_ref ref);
 
 /* Before a fork, with the handle's mutex: locks every page, and moves all holds to the table.
  * False, with the error set, if some do not fit. The pages are locked either way, until the parent

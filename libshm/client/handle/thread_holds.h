@@ -61,7 +61,7 @@ static inline int thread_holds_drop(struct thread_holds *holds, shm_heap *handle
         }
         hazard_clear(slot);
     }
-    return likely(dropped) ? 0 : quick_holds_drop_slowly(handle, ref);
+    return likely(dropped) ? 0 : quick_holds_drop_slowly(handle, quick, ref);
 }
 
 /* Moves the thread's quick holds to the handle's table, and gives up their page. */

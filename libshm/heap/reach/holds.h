@@ -15,6 +15,12 @@ static inline uint64_t hold_cell_ref(uint64_t cell)
     return cell & (((uint64_t)1 << HOLD_STAMP_SHIFT) - 1);
 }
 
+/* How many cycles have ended their marking since the hold was taken, as of the state `now`. */
+static inline uint32_t hold_cell_age(uint64_t cell, uint64_t now)
+{
+    return (gc_sweepgen(now) - (uint32_t)(cell >> HOLD_STAMP_SHIFT)) % HOLD_STAMPED;
+}
+
 /* False if a cycle may have ended its marking between the collector's state `then` and the taking
  * of the hold. `now` is the state as read after the cell. */
 static inline bool hold_cell_dates_from(uint64_t cell, uint64_t then, uint64_t now)
