@@ -1,7 +1,6 @@
 /* The collector's driver. */
 #include "broker/gc/collector.h"
 
-#include "broker/gc/finalizers.h"
 #include "heap/base/clients.h"
 #include "heap/base/gc.h"
 #include "heap/base/heap_clock.h"
@@ -28,7 +27,6 @@ void collector_init(struct collector *collector, struct heap *heap)
         .heap = heap,
         .stage = first_stages[phase],
         .must_rescan = phase == GC_MARK,
-        .finalizers_waiting = load_relaxed(&heap->header->gc.in_use),
         .mark_began = clock_now(),
     };
     marker_begin(&collector->marker, heap);
@@ -39,6 +37,7 @@ void collector_init(struct collector *collector, struct heap *heap)
 void collector_destroy(struct collector *collector)
 {
     marker_end(&collector->marker);
+    backlog_forget(&collector->backlog);
 }
 
 void collector_start(struct collector *collector)
@@ -210,7 +209,8 @@ static enum step sweep(struct collector *collector)
     for (; collector->cursor < end; collector->cursor++)
         sweep_or_leave_out(heap, collector->cursor);
     if (end == count) {
-        collector->finalizers_waiting = !finalizers_deliver(heap);
+        backlog_forget(&collector->backlog);
+        finalizers_deliver(heap, &collector->backlog);
         if (gc_may_have_stale_garbage(heap, gc_cycle(gc_state(heap)) << GC_PHASE_BITS | GC_IDLE))
             gc_note_drop(heap);
         atomic_fetch_sub(&heap->header->gc.bulky_pending, collector->bulky_bytes);
@@ -226,8 +226,6 @@ enum step collector_step(struct collector *collector)
     struct heap *heap = collector->heap;
     switch (collector->stage) {
     case STAGE_IDLE:
-        if (collector->finalizers_waiting)
-            collector->finalizers_waiting = !finalizers_deliver(heap);
         break;
     case STAGE_BEGIN:
         begin(collector);
@@ -253,4 +251,9 @@ enum step collector_step(struct collector *collector)
         return sweep(collector);
     }
     return STEP_IDLE;
+}
+
+bool collector_has_backlog(const struct collector *collector)
+{
+    return collector->stage == STAGE_IDLE && !backlog_is_empty(&collector->backlog);
 }

@@ -4,6 +4,7 @@
 #define SHM_BROKER_GC_COLLECTOR_H
 
 #include "broker/common/step.h"
+#include "broker/gc/finalizers.h"
 #include "broker/gc/mark.h"
 #include "broker/kinds/jobs.h"
 
@@ -28,7 +29,7 @@ struct collector {
     struct kind_audits audits;
     uint32_t cursor; /* the next span to rescan or sweep */
     bool must_rescan;
-    bool finalizers_waiting;
+    struct backlog backlog;
     uint64_t mark_began;
     uint64_t bulky_bytes; /* the part of gc.bulky_pending that is older than this cycle */
 };
@@ -40,5 +41,8 @@ void collector_destroy(struct collector *collector);
 void collector_start(struct collector *collector);
 
 enum step collector_step(struct collector *collector);
+
+/* True if finalizers may be waiting for room in their channels, and no cycle is in the way. */
+bool collector_has_backlog(const struct collector *collector);
 
 #endif

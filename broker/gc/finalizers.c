@@ -1,10 +1,13 @@
 /* The broker's side of finalizers. */
 #include "broker/gc/finalizers.h"
 
+#include <stdlib.h>
+
 #include "heap/base/clients.h"
 #include "heap/channel/channel.h"
 #include "heap/span/object.h"
 #include "heap/table/finalizer.h"
+#include "os/array.h"
 
 static bool update(struct heap *heap, const struct finalizer *changed)
 {
@@ -89,7 +92,25 @@ bool finalizers_drop_unreached(struct marker *marker)
     return finalizers_each(marker->heap, drop_if_unreached, marker);
 }
 
-static bool deliver(struct finalizer finalizer, void *heap)
+/* ---- Delivery ---- */
+
+struct unsent {
+    shm_ref channel, object;
+};
+
+/* One channel's part of backlog.unsent. */
+struct backlog_queue {
+    size_t next, end;
+};
+
+struct delivery {
+    struct heap *heap;
+    struct backlog *backlog;
+    size_t done;
+};
+
+/* False if it must be tried again. */
+static bool deliver(struct heap *heap, struct finalizer finalizer)
 {
     struct channel_view view;
     if (!finalizer.due || finalizer.sent)
@@ -112,7 +133,83 @@ static bool deliver(struct finalizer finalizer, void *heap)
     return noted != TABLE_NO_MEMORY;
 }
 
-bool finalizers_deliver(struct heap *heap)
+static bool deliver_or_list(struct finalizer finalizer, void *context)
 {
-    return finalizers_each(heap, deliver, heap);
+    struct delivery *delivery = context;
+    struct backlog *backlog = delivery->backlog;
+    if (deliver(delivery->heap, finalizer)) {
+        delivery->done += finalizer.due && !finalizer.sent;
+        return true;
+    }
+    struct unsent *grown =
+        array_with_room(backlog->unsent, &backlog->room, backlog->count + 1, sizeof *grown);
+    if (!grown)
+        return false;
+    backlog->unsent = grown;
+    backlog->unsent[backlog->count++] = (struct unsent){finalizer.due, finalizer.object};
+    return true;
+}
+
+static int compare_channels(const void *a, const void *b)
+{
+    shm_ref first = ((const struct unsent *)a)->channel;
+    shm_ref second = ((const struct unsent *)b)->channel;
+    return (first > second) - (first < second);
+}
+
+static bool make_queues(struct backlog *backlog)
+{
+    const struct unsent *unsent = backlog->unsent;
+    size_t room = 0;
+    if (backlog->count > 1)
+        qsort(backlog->unsent, backlog->count, sizeof *unsent, compare_channels);
+    for (size_t first = 0, end = 0; first < backlog->count; first = end) {
+        while (end < backlog->count && unsent[end].channel == unsent[first].channel)
+            end++;
+        struct backlog_queue *grown =
+            array_with_room(backlog->queues, &room, backlog->queue_count + 1, sizeof *grown);
+        if (!grown)
+            return false;
+        backlog->queues = grown;
+        backlog->queues[backlog->queue_count++] = (struct backlog_queue){first, end};
+    }
+    return true;
+}
+
+static void deliver_listed(struct delivery *delivery)
+{
+    struct heap *heap = delivery->heap;
+    struct backlog *backlog = delivery->backlog;
+    size_t kept = 0;
+    for (size_t i = 0; i < backlog->queue_count; i++) {
+        struct backlog_queue queue = backlog->queues[i];
+        for (; queue.next < queue.end &&
+               deliver(heap, finalizer_get(heap, backlog->unsent[queue.next].object));
+             queue.next++)
+            delivery->done++;
+        if (queue.next < queue.end)
+            backlog->queues[kept++] = queue;
+    }
+    backlog->queue_count = kept;
+}
+
+void backlog_forget(struct backlog *backlog)
+{
+    free(backlog->unsent);
+    free(backlog->queues);
+    *backlog = (struct backlog){0};
+}
+
+size_t finalizers_deliver(struct heap *heap, struct backlog *backlog)
+{
+    struct delivery delivery = {heap, backlog, 0};
+    bool is_complete = backlog->is_complete;
+    if (is_complete)
+        deliver_listed(&delivery);
+    else /* If there is no memory for the list, the next delivery walks the table too. */
+        is_complete = finalizers_each(heap, deliver_or_list, &delivery) && make_queues(backlog);
+    if (!is_complete || backlog->queue_count == 0)
+        backlog_forget(backlog);
+    backlog->is_complete = is_complete;
+    return delivery.done;
 }

@@ -42,6 +42,8 @@ enum {
 };
 
 static const struct rest reaping_rest = {20, IDLE_NAP / 2, SECOND};
+static const struct rest busy_delivery_rest = {20, FIRST_RETRY, SECOND};
+static const struct rest idle_delivery_rest = {IDLE_REST_FACTOR, IDLE_NAP / 2, 10 * SECOND};
 static const struct rest expiry_rest = {20, IDLE_NAP / 2, NEVER};
 
 struct upkeep {
@@ -55,7 +57,8 @@ struct upkeep {
     struct reclaimer reclaimer;
     struct kind_chores chores;
     struct fd_requests fd_requests;
-    uint64_t next_reaping, next_expiry_pass;
+    uint64_t next_reaping, next_expiry_pass, next_delivery;
+    uint64_t delivered_at; /* when a finalizer last found room, or a cycle ended */
     /* False until this broker has recomputed roots.next_expiry, which the last one may have left
      * half done. */
     bool expiry_is_known;
@@ -113,6 +116,25 @@ static void expire_roots(struct upkeep *upkeep)
     upkeep->next_expiry_pass = after_rest(expiry_rest, now);
 }
 
+/* A client that makes room in a channel does not wake this thread. So a full channel is tried again
+ * after as long as it has been full, which keeps up with a receiver and costs little without one.
+ */
+static void deliver_finalizers(struct upkeep *upkeep)
+{
+    if (!collector_has_backlog(&upkeep->collector) || clock_now() < upkeep->next_delivery)
+        return;
+    uint64_t began = busy_clock();
+    size_t done = finalizers_deliver(upkeep->heap, &upkeep->collector.backlog);
+    uint64_t busy_ns = busy_clock() - began, now = clock_now();
+    if (done > 0)
+        upkeep->delivered_at = now;
+    /* The rests matter when a great many channels are full. */
+    bool was_mostly_in_vain = done < upkeep->collector.backlog.queue_count;
+    uint64_t least = was_mostly_in_vain ? rest_after(busy_delivery_rest, busy_ns) : FIRST_RETRY;
+    uint64_t most = rest_after(idle_delivery_rest, busy_ns);
+    upkeep->next_delivery = now + max_u64(min_u64(now - upkeep->delivered_at, most), least);
+}
+
 static enum step collect(struct upkeep *upkeep)
 {
     if (upkeep->collector.stage == STAGE_IDLE &&
@@ -129,6 +151,8 @@ static enum step collect(struct upkeep *upkeep)
         upkeep->pacer.busy_ns += clock_now() - began;
     if (step == STEP_WORKED)
         atomic_fetch_add(&upkeep->heap->header->mailbox.progress, 1);
+    if (in_cycle && upkeep->collector.stage == STAGE_IDLE) /* which ends with a delivery */
+        upkeep->next_delivery = upkeep->delivered_at = clock_now();
     return step;
 }
 
@@ -139,6 +163,7 @@ static enum step take_turn(struct upkeep *upkeep)
     heap_clock_record(upkeep->heap);
     reap_dead_clients(upkeep, now);
     expire_roots(upkeep);
+    deliver_finalizers(upkeep);
     enum step collection = collect(upkeep);
     enum step reclaiming = reclaim_step(&upkeep->reclaimer);
     if (collection != STEP_HELD_UP && reclaiming != STEP_HELD_UP)
@@ -155,11 +180,11 @@ static void *run(void *argument)
     uint64_t retry = FIRST_RETRY;
     for (uint32_t rings = atomic_load(bell); !upkeep->stopping; rings = atomic_load(bell)) {
         enum step step = take_turn(upkeep);
-        /* A client that makes room in a channel does not wake this thread, so a finalizer that
-         * waits for room is retried soon. */
-        bool soon = step == STEP_HELD_UP || upkeep->collector.finalizers_waiting;
-        if (step != STEP_WORKED)
-            futex_wait(bell, rings, soon ? retry : IDLE_NAP);
+        uint64_t nap = step == STEP_HELD_UP ? retry : IDLE_NAP;
+        if (collector_has_backlog(&upkeep->collector))
+            nap = deadline_left(upkeep->next_delivery, nap);
+        if (step != STEP_WORKED && nap > 0)
+            futex_wait(bell, rings, nap);
         retry = step == STEP_WORKED ? FIRST_RETRY : min_u64(2 * retry, LONGEST_RETRY);
     }
     return NULL;
