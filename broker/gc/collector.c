@@ -7,7 +7,6 @@
 #include "heap/base/lock.h"
 #include "heap/base/mailbox.h"
 #include "heap/base/threads.h"
-#include "heap/reach/roots.h"
 #include "heap/reap.h"
 #include "heap/span/sweep.h"
 #include "heap/table/sample.h"
@@ -38,6 +37,7 @@ void collector_destroy(struct collector *collector)
 {
     marker_end(&collector->marker);
     backlog_forget(&collector->backlog);
+    expiry_memo_forget(&collector->expiries);
 }
 
 void collector_start(struct collector *collector)
@@ -75,7 +75,7 @@ static void begin(struct collector *collector)
     if (atomic_load(&heap->header->roots.next_expiry))
         clients_retire_dead(heap);
     if (heap_clock_passed(heap, atomic_load(&heap->header->roots.next_expiry)))
-        roots_expire(heap);
+        roots_expire(heap, &collector->expiries);
     /* What is dropped once the barrier is on may outlive this cycle, so only the earlier drops are
      * cleared. They are claimed first, so that neither a waiter nor a successor ever finds an idle
      * collector and no drops while there is garbage. */

@@ -4,6 +4,7 @@
 #define SHM_BROKER_GC_COLLECTOR_H
 
 #include "broker/common/step.h"
+#include "broker/gc/expiry.h"
 #include "broker/gc/finalizers.h"
 #include "broker/gc/mark.h"
 #include "broker/kinds/jobs.h"
@@ -30,6 +31,7 @@ struct collector {
     uint32_t cursor; /* the next span to rescan or sweep */
     bool must_rescan;
     struct backlog backlog;
+    struct expiry_memo expiries;
     uint64_t mark_began;
     uint64_t bulky_bytes; /* the part of gc.bulky_pending that is older than this cycle */
 };

@@ -18,8 +18,8 @@
 #include "heap/base/heap_clock.h"
 #include "heap/base/mailbox.h"
 #include "heap/page/charge.h"
-#include "heap/reach/roots.h"
 #include "heap/reap.h"
+#include "heap/table/table.h"
 #include "os/clock.h"
 #include "os/error.h"
 #include "os/futex.h"
@@ -44,7 +44,11 @@ enum {
 static const struct rest reaping_rest = {20, IDLE_NAP / 2, SECOND};
 static const struct rest busy_delivery_rest = {20, FIRST_RETRY, SECOND};
 static const struct rest idle_delivery_rest = {IDLE_REST_FACTOR, IDLE_NAP / 2, 10 * SECOND};
-static const struct rest expiry_rest = {20, IDLE_NAP / 2, NEVER};
+
+/* A pass over the roots takes a few nanoseconds for each cell of their table. Removing those that
+ * have expired is no reason to rest, so this rest goes by the cells and not by the time. An expired
+ * root is absent at once, and the pass only lets its memory and its object go. */
+static const struct rest expiry_rest = {1000, IDLE_NAP / 2, 2 * SECOND};
 
 struct upkeep {
     struct heap *heap;
@@ -112,8 +116,9 @@ static void expire_roots(struct upkeep *upkeep)
         (upkeep->expiry_is_known &&
          !heap_clock_passed(upkeep->heap, atomic_load(&upkeep->heap->header->roots.next_expiry))))
         return;
-    upkeep->expiry_is_known = roots_expire(upkeep->heap);
-    upkeep->next_expiry_pass = after_rest(expiry_rest, now);
+    upkeep->expiry_is_known = roots_expire(upkeep->heap, &upkeep->collector.expiries);
+    upkeep->next_expiry_pass =
+        clock_now() + rest_after(expiry_rest, table_view(upkeep->heap, TABLE_ROOTS).size);
 }
 
 /* A client that makes room in a channel does not wake this thread. So a full channel is tried again

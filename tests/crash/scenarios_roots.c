@@ -174,7 +174,9 @@ static void set_expiring_roots(void)
 static void expire(void)
 {
     inline_broker_begin(&world.view);
-    TRACE(roots_expire(&world.view));
+    struct expiry_memo memo = {0};
+    TRACE(roots_expire(&world.view, &memo));
+    expiry_memo_forget(&memo);
 }
 
 /* An expired root is not listed, so if no broker removes it, its pages show up as lost. */

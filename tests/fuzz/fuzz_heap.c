@@ -116,7 +116,9 @@ static void serve(struct heap *heap)
     heap->client = reap_last_broker(heap, lease_fd);
     if (heap->client) {
         collect(heap);
-        roots_expire(heap);
+        struct expiry_memo memo = {0};
+        roots_expire(heap, &memo);
+        expiry_memo_forget(&memo);
         trim(heap);
         collect(heap);
     }

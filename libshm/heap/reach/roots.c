@@ -34,30 +34,45 @@ struct root_walk {
     const struct heap *heap;
     void (*visit)(const struct root_copy *root, void *context);
     void *context;
+    uint64_t wall, now; /* the heap's clock, and the coarse wall clock from just before */
 };
+
+/* Reading the heap's clock takes a system call, which is dearer than reading a root. It moves only
+ * at the kernel's tick, as does the coarse wall clock, so it is read again only when that has. */
+static bool has_expired_in_walk(struct root_walk *walk, uint64_t expiry)
+{
+    if (expiry < FIRST_EXPIRY_TIME)
+        return root_has_expired(walk->heap, expiry);
+    uint64_t wall = clock_wall();
+    if (!walk->now || wall != walk->wall) {
+        walk->wall = wall;
+        walk->now = heap_clock_now(walk->heap);
+    }
+    return walk->now >= expiry;
+}
 
 static void visit_root(struct table_key key, const struct table_item *item, void *context)
 {
-    const struct root_walk *walk = context;
+    struct root_walk *walk = context;
     walk->visit(&(struct root_copy){key.bytes, item->value, item->detail,
-                                    root_has_expired(walk->heap, item->detail)},
+                                    has_expired_in_walk(walk, item->detail)},
                 walk->context);
 }
 
 bool roots_each(const struct heap *heap, void (*visit)(const struct root_copy *root, void *context),
                 void *context)
 {
-    return table_each(heap, TABLE_ROOTS, visit_root, &(struct root_walk){heap, visit, context});
+    return roots_scan(heap, &(struct table_cursor){0}, visit, context);
 }
 
 bool roots_scan(const struct heap *heap, struct table_cursor *cursor,
                 void (*visit)(const struct root_copy *root, void *context), void *context)
 {
     return table_scan(heap, TABLE_ROOTS, cursor, visit_root,
-                      &(struct root_walk){heap, visit, context});
+                      &(struct root_walk){.heap = heap, .visit = visit, .context = context});
 }
 
-static void ask_for_pass(struct heap *heap, uint64_t expires_at)
+void roots_ask_for_pass(struct heap *heap, uint64_t expires_at)
 {
     _Atomic uint64_t *next = &heap->header->roots.next_expiry;
     uint64_t seen = expires_at ? atomic_load(next) : 0;
@@ -68,7 +83,8 @@ static void ask_for_pass(struct heap *heap, uint64_t expires_at)
 
 static void note_expiry(struct heap *heap, uint64_t expiry)
 {
-    ask_for_pass(heap, root_owner(expiry) ? heap_clock_now(heap) + OWNER_CHECK_INTERVAL : expiry);
+    roots_ask_for_pass(heap,
+                       root_owner(expiry) ? heap_clock_now(heap) + OWNER_CHECK_INTERVAL : expiry);
     /* An owner that left before that request found no reason to ask for a pass. */
     if (root_owner(expiry) && root_has_expired(heap, expiry))
         roots_recheck_expiry(heap);
@@ -116,7 +132,7 @@ enum root_result roots_change(struct heap *heap, uint32_t thread, struct root_ch
 {
     struct roots *roots = &heap->header->roots;
     enum root_result result = change_root(heap, thread, change);
-    /* This comes after the change, so that a pass of roots_expire cannot miss both. If the process
+    /* This comes after the change, so that the broker's pass cannot miss both. If the process
      * is killed in between, the reaper finds its hazards set and asks for another pass. */
     if (result == ROOT_CHANGED)
         note_expiry(heap, change->expiry);
@@ -129,23 +145,7 @@ enum root_result roots_change(struct heap *heap, uint32_t thread, struct root_ch
     return result;
 }
 
-static void expire_root(const struct root_copy *root, void *heap)
-{
-    struct root_change removal = {.name = root->name, .conditional = true};
-    if (!root->expired || roots_change(heap, BROKER_THREAD, &removal) == ROOT_NO_MEMORY)
-        note_expiry(heap, root->expiry);
-}
-
-bool roots_expire(struct heap *heap)
-{
-    atomic_store(&heap->header->roots.next_expiry, 0);
-    bool complete = roots_each(heap, expire_root, heap);
-    if (!complete)
-        roots_recheck_expiry(heap);
-    return complete;
-}
-
 void roots_recheck_expiry(struct heap *heap)
 {
-    ask_for_pass(heap, 1);
+    roots_ask_for_pass(heap, 1);
 }

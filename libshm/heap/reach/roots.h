@@ -49,11 +49,10 @@ enum root_result { ROOT_CHANGED, ROOT_MISMATCH, ROOT_NOT_LIVE, ROOT_NO_MEMORY };
 /* It runs the write barrier, with the hazards of the caller's slot, `thread`. */
 enum root_result roots_change(struct heap *heap, uint32_t thread, struct root_change *change);
 
-/* For the broker: removes the roots that have expired, and recomputes next_expiry. False if it must
- * be run again. */
-bool roots_expire(struct heap *heap);
+/* Has the broker look for expired roots once the heap's clock has reached `expires_at`. */
+void roots_ask_for_pass(struct heap *heap, uint64_t expires_at);
 
-/* Makes the broker run roots_expire soon. */
+/* Has it look soon. */
 void roots_recheck_expiry(struct heap *heap);
 
 #endif

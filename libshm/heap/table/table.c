@@ -13,7 +13,8 @@ enum { SMALLEST_TABLE_LOG = PAGE_SHIFT - 3, STAMP_SHIFT = 32 }; /* the smallest 
 struct table_view table_view(const struct heap *heap, enum table_id table)
 {
     /* Sequentially consistent, so that it comes after the store of a section, a hazard or a pin. */
-    struct table_view view = {.word = atomic_load(&heap->header->tables[table].cells)};
+    struct table_view view = {.table = table,
+                              .word = atomic_load(&heap->header->tables[table].cells)};
     if (view.word == 0)
         return view;
     uint64_t log = view.word % ((uint64_t)1 << TABLE_STAMP_SHIFT) >> TABLE_SIZE_SHIFT;
@@ -24,11 +25,6 @@ struct table_view table_view(const struct heap *heap, enum table_id table)
     else
         heap_damaged(heap, "a table is out of bounds");
     return view;
-}
-
-static bool is_current(const struct heap *heap, enum table_id table, const struct table_view *view)
-{
-    return atomic_load(&heap->header->tables[table].cells) == view->word;
 }
 
 static uint64_t thawed(uint64_t cell)
@@ -87,7 +83,7 @@ static struct place search(const struct heap *heap, const struct table_view *vie
             vacancy = place;
 
         /* In a table that was freed, the word may name a page that no one may touch yet. */
-        if (!is_current(heap, key.table, view))
+        if (!table_is_current(heap, view))
             break;
         uint32_t length = 0;
         const struct table_entry *entry = entry_in(heap, table_cell_record(place.word), &length);
@@ -109,7 +105,7 @@ struct table_item table_get(const struct heap *heap, struct table_key key)
     for (;;) { /* again only when a writer has replaced the table */
         struct table_view view = table_view(heap, key.table);
         struct place place = search(heap, &view, key);
-        if (is_current(heap, key.table, &view))
+        if (table_is_current(heap, &view))
             return place.item;
     }
 }
@@ -129,39 +125,73 @@ static void copy_entry(const struct heap *heap, uint64_t cell, struct entry_copy
     copy->key[copy->length] = '\0';
 }
 
-bool table_scan(const struct heap *heap, enum table_id table, struct table_cursor *cursor,
-                table_visitor visit, void *context)
+void table_prefetch(const struct heap *heap, const struct table_view *view, uint64_t first,
+                    uint64_t cells)
 {
-    struct table_view view = table_view(heap, table);
-    uint64_t first = cursor->cell;
-    uint64_t skipping = cursor->skips_plain ? TABLE_CELL_NO_DETAIL : 0;
-    uint64_t i = 0, skipped = 0;
-    while (i < view.size && !cursor->stop) {
-        _Atomic uint64_t *place = &view.cells[(first + i) & (view.size - 1)];
-        uint64_t cell = load_acquire(place);
-        bool has_entry = table_cell_record(cell) != 0;
-        if (!has_entry | ((cell & skipping) != 0)) {
-            skipped += has_entry;
-            i++;
-            continue;
-        }
-        if (!is_current(heap, table, &view)) /* as in search */
+    for (; cells; cells &= cells - 1) {
+        uint64_t index = (first + (uint64_t)__builtin_ctzll(cells)) & (view->size - 1);
+        uint32_t record = table_cell_record(load_relaxed(&view->cells[index]));
+        __builtin_prefetch(heap->base + record_offset(heap, record));
+    }
+}
+
+bool table_visit_cell(const struct heap *heap, const struct table_view *view, uint64_t index,
+                      table_visitor visit, void *context)
+{
+    _Atomic uint64_t *place = &view->cells[index & (view->size - 1)];
+    for (uint64_t cell; table_cell_record(cell = load_acquire(place));) {
+        if (!table_is_current(heap, view)) /* as in search */
             return false;
         struct entry_copy copy;
         copy_entry(heap, cell, &copy);
         bool stable = load_acquire(place) == cell;
-        if (!is_current(heap, table, &view))
+        if (!table_is_current(heap, view))
             return false;
-        if (stable && copy.item.version &&
-            (table == TABLE_ROOTS || copy.length == sizeof(uint64_t)))
-            visit((struct table_key){table, copy.key, copy.length}, &copy.item, context);
-        else if (stable)
+        if (!stable)
+            continue;
+        if (copy.item.version && (view->table == TABLE_ROOTS || copy.length == sizeof(uint64_t)))
+            visit((struct table_key){view->table, copy.key, copy.length}, &copy.item, context);
+        else
             heap_damaged(heap, "an entry of a table is impossible");
-        i += stable;
+        break;
     }
-    cursor->cell = first + i;
-    cursor->skipped = skipped;
-    return is_current(heap, table, &view);
+    return true;
+}
+
+/* Of the TABLE_BATCH cells from `first`, those that have an entry and none of these flags. Full and
+ * empty cells come in no order, so it has no branch on them. */
+static uint64_t cells_to_visit(const struct table_view *view, uint64_t first, uint64_t flags,
+                               uint64_t *skipped)
+{
+    uint64_t cells = 0, flagged = 0;
+    for (unsigned i = 0; i < TABLE_BATCH && i < view->size; i++) {
+        uint64_t cell = load_acquire(&view->cells[(first + i) & (view->size - 1)]);
+        bool has_entry = table_cell_record(cell) != 0, has_flag = (cell & flags) != 0;
+        cells |= (uint64_t)(has_entry & !has_flag) << i;
+        flagged += has_entry & has_flag;
+    }
+    *skipped += flagged;
+    return cells;
+}
+
+bool table_scan(const struct heap *heap, enum table_id table, struct table_cursor *cursor,
+                table_visitor visit, void *context)
+{
+    struct table_view view = table_view(heap, table);
+    uint64_t skipping = cursor->skips_plain ? TABLE_CELL_NO_DETAIL : 0;
+    cursor->skipped = 0;
+    for (uint64_t done = 0; done < view.size && !cursor->stop; done += TABLE_BATCH) {
+        uint64_t first = cursor->cell, index = first;
+        uint64_t cells = cells_to_visit(&view, first, skipping, &cursor->skipped);
+        table_prefetch(heap, &view, first, cells);
+        for (; cells && !cursor->stop; cells &= cells - 1) {
+            index = first + (uint64_t)__builtin_ctzll(cells);
+            if (!table_visit_cell(heap, &view, index, visit, context))
+                return false;
+        }
+        cursor->cell = cursor->stop ? index + 1 : first + TABLE_BATCH;
+    }
+    return table_is_current(heap, &view);
 }
 
 bool table_each(const struct heap *heap, enum table_id table, table_visitor visit, void *context)
@@ -290,7 +320,7 @@ static void pin_table(struct writer *writer)
     do {
         writer->view = table_view(writer->heap, writer->key.table);
         pin(writer, PIN_CELLS, table_cell_record(writer->view.word));
-    } while (!is_current(writer->heap, writer->key.table, &writer->view));
+    } while (!table_is_current(writer->heap, &writer->view));
 }
 
 static uint64_t next_stamp(struct table *table)
@@ -327,6 +357,8 @@ static void copy_cells(const struct heap *heap, const struct table_view *from,
     record_clear(cells, size * sizeof *cells);
     for (uint64_t i = 0, copied = 0; i < from->size && copied < size - 1; i++) {
         uint64_t cell = thawed(load_acquire(&from->cells[i]));
+        if (i % TABLE_BATCH == 0)
+            table_prefetch(heap, from, i, cells_to_visit(from, i, 0, &(uint64_t){0}));
         uint32_t length = 0;
         const struct table_entry *entry = entry_in(heap, table_cell_record(cell), &length);
         if (!entry)
@@ -347,7 +379,7 @@ static bool rebuild(struct writer *writer)
     for (uint64_t i = 0; i < old->size; i++)
         if (!(atomic_load(&old->cells[i]) & TABLE_CELL_FROZEN))
             atomic_fetch_or(&old->cells[i], TABLE_CELL_FROZEN);
-    if (!is_current(heap, writer->key.table, old))
+    if (!table_is_current(heap, old))
         return true;
 
     uint32_t entries = count_entries(old);
@@ -398,7 +430,7 @@ static enum table_result swap_cell(struct writer *writer, uint64_t version, uint
     for (;;) { /* again only when another writer has made progress, or after a rebuild */
         pin_table(writer);
         struct place place = search(writer->heap, &writer->view, writer->key);
-        if (!is_current(writer->heap, writer->key.table, &writer->view))
+        if (!table_is_current(writer->heap, &writer->view))
             continue;
         if (place.item.version != version)
             return TABLE_STALE;

@@ -73,12 +73,30 @@ void tables_sweep(struct heap *heap);
 
 /* A table as it is now, within bounds. */
 struct table_view {
+    enum table_id table;
     uint64_t word;           /* table.cells, as it was read */
     _Atomic uint64_t *cells; /* NULL if there are none */
     uint64_t size;
 };
 
 struct table_view table_view(const struct heap *heap, enum table_id table);
+
+/* False once the table has been replaced. The view's cells may then be anything. */
+static inline bool table_is_current(const struct heap *heap, const struct table_view *view)
+{
+    return atomic_load(&heap->header->tables[view->table].cells) == view->word;
+}
+
+/* One step of a walk: visits a copy of the entry in a cell, if it has one. False if the table has
+ * been replaced. */
+bool table_visit_cell(const struct heap *heap, const struct table_view *view, uint64_t index,
+                      table_visitor visit, void *context);
+
+/* Entries lie in no order, so a walk takes this many cells at a time and starts to fetch all their
+ * entries at once. Bit i of `cells` stands for cell first + i. */
+enum { TABLE_BATCH = 64 };
+void table_prefetch(const struct heap *heap, const struct table_view *view, uint64_t first,
+                    uint64_t cells);
 
 /* The record that a cell names, or 0. It also serves for a table's own word. */
 static inline uint32_t table_cell_record(uint64_t cell)
