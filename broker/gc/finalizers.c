@@ -33,11 +33,30 @@ static bool is_unreached(const struct marker *marker, shm_ref object)
     return object_is_white(marker->heap, object) || tiny_watch_missed(&marker->tiny, object);
 }
 
-/* A cancelled finalizer must be gone before its channel is swept and the ref is reused. If it
- * cannot be removed now, it keeps its channel for another cycle. */
-static bool mark_finalizer(struct finalizer finalizer, void *context)
+/* Looking a finalizer up costs several times as much as meeting it in a walk. But even the
+ * smallest table takes as long to walk as a few lookups. */
+enum { WALKED_PER_LOOKUP = 8, FEW_LOOKUPS = 16 };
+
+/* Visits at least the finalizers whose objects are unreached. No client can reach those objects, so
+ * none of them gains a finalizer once they have been listed. */
+static bool each_unreached(struct marker *marker, bool (*visit)(struct finalizer, void *marker))
 {
-    struct marker *marker = context;
+    const struct unreached *list = &marker->unreached;
+    if (!list->is_complete)
+        return finalizers_each(marker->heap, visit, marker);
+    bool all_true = true;
+    for (size_t i = 0; i < list->count; i++) {
+        struct finalizer finalizer = finalizer_get(marker->heap, list->objects[i]);
+        all_true = (!finalizer.version || visit(finalizer, marker)) && all_true;
+    }
+    return all_true;
+}
+
+/* A cancelled finalizer must be gone before its channel is swept and the ref is reused. If it
+ * cannot be removed now, it keeps its channel for another cycle. False if the object is unreached.
+ */
+static bool follow_edges(struct marker *marker, struct finalizer finalizer)
+{
     struct heap *heap = marker->heap;
     struct finalizer open = finalizer;
     open.armed = if_open(heap, finalizer.armed);
@@ -48,16 +67,52 @@ static bool mark_finalizer(struct finalizer finalizer, void *context)
     shm_ref unsent = finalizer.sent ? 0 : finalizer.due;
     if (unsent && !object_is_white(heap, unsent))
         mark(marker, finalizer.object);
-    if (!is_unreached(marker, finalizer.object)) {
-        mark(marker, finalizer.armed);
-        mark(marker, unsent);
-    }
+    if (is_unreached(marker, finalizer.object))
+        return false;
+    mark(marker, finalizer.armed);
+    mark(marker, unsent);
     return true;
 }
 
+static bool mark_finalizer(struct finalizer finalizer, void *marker)
+{
+    follow_edges(marker, finalizer);
+    return true;
+}
+
+struct listing {
+    struct marker *marker;
+    size_t walked;
+};
+
+static bool mark_or_list(struct finalizer finalizer, void *context)
+{
+    struct listing *listing = context;
+    struct unreached *list = &listing->marker->unreached;
+    listing->walked++;
+    if (follow_edges(listing->marker, finalizer))
+        return true;
+    shm_ref *grown = array_with_room(list->objects, &list->room, list->count + 1, sizeof *grown);
+    if (!grown)
+        return false;
+    list->objects = grown;
+    list->objects[list->count++] = finalizer.object;
+    return true;
+}
+
+/* A finalizer whose object has been reached needs no second look: its channels are marked, and the
+ * barrier sees to any that a client names later. */
 void finalizers_mark(struct marker *marker)
 {
-    finalizers_each(marker->heap, mark_finalizer, marker);
+    struct unreached *list = &marker->unreached;
+    struct listing listing = {marker, 0};
+    if (list->is_complete) {
+        each_unreached(marker, mark_finalizer);
+        return;
+    }
+    list->count = 0;
+    list->is_complete = finalizers_each(marker->heap, mark_or_list, &listing) &&
+                        list->count <= max_u64(listing.walked / WALKED_PER_LOOKUP, FEW_LOOKUPS);
 }
 
 /* An earlier finalizer that is still due is replaced. Its object is unreachable, so no one can
@@ -76,7 +131,7 @@ static bool make_due_if_unreached(struct finalizer finalizer, void *context)
 
 bool finalizers_find_due(struct marker *marker)
 {
-    return finalizers_each(marker->heap, make_due_if_unreached, marker);
+    return each_unreached(marker, make_due_if_unreached);
 }
 
 static bool drop_if_unreached(struct finalizer finalizer, void *context)
@@ -89,7 +144,7 @@ static bool drop_if_unreached(struct finalizer finalizer, void *context)
 
 bool finalizers_drop_unreached(struct marker *marker)
 {
-    return finalizers_each(marker->heap, drop_if_unreached, marker);
+    return each_unreached(marker, drop_if_unreached);
 }
 
 /* ---- Delivery ---- */

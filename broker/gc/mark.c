@@ -38,6 +38,8 @@ void marker_begin(struct marker *marker, struct heap *heap)
 void marker_end(struct marker *marker)
 {
     tiny_watch_end(&marker->tiny);
+    free(marker->unreached.objects);
+    marker->unreached = (struct unreached){0};
     free(marker->stack);
     marker->stack = NULL;
     marker->depth = marker->room = 0;

@@ -6,15 +6,23 @@
 #include "broker/gc/tiny_watch.h"
 #include "heap/span/object.h"
 
+/* The objects with finalizers that were unreached when the cycle last walked their table. */
+struct unreached {
+    shm_ref *objects;
+    size_t count, room;
+    bool is_complete;
+};
+
 struct marker {
     struct heap *heap;
     uint64_t state; /* gc.state for this cycle */
     bool careful;   /* a stopped sweeper may free what is being marked: see recolour */
     struct mark_job *stack;
     size_t depth, room;
-    struct object last;      /* the latest found; the next is likely in its span */
-    uint64_t objects, bytes; /* marked so far */
-    struct tiny_watch tiny;  /* empty at first; marker_end frees it */
+    struct object last;         /* the latest found; the next is likely in its span */
+    uint64_t objects, bytes;    /* marked so far */
+    struct tiny_watch tiny;     /* empty at first; marker_end frees it */
+    struct unreached unreached; /* likewise */
 };
 
 void marker_begin(struct marker *marker, struct heap *heap);

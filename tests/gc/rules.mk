@@ -8,4 +8,4 @@ $(BUILD)/tests/test_graph-no-barrier: $(TEST_SUPPORT) $(LIB_INTERNAL) \
 $(BUILD)/tests/test_pacing: $(call objects,broker/gc/pacer.c)
 $(BUILD)/tests/test_stages: $(call objects,$(wildcard broker/gc/*.c broker/kinds/*.c))
 $(BUILD)/tests/test_chores: $(call objects,$(wildcard broker/gc/*.c broker/kinds/*.c))
-$(BUILD)/tests/test_chores: TEST_LDLIBS += $(call wrap,finalizers_each finalizer_get)
+$(BUILD)/tests/test_chores: TEST_LDLIBS += $(call wrap,finalizers_each finalizer_get table_visit_cell)

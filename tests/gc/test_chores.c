@@ -1,17 +1,21 @@
 /* What the broker's periodic jobs read while there is little to do. The broker is gone, and the
  * test runs the jobs itself and counts their reads of the tables. */
 #include "broker/gc/collector.h"
+#include "heap/base/heap_clock.h"
 #include "heap/table/finalizer.h"
 #include "tests/support/objects.h"
 
-enum { ARMED = 2000, CAPACITY = 4 };
+#include <stdio.h>
 
-static shm_heap *heap;
+enum { ARMED = 2000, CAPACITY = 4, ROOTS = 2000, HOUR_MS = 3600000 };
+
+static shm_heap *heap, *owner;
 static struct collector collector;
-static unsigned walks, lookups;
+static unsigned walks, lookups, entries_read;
 
 __typeof__(finalizers_each) __real_finalizers_each, __wrap_finalizers_each;
 __typeof__(finalizer_get) __real_finalizer_get, __wrap_finalizer_get;
+__typeof__(table_visit_cell) __real_table_visit_cell, __wrap_table_visit_cell;
 
 bool __wrap_finalizers_each(const struct heap *of, bool (*visit)(struct finalizer, void *),
                             void *context)
@@ -26,10 +30,18 @@ struct finalizer __wrap_finalizer_get(const struct heap *of, shm_ref object)
     return __real_finalizer_get(of, object);
 }
 
+bool __wrap_table_visit_cell(const struct heap *of, const struct table_view *view, uint64_t index,
+                             table_visitor visit, void *context)
+{
+    entries_read++;
+    return __real_table_visit_cell(of, view, index, visit, context);
+}
+
 static void start_without_a_broker(void)
 {
     pid_t keeper = shmd_start(NULL, "--limit 64M");
     heap = heap_attach(NULL, 0);
+    owner = heap_attach(NULL, 0);
     shmd_kill(keeper);
     collector_init(&collector, (struct heap *)heap);
 }
@@ -130,9 +142,138 @@ START_TEST(closing_a_full_channel_ends_the_wait_for_it)
 }
 END_TEST
 
+/* The walks are for the tiny objects, for marking and for delivery. */
+START_TEST(a_cycle_walks_the_finalizers_three_times_even_to_follow_a_chain_of_them)
+{
+    start_without_a_broker();
+    shm_ref chan = require_ref(shm_chan_new(heap, CAPACITY)), last = chan;
+    for (unsigned i = 0; i < ARMED; i++)
+        new_finalized(chan);
+    for (unsigned i = 0; i < 20; i++) {
+        shm_ref next = require_ref(shm_chan_new(heap, CAPACITY));
+        require_ok(shm_set_finalizer(heap, last, next));
+        require_ok(shm_release(heap, last = next));
+    }
+    shm_ref dropped = new_finalized(chan);
+    require_ok(shm_release(heap, dropped));
+    walks = 0;
+    collect();
+    require_eq(walks, 3);
+    require(is_live(heap, last));
+    require_eq(shm_chan_length(heap, last), 0);
+    require_eq(shm_chan_recv(heap, chan, 0), dropped);
+}
+END_TEST
+
+static const char *name_of(unsigned number)
+{
+    static char name[16];
+    (void)snprintf(name, sizeof name, "%u", number);
+    return name;
+}
+
+static void count_entry(struct table_key key, const struct table_item *item, void *count)
+{
+    (void)key;
+    (void)item;
+    ++*(unsigned *)count;
+}
+
+/* Makes a pass. Gives the number of roots that are left, whether or not they have expired. */
+static unsigned expire(void)
+{
+    unsigned count = 0;
+    entries_read = 0;
+    require(roots_expire(collector.heap, &collector.expiries));
+    require(table_each(collector.heap, TABLE_ROOTS, count_entry, &count));
+    return count;
+}
+
+static void pass_hours(unsigned hours)
+{
+    collector.heap->header->clock.offset += (uint64_t)hours * HOUR_MS * MILLISECOND;
+}
+
+static bool pass_is_due(void)
+{
+    return heap_clock_passed(collector.heap, collector.heap->header->roots.next_expiry);
+}
+
+/* Root i expires after i + 0.5 hours. */
+static shm_ref set_spread_out_roots(unsigned first, unsigned end)
+{
+    shm_ref ref = require_ref(shm_alloc(heap, 8));
+    for (uint64_t i = first; i < end; i++)
+        require_ok(
+            shm_root_set_expiring(heap, name_of((unsigned)i), ref, i * HOUR_MS + HOUR_MS / 2));
+    return ref;
+}
+
+START_TEST(a_pass_reads_only_the_roots_that_are_due_or_have_changed)
+{
+    start_without_a_broker();
+    shm_ref ref = set_spread_out_roots(0, ROOTS);
+    require_eq(expire(), ROOTS);
+    require(!pass_is_due());
+    pass_hours(3);
+    require(pass_is_due());
+    require_eq(expire(), ROOTS - 3);
+    require_eq(entries_read, 3);
+    require(!pass_is_due());
+
+    require_ok(shm_root_set(heap, name_of(3), ref));
+    require_ok(shm_root_set_expiring(heap, name_of(4), ref, 100 * (uint64_t)HOUR_MS));
+    require_ok(shm_root_set_expiring(heap, name_of(ROOTS - 1), ref, HOUR_MS));
+    pass_hours(3);
+    require_eq(expire(), ROOTS - 5);
+    require_eq(entries_read, 3);
+    require(shm_root_get(heap, name_of(3)) && shm_root_get(heap, name_of(4)));
+}
+END_TEST
+
+START_TEST(roots_expire_on_time_after_their_table_or_the_broker_is_replaced)
+{
+    start_without_a_broker();
+    set_spread_out_roots(0, ROOTS);
+    require_eq(expire(), ROOTS);
+    set_spread_out_roots(ROOTS, 4 * ROOTS);
+    pass_hours(10);
+    require_eq(expire(), 4 * ROOTS - 10);
+    replace_the_broker();
+    for (unsigned left = 4 * ROOTS - 10; left > 0; left -= 799) {
+        pass_hours(799);
+        require(pass_is_due());
+        require_eq(expire(), left - 799);
+    }
+    require(collector.heap->header->roots.next_expiry == 0 && !collector.expiries.cells);
+}
+END_TEST
+
+START_TEST(owned_roots_are_not_read_until_their_owner_leaves)
+{
+    start_without_a_broker();
+    shm_ref ref = require_ref(shm_alloc(heap, 8));
+    for (unsigned i = 0; i < ROOTS; i++)
+        require_ok(shm_root_set_owned(heap, name_of(i), ref, shm_handle_id(i < 10 ? owner : heap)));
+    require_eq(expire(), ROOTS);
+    pass_hours(1);
+    require(pass_is_due());
+    require_eq(expire(), ROOTS);
+    require_eq(entries_read, 0);
+    require_ok(shm_detach(owner));
+    require(pass_is_due());
+    require_eq(expire(), ROOTS - 10);
+    require_eq(entries_read, 10);
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("chores", a_full_channel_costs_one_look_however_many_finalizers_there_are,
                      waiting_finalizers_outlast_cycles_and_brokers,
-                     closing_a_full_channel_ends_the_wait_for_it);
+                     closing_a_full_channel_ends_the_wait_for_it,
+                     a_cycle_walks_the_finalizers_three_times_even_to_follow_a_chain_of_them,
+                     a_pass_reads_only_the_roots_that_are_due_or_have_changed,
+                     roots_expire_on_time_after_their_table_or_the_broker_is_replaced,
+                     owned_roots_are_not_read_until_their_owner_leaves);
 }
