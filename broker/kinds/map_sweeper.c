@@ -5,7 +5,11 @@
 #include "map/swap.h"
 #include "os/clock.h"
 
-static const struct rest rest = {20, 500 * MILLISECOND, NEVER};
+/* A round is fruitful if it drops an entry for every few spans, segments and entries that it reads.
+ * Any other is followed by a long rest, in which more entries fall due for the same reading. */
+enum { WORK_PER_DROP = 4 };
+static const struct rest fruitful_rest = {20, 500 * MILLISECOND, NEVER};
+static const struct rest idle_rest = {IDLE_REST_FACTOR, 0, 10 * SECOND};
 
 enum { STEP_WORK = 16384 }; /* spans, segments and entries */
 
@@ -42,17 +46,17 @@ static bool sweep_map(struct map_sweeper *sweeper, struct map *map, uint64_t *wo
     return !is_sound || sweep->path == MAP_PATHS;
 }
 
-/* True once the round is over. */
-static bool go_on(struct map_sweeper *sweeper, struct heap *heap)
+/* Adds to `work`. True once the round is over. */
+static bool go_on(struct map_sweeper *sweeper, struct heap *heap, uint64_t *work)
 {
-    for (uint64_t work = 0; sweeper->span < heap_span_count(heap); work++) {
+    for (; sweeper->span < heap_span_count(heap); ++*work) {
         struct span_view view;
         struct map map;
-        if (work >= STEP_WORK)
+        if (*work >= STEP_WORK)
             return false;
         uint64_t maps = maps_in_span(heap, sweeper->span, &view) >> sweeper->slot;
         if (maps & 1 && open_map(heap, view.start + sweeper->slot * view.elemsize, &map) &&
-            !sweep_map(sweeper, &map, &work))
+            !sweep_map(sweeper, &map, work))
             return false;
         sweeper->sweep.path = 0;
         sweeper->slot = maps > 1 ? sweeper->slot + 1 : 0;
@@ -61,17 +65,24 @@ static bool go_on(struct map_sweeper *sweeper, struct heap *heap)
     return true;
 }
 
+static uint64_t rest_after_round(const struct map_sweeper *sweeper)
+{
+    uint64_t least = rest_after(fruitful_rest, sweeper->busy_ns);
+    bool is_fruitful = sweeper->sweep.dropped >= sweeper->work / WORK_PER_DROP;
+    return is_fruitful ? least : max_u64(least, rest_after(idle_rest, sweeper->busy_ns));
+}
+
 enum step map_sweeper_step(struct map_sweeper *sweeper, struct heap *heap)
 {
     if (!load_relaxed(&heap->header->maps.need_sweeping))
         return STEP_IDLE;
-    uint64_t began = clock_now();
-    if (began < sweeper->next_round)
+    if (clock_now() < sweeper->next_round)
         return STEP_IDLE;
-    bool is_over = go_on(sweeper, heap);
-    uint64_t now = clock_now();
-    sweeper->busy_ns += now - began;
+    uint64_t began = busy_clock(), work = 0;
+    bool is_over = go_on(sweeper, heap, &work);
+    sweeper->work += work;
+    sweeper->busy_ns += busy_clock() - began;
     if (is_over)
-        *sweeper = (struct map_sweeper){.next_round = now + rest_after(rest, sweeper->busy_ns)};
+        *sweeper = (struct map_sweeper){.next_round = clock_now() + rest_after_round(sweeper)};
     return is_over ? STEP_IDLE : STEP_WORKED;
 }

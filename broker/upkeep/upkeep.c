@@ -41,6 +41,10 @@ enum {
     REMEMBERED_REPORTS = 16,
 };
 
+/* The kernel searches a list of all leases for each one that it is asked about, so the time that it
+ * takes to ask about every client grows with the square of their number. Whoever needs what a dead
+ * client has asks at once, as does every cycle. */
+static const struct rest asking_rest = {IDLE_REST_FACTOR, IDLE_NAP / 2, 10 * SECOND};
 static const struct rest reaping_rest = {20, IDLE_NAP / 2, SECOND};
 static const struct rest busy_delivery_rest = {20, FIRST_RETRY, SECOND};
 static const struct rest idle_delivery_rest = {IDLE_REST_FACTOR, IDLE_NAP / 2, 10 * SECOND};
@@ -61,7 +65,7 @@ struct upkeep {
     struct reclaimer reclaimer;
     struct kind_chores chores;
     struct fd_requests fd_requests;
-    uint64_t next_reaping, next_expiry_pass, next_delivery;
+    uint64_t next_asking, next_reaping, next_expiry_pass, next_delivery;
     uint64_t delivered_at; /* when a finalizer last found room, or a cycle ended */
     /* False until this broker has recomputed roots.next_expiry, which the last one may have left
      * half done. */
@@ -93,20 +97,18 @@ static void report_damage(const char *what)
     report_line(line);
 }
 
-static uint64_t after_rest(struct rest rest, uint64_t began)
-{
-    uint64_t now = clock_now();
-    return now + rest_after(rest, now - began);
-}
-
 static void reap_dead_clients(struct upkeep *upkeep, uint64_t now)
 {
-    if (now < upkeep->next_reaping)
-        return;
-    clients_retire_dead(upkeep->heap);
-    if (atomic_load(&upkeep->heap->header->orphans))
+    if (now >= upkeep->next_asking) {
+        uint64_t began = busy_clock();
+        clients_retire_dead(upkeep->heap);
+        upkeep->next_asking = clock_now() + rest_after(asking_rest, busy_clock() - began);
+    }
+    if (now >= upkeep->next_reaping && atomic_load(&upkeep->heap->header->orphans)) {
+        uint64_t began = busy_clock();
         reap_orphans(upkeep->heap);
-    upkeep->next_reaping = after_rest(reaping_rest, now);
+        upkeep->next_reaping = clock_now() + rest_after(reaping_rest, busy_clock() - began);
+    }
 }
 
 static void expire_roots(struct upkeep *upkeep)
