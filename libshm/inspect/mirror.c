@@ -207,6 +207,26 @@ enum shm_lifetime mirror_object(struct mirror *mirror, shm_ref ref, struct objec
     return object_find(heap, ref, object);
 }
 
+/* What the copy has of the record of a ref's span. It is only good for a guess. */
+static const struct mspan *likely_span(const struct heap *heap, shm_ref ref)
+{
+    bool is_open = ref >> PAGE_SHIFT < pagealloc_opened(&heap->objects);
+    uint32_t id = is_open ? load_relaxed(&heap->page_map[ref >> PAGE_SHIFT]) : 0;
+    return &heap->spans[id < heap_span_count(heap) ? id : 0];
+}
+
+void mirror_prefetch_objects(const struct mirror *mirror, const shm_ref *refs, size_t count)
+{
+    const struct heap *heap = &mirror->heap;
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(likely_span(heap, refs[i]));
+    for (size_t i = 0; i < count; i++) {
+        const struct mspan *span = likely_span(heap, refs[i]);
+        uint64_t slot = span->slots + ((refs[i] - span->start) * span->div_magic >> 32);
+        __builtin_prefetch(heap->base + min_u64(slot, heap->bytes));
+    }
+}
+
 const void *mirror_record(struct mirror *mirror, uint32_t record, enum record_kind kind,
                           uint64_t bytes)
 {

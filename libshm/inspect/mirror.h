@@ -44,6 +44,9 @@ bool mirror_span_around(struct mirror *mirror, uint32_t page, struct span_view *
 /* As object_find. */
 enum shm_lifetime mirror_object(struct mirror *mirror, shm_ref ref, struct object *object);
 
+/* Starts to bring what mirror_object will read for these refs into the processor's cache. */
+void mirror_prefetch_objects(const struct mirror *mirror, const shm_ref *refs, size_t count);
+
 /* A record within a page, fetched; or NULL unless it is allocated, of this kind and long enough. */
 const void *mirror_record(struct mirror *mirror, uint32_t record, enum record_kind kind,
                           uint64_t bytes);

@@ -84,19 +84,36 @@ static bool is_on_path(struct position at, uint32_t path)
     return path - at.path < map_paths_at(at.depth);
 }
 
-/* Gives the size of the entry's start, up to its key. */
-static uint64_t read_entry(struct verifier *verifier, shm_ref ref, struct entry_copy *entry,
-                           char *key)
-{
-    mirror_read(&verifier->mirror, ref, entry, sizeof *entry);
-    uint64_t start = map_entry_bytes(entry->part.flags, MAP_LEAST_ENTRY, 0) - MAP_LEAST_ENTRY;
-    mirror_read(&verifier->mirror, ref + start, key, entry->key_size);
-    return start;
-}
-
 static uint64_t cell_at(const struct segment_check *check, uint32_t index)
 {
     return index == link_removed(check->link) ? MAP_TOMBSTONE : check->copy.segment.cells[index];
+}
+
+/* Entries lie in no order, and a system call for each would take many times as long as its check.
+ * So one is read through the mapping, as any reader of the map would, if it lies within a live part
+ * and the live cell still names it. Its memory is then in use, and is no hole to be filled. */
+static void read_from_entry(struct segment_check *check, uint32_t index, uint64_t room,
+                            uint64_t offset, void *buffer, size_t bytes)
+{
+    const char *base = check->verifier->live->base;
+    const struct map_segment *segment = (const void *)(base + link_ref(check->link));
+    uint64_t cell = cell_at(check, index);
+    if (offset + bytes <= room &&
+        ((load_acquire(&segment->cells[index]) ^ cell) & ~MAP_CELL_FLAGS) == 0)
+        memcpy(buffer, base + cell_ref(cell) + offset, bytes);
+    else
+        mirror_read(&check->verifier->mirror, cell_ref(cell) + offset, buffer, bytes);
+}
+
+/* `room` is the size of the entry's slot, or 0 if it has none. */
+static void read_entry(struct segment_check *check, uint32_t index, uint64_t room,
+                       struct entry_copy *entry, char *key)
+{
+    read_from_entry(check, index, room, 0, entry, sizeof *entry - sizeof entry->words);
+    uint64_t start = map_entry_bytes(entry->part.flags, MAP_LEAST_ENTRY, 0) - MAP_LEAST_ENTRY;
+    read_from_entry(check, index, room, sizeof(struct map_entry), entry->words,
+                    start - sizeof(struct map_entry));
+    read_from_entry(check, index, room, start, key, entry->key_size);
 }
 
 /* What keeps a probe for the key, which is in check->key, from coming to its cell; or NULL. */
@@ -111,7 +128,8 @@ static const char *probe_fault(struct segment_check *check, uint32_t index, uint
             return "lies beyond an empty cell";
         if (!cell_ref(cell) || cell_fingerprint(cell) != fingerprint)
             continue;
-        read_entry(check->verifier, cell_ref(cell), &other, check->other_key);
+        read_entry(check, at, size_of_part(check->verifier, cell_ref(cell)), &other,
+                   check->other_key);
         if (other.key_size == key_size && memcmp(check->key, check->other_key, key_size) == 0)
             return "has the same key as another";
     }
@@ -142,7 +160,7 @@ static const char *entry_fault(struct segment_check *check, uint32_t index)
     struct map_key key;
     if (room == 0)
         return "is not a live part of a map";
-    read_entry(check->verifier, cell_ref(cell), &entry, check->key);
+    read_entry(check, index, room, &entry, check->key);
     uint64_t size = map_entry_bytes(entry.part.flags, entry.key_size, entry.size);
     if (entry.part.map != check->at.map || entry.part.kind != MAP_ENTRY ||
         entry.part.flags & ~(MAP_EXPIRES | MAP_REFERS))
@@ -159,9 +177,23 @@ static const char *entry_fault(struct segment_check *check, uint32_t index)
     return what ? what : probe_fault(check, index, entry.key_size);
 }
 
+static void prefetch_entries(const struct segment_check *check)
+{
+    shm_ref refs[MAP_MOST_CELLS];
+    size_t count = 0;
+    for (uint32_t index = 0; index < check->cells; index++) {
+        refs[count] = cell_ref(cell_at(check, index));
+        count += refs[count] != 0;
+    }
+    mirror_prefetch_objects(&check->verifier->mirror, refs, count);
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(check->verifier->live->base + refs[i]);
+}
+
 static bool check_cells(struct segment_check *check)
 {
     const struct map_segment *segment = &check->copy.segment;
+    prefetch_entries(check);
     for (uint32_t index = 0; index < check->cells; index++) {
         shm_ref ref = cell_ref(cell_at(check, index));
         const char *what = ref ? entry_fault(check, index) : NULL;

@@ -6,3 +6,4 @@ $(BUILD)/tests/test_planted_map_bugs: TEST_LDLIBS += \
 $(BUILD)/tests/test_random_map_kills: $(call objects,tests/crash/accounting.c)
 # Otherwise each of its short-lived workers would look the same symbols up again.
 $(BUILD)/tests/test_random_map_kills: TEST_LDLIBS += -Wl,-z,now
+$(BUILD)/tests/test_map_damage: TEST_LDLIBS += $(call wrap,mirror_read)

@@ -1,6 +1,7 @@
 /* A map that has been overwritten: the verifier says where, and calls fail instead of crashing. */
 #include "client/handle/handle.h"
 #include "heap/map/trie.h"
+#include "inspect/mirror.h"
 #include "inspect/verify.h"
 #include "tests/support/maps.h"
 
@@ -12,6 +13,15 @@ static struct map view;
 static struct map_place place;
 static struct map_item item;
 static struct map_entry *entry;
+static unsigned reads;
+
+__typeof__(mirror_read) __real_mirror_read, __wrap_mirror_read;
+
+void __wrap_mirror_read(struct mirror *mirror, uint64_t offset, void *buffer, size_t bytes)
+{
+    reads++;
+    __real_mirror_read(mirror, offset, buffer, bytes);
+}
 
 /* A map with one node, in a heap with no broker. The variables above are for its key 0. */
 static void begin(void)
@@ -75,6 +85,30 @@ START_TEST(the_verifier_names_each_kind_of_damage)
 }
 END_TEST
 
+START_TEST(the_verifier_makes_no_system_call_for_an_entry)
+{
+    begin();
+    require_verdict(NULL);
+    unsigned before = reads;
+    for (uint64_t key = KEYS; key < 3 * KEYS; key++)
+        store(heap, map, key, 1, 100);
+    reads = 0;
+    require_ok(verify_heap(&heap->heap, VERIFY_USUAL, &(struct verdict){0}));
+    require_le(reads, before + KEYS / 10);
+}
+END_TEST
+
+START_TEST(the_verifier_fills_no_hole_that_a_cell_or_a_key_leads_into)
+{
+    begin();
+    _Atomic uint64_t *cell = &place.segment->cells[item.index];
+    uint64_t resident = stats_of(heap).resident_bytes;
+    FOUND(*cell, item.cell + 32 * MIB / MAP_ENTRY_ALIGN, "is not a live part of a map");
+    FOUND(entry->key_size, UINT16_MAX, "longer than its slot");
+    require_eq(stats_of(heap).resident_bytes, resident);
+}
+END_TEST
+
 START_TEST(calls_on_a_damaged_map_fail_with_a_cause)
 {
     struct shm_map_stats stats;
@@ -111,6 +145,8 @@ END_TEST
 int main(void)
 {
     return RUN_TESTS("damaged maps", the_verifier_names_each_kind_of_damage,
+                     the_verifier_makes_no_system_call_for_an_entry,
+                     the_verifier_fills_no_hole_that_a_cell_or_a_key_leads_into,
                      calls_on_a_damaged_map_fail_with_a_cause,
                      the_verifier_finds_nothing_wrong_with_a_busy_map);
 }
