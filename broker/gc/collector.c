@@ -48,8 +48,9 @@ void collector_start(struct collector *collector)
 
 static void set_phase(struct heap *heap, uint64_t cycle, enum gc_phase phase)
 {
-    /* Commit point of each phase. Pairs with gc_state. */
-    atomic_store(&heap->header->gc.state, cycle << GC_PHASE_BITS | phase);
+    /* Commit point of each phase. Pairs with gc_state. A thread colours a new object and then reads
+     * the state again, so either it sees a new cycle, or that cycle's loads see the colour. */
+    store_fenced(&heap->header->gc.state, cycle << GC_PHASE_BITS | phase);
 }
 
 static void next_phase(struct heap *heap, enum gc_phase phase)

@@ -161,7 +161,8 @@ void mark_hazards(struct marker *marker)
     mutex_logs_each_collected(heap, mark_saved, marker);
     for (uint32_t slot = 1, count = heap_thread_count(heap); slot < count; slot++) {
         const struct thread *thread = &heap->threads[slot];
-        for (unsigned i = 0; i < HAZARDS; i++) {
+        /* Backwards, so that the load of the last acquires the others. Pairs with hazards_set. */
+        for (unsigned i = HAZARDS; i-- > 0;) {
             shm_ref ref = atomic_load(&thread->hazards[i]);
             struct object object;
             if (!lifetime_is_collected(object_find(heap, ref, &object)))

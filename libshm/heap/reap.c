@@ -133,7 +133,7 @@ bool reap_orphans(struct heap *heap)
     struct heap_header *header = heap->header;
     if (!lock_acquire(heap, &header->reaper))
         return false;
-    atomic_store(&header->orphans, 0);
+    store_fenced(&header->orphans, 0);
     bool done = reap_locked(heap);
     if (!done)
         atomic_store(&header->orphans, 1);

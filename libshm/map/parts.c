@@ -96,6 +96,7 @@ void part_prefetch(const struct heap *heap, shm_ref ref)
 
 void part_free(struct map *map, shm_ref ref)
 {
+    fence_before_reuse(); /* This thread may be the next to use the slot, with no scan between. */
     struct mcache *cache = map->cache;
     struct part_slot slot;
     if (!part_find(map->heap, ref, &slot)) {

@@ -57,12 +57,25 @@ static inline void full_fence(void)
 #endif
 }
 
-/* Makes the sequentially consistent exchange before it a full fence, which on x86-64 it is anyway.
- */
+/* Makes the sequentially consistent write before it a full fence, which on x86-64 it is anyway. */
 static inline void fence_after_exchange(void)
 {
 #if !defined(__x86_64__)
     full_fence();
+#endif
+}
+
+/* A store that every later load follows. A sequentially consistent one is ordered only before loads
+ * of that kind, and an acquire load may pass it. */
+#define store_fenced(place, value) (atomic_store(place, value), fence_after_exchange())
+
+/* Comes before plain stores to memory that has been freed, and that a map's reader may still be
+ * copying. If the reader sees one of them, it then sees that its entry has gone. Pairs with the
+ * fence in item_is_current. It takes no instruction on x86-64. */
+static inline void fence_before_reuse(void)
+{
+#ifndef SHM_UNDER_TSAN
+    atomic_thread_fence(memory_order_release);
 #endif
 }
 

@@ -47,6 +47,7 @@ static bool scan_on(struct mcache *cache, unsigned span_class)
         _Atomic uint8_t *slots = (void *)(cache->base + span->slots);
         uint32_t first = spans->freeindex;
         uint64_t free = slots_free_word(slots, first, nelems);
+        fence_before_reuse();
         spans->freeindex += SLOTS_PER_WORD;
         if (free) {
             bin->alloc_cache = free;
@@ -196,6 +197,7 @@ static bool offer_one_slot(struct mcache *cache, unsigned span_class, uint32_t i
     for (uint32_t passed = 0; passed < nelems; passed += SLOTS_PER_WORD) {
         *first = *first < nelems ? *first : 0;
         uint64_t free = slots_free_word(slots, *first, nelems);
+        fence_before_reuse();
         if (free) {
             bin->alloc_cache = free & -free;
             bin->first = (struct shm_inline_slot){span->start + *first * bin->size, slots + *first};

@@ -29,10 +29,10 @@ static inline void thread_set_cache(struct mcache *cache)
 
 static inline void section_enter(struct mcache *cache)
 {
-    /* Sequentially consistent, as is gc_state: either the broker sees the section, or the section
-     * sees the phase that the broker set before it looked. */
+    /* Either the broker sees the section, or the section's loads see all that came before the
+     * broker looked: the phase that it had set, and the removal of any reference. */
     if (cache->state->depth++ == 0)
-        atomic_store(&cache->slot->section, atomic_load(&cache->heap->header->gc.epoch));
+        store_fenced(&cache->slot->section, atomic_load(&cache->heap->header->gc.epoch));
 }
 
 static inline void section_leave(struct mcache *cache)

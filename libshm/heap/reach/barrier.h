@@ -18,7 +18,8 @@
 #include "heap/base/gc.h"
 
 /* The last store is sequentially consistent, as is gc_state. So either a cycle sees the hazards, or
- * the thread sees that the cycle has begun. */
+ * the thread sees that the cycle has begun. That holds for the first hazard too, because
+ * mark_hazards reads the second one before it. */
 static inline void hazards_set(struct thread *thread, uint64_t first, uint64_t second)
 {
     store_release(&thread->hazards[0], first);

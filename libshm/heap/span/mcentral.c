@@ -180,6 +180,7 @@ static void drop_if_stale(struct heap *heap, unsigned span_class, unsigned set, 
 {
     struct span_view view;
     spanset_remove(heap, set, id);
+    fence_after_exchange();
     if (is_unowned(heap, span_class, id, &view))
         spanset_push(heap, set, id);
 }

@@ -40,6 +40,7 @@ static bool take_pages(struct shard_tx *tx, uint32_t page, uint32_t count,
         return false;
     if (fresh->end > page + count)
         pages_mark_ahead(space, page + count, fresh->end);
+    fence_before_reuse();
     return true;
 }
 

@@ -280,7 +280,7 @@ static void free_cells(struct heap *heap, uint32_t record)
 
 void tables_sweep(struct heap *heap)
 {
-    atomic_store(&heap->header->mheap.unfreed_records, 0);
+    store_fenced(&heap->header->mheap.unfreed_records, 0);
     for (uint32_t page = 0; (page = record_next_page(heap, RECORD_CELLS, page + 1));) {
         uint32_t record = page * RECORDS_PER_PAGE;
         if (!cells_are_in_use(heap, record))
