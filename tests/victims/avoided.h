@@ -14,10 +14,6 @@ enum {
     /* An abort takes back the signal that a timed wait is waiting for. The wait then times out. */
     TIMED_WAIT_MEETS_UNDONE_SIGNAL = 0,
 
-    /* A stop lasts for seconds. Two such stops in the mcentrals' locks can stall the broker, and
-     * one in the reaper's lock can make shm_free refuse a large object. */
-    STOPS_LAST_SECONDS = 0,
-
     /* The program frees an object that a dead holder's transaction was going to free. The reaper
      * may then cancel the shm_tx_free of the next object in that slot. */
     DEAD_HOLDERS_FREE_IS_OVERTAKEN = 0,
@@ -25,10 +21,6 @@ enum {
     /* Two processes each ask for over half of the heap. While the loser is stopped, others are told
      * that the heap is full. */
     REQUESTS_FOR_HALF_THE_HEAP_RACE = 0,
-
-    /* After a _Fork and a collection, a second thread of the parent holds an object that the child
-     * has yet to take its hold on. The child is refused with ESTALE. */
-    HOLD_IS_DOUBLED_AFTER_RAW_FORK = 0,
 };
 
 #endif

@@ -3,7 +3,6 @@
 #include "tests/victims/interrupt.h"
 
 #include "tests/support/support.h"
-#include "tests/victims/avoided.h"
 #include "tests/victims/hook.h"
 
 #include <fcntl.h>
@@ -12,7 +11,7 @@
 enum {
     SHORTEST_STOP_US = 32,
     STOPS_PER_LONG_STOP = 1500,
-    LONG_STOP_MS = STOPS_LAST_SECONDS ? 3000 : 400, /* the broker goes round a lock after 250 */
+    LONG_STOP_MS = 3000, /* the broker goes round a lock after 250, and a client after 2,000 */
     MOST_ODDS = 256,
 };
 

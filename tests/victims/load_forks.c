@@ -49,7 +49,7 @@ static void fork_raw(shm_ref parcel, uint64_t tag)
             WAIT_UNTIL_WITHIN(PATIENCE_MS / 2, getppid() != parent);
         _exit(0);
     }
-    bool doubles = HOLD_IS_DOUBLED_AFTER_RAW_FORK;
+    bool doubles = one_in(2);
     if (doubles)
         double_hold(parcel);
     victim_join(child);
