@@ -43,11 +43,12 @@ inline mark_hazard()
     }
 }
 
+/* Each thread's second hazard is read before its first. */
 inline mark_hazards()
 {
     do
-    :: atomic { i < 4 && !hazard[i] -> i++ }
-    :: atomic { i < 4 && hazard[i] -> found = hazard[i] } mark_hazard()
+    :: atomic { i < 4 && !hazard[i ^ 1] -> i++ }
+    :: atomic { i < 4 && hazard[i ^ 1] -> found = hazard[i ^ 1] } mark_hazard()
     :: atomic { i == 4 -> i = 0; break }
     od
 }
