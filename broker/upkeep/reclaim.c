@@ -7,6 +7,7 @@
 #include "heap/base/clients.h"
 #include "heap/base/lock.h"
 #include "heap/base/mailbox.h"
+#include "heap/page/dirty.h"
 #include "heap/page/fixalloc.h"
 #include "heap/page/pagealloc.h"
 #include "heap/reap.h"
@@ -61,6 +62,8 @@ static void begin_round_if_due(struct reclaimer *reclaimer)
 
 static void end_round(struct reclaimer *reclaimer)
 {
+    /* This takes in the pages that were returned, and any that a client of release 1.1 has used. */
+    dirty_recount(reclaimer->heap, 0);
     if (reclaimer->trim) {
         atomic_store(&reclaimer->heap->header->mailbox.trims_done, reclaimer->trim);
         mailbox_answer(reclaimer->heap);

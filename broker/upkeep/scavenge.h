@@ -1,10 +1,4 @@
-/* The scavenger's steps: giving free pages back to the kernel. Only the broker runs them.
- *
- * A run is punched with its chunk locked, and then marked clean. If the broker is killed in
- * between, or its kernel cannot punch holes, the run just stays dirty.
- *
- * A kernel page may hold several of the heap's. Runs are always whole kernel pages, so a free page
- * stays dirty until those that share its kernel page are free too. */
+/* The scavenger's steps: giving idle pages back to the kernel. Only the broker runs them. */
 #ifndef SHM_BROKER_UPKEEP_SCAVENGE_H
 #define SHM_BROKER_UPKEEP_SCAVENGE_H
 

@@ -18,6 +18,8 @@
 #include "heap/base/heap_clock.h"
 #include "heap/base/mailbox.h"
 #include "heap/page/charge.h"
+#include "heap/page/dirty.h"
+#include "heap/reach/roots.h"
 #include "heap/reap.h"
 #include "heap/table/table.h"
 #include "os/clock.h"
@@ -253,6 +255,7 @@ struct upkeep *upkeep_start(struct heap *heap, void (*report)(const char *line))
         return NULL;
     }
     atomic_fetch_add(&heap->header->counters.broker_starts, 1);
+    dirty_recount(heap, 0); /* Release 1.1 kept no count. */
     heap_clock_start(heap);
     heap_clock_record(heap);
     collector_init(&upkeep->collector, heap);

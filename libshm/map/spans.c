@@ -30,10 +30,7 @@ static bool find_cell(struct map *map, const struct span_view *view, uint32_t in
 
 static bool is_sparse(const struct span_view *view)
 {
-    uint32_t free = 0;
-    for (uint32_t first = 0; first < view->nelems; first += SLOTS_PER_WORD)
-        free += count_bits(slots_free_word(view->slots, first, view->nelems));
-    return 3 * free > view->nelems;
+    return 3 * slots_count_free(view->slots, view->nelems) > view->nelems;
 }
 
 /* False if there is no room for the copy. */

@@ -218,6 +218,11 @@ bool mem_unused(int fd, uint64_t offset, uint64_t bytes)
     return change_file(fd, FALLOC_FL_PUNCH_HOLE, offset, bytes);
 }
 
+bool mem_unused_mapped(void *address, size_t bytes)
+{
+    return madvise(address, bytes, MADV_REMOVE) == 0;
+}
+
 bool mem_unused_keep_blocks(int fd, uint64_t offset, uint64_t bytes)
 {
     return change_file(fd, FALLOC_FL_ZERO_RANGE, offset, bytes);

@@ -66,6 +66,9 @@ bool mem_charge(int fd, char *base, uint64_t offset, uint64_t bytes);
  * resident, and ext4 can lose later writes to it. False if it cannot be done. */
 bool mem_unused(int fd, uint64_t offset, uint64_t bytes);
 
+/* As mem_unused, through a writable mapping. It fails if the process has locked that. */
+bool mem_unused_mapped(void *address, size_t bytes);
+
 /* As mem_unused for a file on disk, whose blocks stay allocated so that a write cannot fail. */
 bool mem_unused_keep_blocks(int fd, uint64_t offset, uint64_t bytes);
 

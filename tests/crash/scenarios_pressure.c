@@ -6,7 +6,7 @@
 #include "heap/span/sweep.h"
 #include "tests/crash/scenario.h"
 
-enum { LOW_LIMIT = 2 << 20, LIMIT_PER_POOL = 10 };
+enum { LOW_LIMIT = 2 << 20, LIMIT_PER_POOL = 10, LONGEST_HOLE = 1536 << 10 };
 
 /* ---- Budgets ---- */
 
@@ -17,13 +17,13 @@ static void go_without_a_budget(void)
     mcache_of(world.heap)->budget.wait = UINT32_MAX;
 }
 
-static void borrow_a_new_span(void)
+static void use_a_new_span_once(void)
 {
     go_without_a_budget();
     TRACE_MAKING(shm_alloc(world.heap, MEDIUM));
 }
 
-static void borrow_the_same_span_again(void)
+static void use_the_same_span_again(void)
 {
     go_without_a_budget();
     keep(MEDIUM / 4);
@@ -31,7 +31,7 @@ static void borrow_the_same_span_again(void)
     TRACE_MAKING(shm_alloc(world.heap, MEDIUM / 4));
 }
 
-static void borrow_for_a_collected_object(void)
+static void use_a_span_for_a_collected_object(void)
 {
     go_without_a_budget();
     keep_rooted(SMALL, 1);
@@ -107,6 +107,28 @@ static void raise_the_limit(void)
     require_ok(shm_set_limit(world.heap, world.view.capacity / 2));
 }
 
+/* Leaves idle pages in two chunks, in runs that are too short for LONGEST_HOLE and a page. The
+ * victim must punch them, under a limit that is lowered to what is in use and its object. */
+static void leave_idle_pages(void)
+{
+    shm_ref holes[3];
+    for (size_t i = 0; i < COUNT_OF(holes); i++) {
+        holes[i] = require_ref(shm_calloc(world.heap, 1, LONGEST_HOLE));
+        *(char *)shm_ptr(world.heap, holes[i]) = 1;
+        keep(LARGE);
+    }
+    for (size_t i = 0; i < COUNT_OF(holes); i++)
+        require_ok(shm_free(world.heap, holes[i]));
+    require_ok(shm_flush(world.heap));
+    require_ok(shm_set_limit(world.heap, 2 * LONGEST_HOLE));
+}
+
+static void punch_before_growing(void)
+{
+    warm_up();
+    TRACE_MAKING(shm_calloc(world.heap, 1, LONGEST_HOLE + PAGE_BYTES));
+}
+
 /* ---- Busy locks ---- */
 
 /* The victim keeps the lock itself, in a transaction that stands for another thread's. */
@@ -131,7 +153,7 @@ static void free_and_then_sweep(struct shard_tx *busy, shm_ref ref)
     sweep_changed(busy->heap);
 }
 
-static void retire_a_span(void)
+static void half_free_a_span(void)
 {
     shm_ref ref = doom(keep(SMALL * 2));
     struct shard_tx busy = keep_busy(span_of(ref)->home - 1);
@@ -180,12 +202,14 @@ const struct scenario pressure_scenarios[] = {
      raise_the_limit, .race = raise_the_limit, .in_flight = 1, .limit = LOW_LIMIT},
     {"wait for the collector at the limit", allocate_at_the_limit, leave_garbage, raise_the_limit,
      .race = raise_the_limit, .until = (void (*)(void))broker_wait_nap, .limit = LOW_LIMIT},
-    {"borrow a new span", borrow_a_new_span, .in_flight = 1},
-    {"borrow the same span again", borrow_the_same_span_again, .in_flight = 1},
-    {"borrow for a collected object", .victim = borrow_for_a_collected_object},
+    {"punch idle pages before growing", punch_before_growing, leave_idle_pages, raise_the_limit,
+     .race = raise_the_limit, .in_flight = 1},
+    {"take a new single-use span", use_a_new_span_once, .in_flight = 1},
+    {"take the same single-use span again", use_the_same_span_again, .in_flight = 1},
+    {"take a single-use span for a collected object", .victim = use_a_span_for_a_collected_object},
     {"draw a budget", draw_a_budget, .race = draw_most_of_the_pool,
      .on_death = require_the_pool_is_not_overdrawn},
-    {"retire a span whose shard is busy", .victim = retire_a_span},
+    {"half free a span whose shard is busy", .victim = half_free_a_span},
     {"free a small span in a busy chunk", .victim = free_a_small_span_in_a_busy_chunk},
     {"free a large span in a busy chunk", .victim = free_a_large_span_in_a_busy_chunk},
     {"free a region in a busy chunk", .victim = free_a_region_in_a_busy_chunk},

@@ -3,6 +3,10 @@
 #include "tests/crash/survivor.h"
 
 #include "broker/upkeep/upkeep.h"
+#include "client/handle/handle.h"
+#include "heap/base/clients.h"
+#include "heap/page/dirty.h"
+#include "heap/page/shard_tx.h"
 #include "inspect/verify.h"
 #include "tests/crash/accounting.h"
 #include "tests/crash/inline_broker.h"
@@ -114,13 +118,25 @@ static void free_manual_objects(const struct scenario *scenario)
     require_msg(strays <= scenario->in_flight, "%u manual objects have leaked", strays);
 }
 
+/* A new broker would count them afresh, so this comes before it. */
+static void require_dirty_pages_counted(void)
+{
+    struct heap *heap = &world.heap->heap;
+    clients_retire_dead(heap);
+    shards_repair(heap);
+    uint64_t bound = dirty_bound(heap);
+    require_le(dirty_recount(heap, 0), bound);
+}
+
 void survivor_check(const struct scenario *scenario, enum first_comer first_comer)
 {
     if (scenario->on_death)
         scenario->on_death();
     require_verified(VERIFY_USUAL);
-    if (first_comer == SURVIVOR_FIRST)
+    if (first_comer == SURVIVOR_FIRST) {
         make_progress(scenario);
+        require_dirty_pages_counted();
+    }
     struct upkeep *upkeep = start_broker();
     if (first_comer == BROKER_FIRST)
         make_progress(scenario);

@@ -18,9 +18,6 @@ enum {
      * may then cancel the shm_tx_free of the next object in that slot. */
     DEAD_HOLDERS_FREE_IS_OVERTAKEN = 0,
 
-    /* Two processes each ask for over half of the heap. While the loser is stopped, others are told
-     * that the heap is full. */
-    REQUESTS_FOR_HALF_THE_HEAP_RACE = 0,
 };
 
 #endif

@@ -57,7 +57,7 @@ static void operate(void)
         ref = allocate(some_size());
     }
     discard(atomic_exchange(&cells[below(CELLS)], ref));
-    if (REQUESTS_FOR_HALF_THE_HEAP_RACE && one_in(100))
+    if (one_in(100))
         require_ok(shm_free(heap, shm_calloc(heap, 5, load_limit / 8)));
     risk_objects(-1);
 }

@@ -75,7 +75,6 @@ static inline bool colour_stands(struct mcache *cache, uint64_t state)
 struct making {
     const struct new_request *request;
     uint32_t granules;
-    enum scanning scanning;
     bool stands; /* out */
 };
 
@@ -87,10 +86,13 @@ static ALWAYS_INLINE void make_live(struct mcache *cache, struct shm_inline_slot
     struct mspan *span = large ? large : mcache_span_of(cache, taken.ref);
     if (large) {
         store_release(&span->nrefs, request->nrefs);
-    } else if (making->scanning == SCAN) {
+    } else if (span_class_is_scan(span_class)) {
         _Atomic uint8_t *slots = (void *)(cache->base + span->slots);
         mspan_set_nrefs(slots, span_class, (size_t)(taken.slot - slots), request->nrefs);
     }
+    /* At the limit a tiny object may get a slot of another class, which it then has to itself. */
+    if (making->granules && span_class != span_class_of(size_class_of(TINY_BLOCK), NOSCAN))
+        making->granules = 0;
     uint8_t bits = making->granules ? tiny_end_bit(making->granules) : 0;
     if (request->kind != OBJECT_PLAIN) {
         request->prepare(cache->base + taken.ref, request->context);
@@ -107,14 +109,14 @@ static ALWAYS_INLINE void make_live(struct mcache *cache, struct shm_inline_slot
 static ALWAYS_INLINE enum attempt try_new(struct mcache *cache, const struct new_request *request,
                                           shm_ref *ref)
 {
-    struct making making = {request, tiny_granules(request),
-                            request->nrefs > 0 || request->kind != OBJECT_PLAIN ? SCAN : NOSCAN,
-                            false};
+    struct making making = {request, tiny_granules(request), false};
+    enum scanning scanning = request->nrefs > 0 || request->kind != OBJECT_PLAIN ? SCAN : NOSCAN;
     size_t size = making.granules ? TINY_BLOCK : request->size;
     bool zeroed = !request->unzeroed || size <= TINY_BLOCK ||
                   (unlikely(cache->debug) && size <= MAX_SMALL_SIZE);
-    struct slot_request slot = {size, 1, zeroed ? ZEROED : ANY_CONTENTS, request->caller};
-    shm_ref made = mcache_take(cache, &slot, FOR_COLLECTED, making.scanning, make_live, &making);
+    struct slot_request slot = {size, 1, zeroed ? ZEROED : ANY_CONTENTS, request->caller,
+                                request->kind != OBJECT_PLAIN};
+    shm_ref made = mcache_take(cache, &slot, FOR_COLLECTED, scanning, make_live, &making);
     if (!made)
         return NO_ROOM;
     if (!making.stands) {

@@ -6,6 +6,7 @@
 #include "client/diagnose/profile.h"
 #include "client/handle/reconnect.h"
 #include "heap/page/prefault.h"
+#include "heap/page/punch.h"
 #include "heap/span/sweep.h"
 
 /* A thread releases its empty spans each time that it has grown the heap by this much. It does not
@@ -43,6 +44,12 @@ static void prefault(struct mcache *cache, struct growth growth, uint32_t page,
         return; /* Every page was dirty after all. */
     credit_spend(&cache->growth.credit, cache->heap, growth, page, fresh);
     prefault_run(cache->heap, fresh);
+    /* Another process may have punched the free pages ahead, and stopped counting them, before the
+     * prefault. Then they go back again. */
+    struct pagealloc *space = &cache->heap->objects;
+    uint32_t end = page + growth.npages;
+    if (unlikely(fresh.end > end && !pagealloc_all_dirty(space, end, fresh.end - end)))
+        punch_pages(cache->heap, space, end, fresh.end);
 }
 
 static enum mheap_result take_fresh_span(struct mcache *cache, struct span_request *request,

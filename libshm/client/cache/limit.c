@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "client/cache/explain.h"
 #include "client/cache/grow.h"
 #include "client/cache/lifecycle.h"
 #include "client/handle/broker_wait.h"
@@ -13,14 +14,12 @@
 #include "heap/base/lock.h"
 #include "heap/base/mailbox.h"
 #include "heap/base/threads.h"
-#include "heap/page/charge.h"
 #include "heap/reap.h"
 #include "heap/span/sweep.h"
 #include "heap/table/site.h"
 #include "heap/table/table.h"
 #include "os/clock.h"
 #include "os/error.h"
-#include "os/size.h"
 
 enum {
     COLLECTOR_PATIENCE_MS = 2000,
@@ -32,9 +31,6 @@ enum {
 };
 
 #define REST_PER_CLIENT (MILLISECOND / 5)
-
-/* No allocation takes this much of the limit beyond its size, with its span and its records. */
-#define LARGEST_SPAN_OVERHEAD ((uint64_t)256 << 10)
 
 /* ---- Freeing without the broker ---- */
 
@@ -90,6 +86,7 @@ struct shortage {
     uint64_t cycle;  /* that is being waited for, or 0 */
     uint32_t cycles; /* that have ended since another waiter was last served */
     uint32_t served; /* queue.served when that was */
+    bool has_seen_cycle;
 };
 
 static bool may_have_garbage(const struct heap *heap)
@@ -133,6 +130,7 @@ static enum garbage follow_collector(struct shortage *shortage)
     if (shortage->cycle && gc_cycles_completed(gc_state(heap)) >= shortage->cycle) {
         shortage->cycle = 0;
         shortage->cycles++;
+        shortage->has_seen_cycle = true;
     }
     if (served != shortage->served)
         shortage->cycles = 0;
@@ -185,9 +183,12 @@ static bool wait_for_room(struct shortage *shortage, uint32_t pages)
         memory_queue_stay(&shortage->waiting);
         /* Those ahead may be waiting for a collection that this thread's section holds up. */
         cache->at_limit.ignores_queue = shortage->garbage == GARBAGE_OUT_OF_REACH;
+        /* A wider slot wastes memory, so a collection gets its chance first. */
+        cache->at_limit.takes_any_slot =
+            shortage->garbage != GARBAGE_AWAITED || shortage->has_seen_cycle;
         bool its_turn = !grow_must_wait(cache, pages);
         bool served = its_turn && reclaim_and_try(shortage);
-        cache->at_limit.ignores_queue = false;
+        cache->at_limit.ignores_queue = cache->at_limit.takes_any_slot = false;
         if (served)
             return true;
         /* A waiter that had lost its ticket may have come back ahead during the attempt. */
@@ -207,36 +208,6 @@ static bool wait_for_room(struct shortage *shortage, uint32_t pages)
 }
 
 /* ---- Refusing ---- */
-
-static void explain_full(struct heap *heap, size_t size)
-{
-    uint64_t limit = heap_limit(heap);
-    uint64_t in_use = heap_bytes_in_use(heap);
-    bool host_is_full = charge_is_needed(heap) && in_use + size + LARGEST_SPAN_OVERHEAD <= limit;
-    if (host_is_full)
-        mailbox_request_trim(heap); /* free pages elsewhere in the heap take room too */
-    if (heap_can_never_fit(heap, size))
-        error_set(ENOMEM,
-                  "%zu bytes is more than the heap's whole limit of %s; ask for less, or raise it "
-                  "with `shmctl limit`",
-                  size, size_format(limit).text);
-    else if (host_is_full)
-        error_set(ENOMEM,
-                  "no room for %zu bytes, though only %s of %s is in use: the host has "
-                  "vm.overcommit_memory=2, so see Committed_AS in /proc/meminfo, and free some "
-                  "memory or add swap",
-                  size, size_format(in_use).text, size_format(limit).text);
-    else if (size > MAX_SMALL_SIZE && in_use + round_up(size, PAGE_BYTES) <= limit)
-        error_set(ENOMEM,
-                  "no run of free pages holds %zu bytes, though only %s of %s is in use; free "
-                  "neighbouring objects, or give shmd a larger --capacity",
-                  size, size_format(in_use).text, size_format(limit).text);
-    else
-        error_set(ENOMEM,
-                  "no room for %zu bytes: %s of the heap's limit of %s is in use; free some, see "
-                  "who holds it with shmstat, or raise it with `shmctl limit`",
-                  size, size_format(in_use).text, size_format(limit).text);
-}
 
 static void refuse(const struct shortage *shortage, size_t size)
 {

@@ -82,6 +82,7 @@ struct growth_history {
 /* What the thread has done when the heap had no room. See limit.c. */
 struct at_limit {
     bool ignores_queue;        /* it has given up waiting its turn, and tries once more */
+    bool takes_any_slot;       /* it would be refused otherwise, so one of another class will do */
     uint64_t swept_cycle;      /* the latest that it has helped to sweep */
     uint64_t next_death_check; /* by clock_coarse */
 };

@@ -12,6 +12,8 @@
  * refill to the end of that one allocation. */
 #include "client/cache/refill.h"
 
+#include <stdalign.h>
+
 #include <string.h>
 
 #include "client/cache/grow.h"
@@ -282,6 +284,24 @@ bool mcache_refill(struct mcache *cache, unsigned span_class)
             return next == NO_BUDGET && take_for_single_use(cache, span_class);
     }
     return true;
+}
+
+/* An object with no references may lie in a scan span, but not the reverse. */
+unsigned mcache_refill_other(struct mcache *cache, unsigned span_class, size_t align)
+{
+    if (!cache->at_limit.takes_any_slot)
+        return 0;
+    /* The object must be no less aligned than it would be in its own class, up to malloc's 16. */
+    uint32_t size = span_class_info(span_class)->size;
+    align = max_u64(align, min_u32(size & -size, alignof(max_align_t)));
+    for (unsigned other = span_class & ~1U; other < SPAN_CLASSES; other++) {
+        bool can_take = other != span_class && span_class_info(other)->size % align == 0 &&
+                        (span_class_is_scan(other) || !span_class_is_scan(span_class));
+        if (can_take && mcentral_may_have_room(cache->heap, other) &&
+            (!shm_inline_is_empty(&cache->fast.bins[other]) || mcache_refill(cache, other)))
+            return other;
+    }
+    return 0;
 }
 
 struct shm_inline_slot mcache_take_zeroed(struct mcache *cache, unsigned span_class)

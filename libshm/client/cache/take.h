@@ -12,6 +12,7 @@ struct slot_request {
     size_t size, align;
     enum contents contents;
     const void *caller;
+    bool needs_own_class; /* even at the limit */
 };
 
 enum slot_use {
@@ -43,6 +44,17 @@ static ALWAYS_INLINE shm_ref take_large(struct mcache *cache, const struct slot_
     return ref;
 }
 
+static ALWAYS_INLINE struct shm_inline_slot take_from_bin(struct mcache *cache, unsigned span_class,
+                                                          enum contents contents)
+{
+    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
+    if (contents == ZEROED)
+        return mcache_take_zeroed(cache, span_class);
+    return !shm_inline_is_empty(bin) || mcache_refill(cache, span_class)
+               ? shm_inline_take(bin)
+               : (struct shm_inline_slot){0};
+}
+
 static ALWAYS_INLINE shm_ref take_small(struct mcache *cache, const struct slot_request *request,
                                         enum slot_use use, enum scanning scanning, slot_filler fill,
                                         void *context)
@@ -54,14 +66,15 @@ static ALWAYS_INLINE shm_ref take_small(struct mcache *cache, const struct slot_
     while ((size_classes[size_class].size & (request->align - 1)) != 0)
         size_class++;
     unsigned span_class = span_class_of(size_class, scanning);
-    struct shm_inline_slot taken = {0};
-    struct shm_inline_bin *bin = &cache->fast.bins[span_class];
-    if (request->contents == ZEROED)
-        taken = mcache_take_zeroed(cache, span_class);
-    else if (!shm_inline_is_empty(bin) || mcache_refill(cache, span_class))
-        taken = shm_inline_take(bin);
-    if (!taken.ref)
-        return 0;
+    struct shm_inline_slot taken = take_from_bin(cache, span_class, request->contents);
+    if (unlikely(!taken.ref)) {
+        span_class =
+            request->needs_own_class ? 0 : mcache_refill_other(cache, span_class, request->align);
+        if (!span_class)
+            return 0;
+        taken = take_from_bin(cache, span_class, request->contents);
+    }
+    const struct shm_inline_bin *bin = &cache->fast.bins[span_class];
     if (unlikely(cache->debug))
         debug_open_slot(&cache->debugger, taken.ref, use == FOR_MANUAL ? request->size : bin->size,
                         bin->size);

@@ -429,6 +429,8 @@ struct mheap {
     _Alignas(CACHE_LINE) _Atomic uint32_t reclaim_cursor; /* hint: see sweep_before_growth */
     _Atomic uint32_t unfreed_records; /* hint: an entry or cells of a table await freeing */
     _Atomic uint32_t site_pages;      /* hint: those with sites of attached clients */
+    /* Derived: their sum, modulo 2^64, is at least the number of dirty pages. See dirty.h. */
+    _Atomic uint64_t dirtied, dirty_base;
     /* Truth: the pages that each shard has taken, less those that it has freed, modulo 2^32. Their
      * sum is what counts against the limit. */
     _Alignas(CACHE_LINE) _Atomic uint32_t in_use[MHEAP_SHARDS];

@@ -105,6 +105,14 @@ static inline uint32_t count_bits(uint64_t word)
     return (uint32_t)(((word + (word >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56);
 }
 
+static inline uint32_t slots_count_free(const _Atomic uint8_t *slots, uint32_t nelems)
+{
+    uint32_t count = 0;
+    for (uint32_t first = 0; first < nelems; first += SLOTS_PER_WORD)
+        count += count_bits(slots_free_word(slots, first, nelems));
+    return count;
+}
+
 static inline bool slot_is_collected(uint8_t slot)
 {
     return slot & SLOT_COLOUR;

@@ -57,7 +57,7 @@ bool charge_pages(struct heap *heap, const struct pagealloc *space, uint32_t pag
         return true;
 
     /* The part that was charged is all the room that the host had, so give it back at once. Pages
-     * of records stay, for the reason given in scavenge.c. */
+     * of records stay, for the reason given in punch.h. */
     uint64_t unit = (uint64_t)getpagesize();
     uint64_t start = round_up(offset, unit), end = (offset + bytes) / unit * unit;
     if (space == &heap->objects && start < end)

@@ -6,6 +6,7 @@
 
 #include "heap/base/clients.h"
 #include "heap/base/lock.h"
+#include "heap/page/dirty.h"
 #include "heap/page/footprint.h"
 #include "heap/page/pagealloc.h"
 #include "heap/page/shard_tx.h"
@@ -54,7 +55,7 @@ static bool prepare_chunk(struct heap *heap, struct pagealloc *space, uint32_t p
         return false;
     bool locked = shard_tx_lock_pages(&tx, space, page, count, NULL);
     if (locked)
-        pagealloc_set_dirty(space, page, count);
+        dirty_mark(heap, space, page, count);
     return shard_tx_end(&tx, locked);
 }
 

@@ -1,5 +1,6 @@
 /* The page allocator. */
 #include "heap/page/pagealloc.h"
+#include "heap/base/slots.h"
 
 enum { WORD_BITS = 64 };
 
@@ -254,6 +255,27 @@ void pagealloc_set_dirty(struct pagealloc *space, uint32_t page, uint32_t count)
 void pagealloc_set_clean(struct pagealloc *space, uint32_t page, uint32_t count)
 {
     fill(space, DIRTY, page, count, ALL_CLEAR);
+}
+
+static uint32_t count_dirty(const struct pagealloc *space, uint32_t page, uint32_t end,
+                            bool only_free)
+{
+    uint32_t count = 0;
+    for (; page < end; page = next_multiple(page, WORD_BITS)) {
+        uint64_t taken = only_free ? racy_load(word_of(space, TAKEN, page)) : 0;
+        count += count_bits(racy_load(word_of(space, DIRTY, page)) & ~taken & mask_of(page, end));
+    }
+    return count;
+}
+
+uint32_t pagealloc_count_dirty(const struct pagealloc *space, uint32_t page, uint32_t end)
+{
+    return count_dirty(space, page, end, false);
+}
+
+uint32_t pagealloc_count_idle(const struct pagealloc *space, uint32_t page, uint32_t end)
+{
+    return count_dirty(space, page, end, true);
 }
 
 bool pagealloc_all_dirty(const struct pagealloc *space, uint32_t page, uint32_t count)

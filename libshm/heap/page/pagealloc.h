@@ -69,6 +69,11 @@ void pagealloc_set_clean(struct pagealloc *space, uint32_t page, uint32_t count)
 bool pagealloc_all_dirty(const struct pagealloc *space, uint32_t page, uint32_t count);
 bool pagealloc_any_dirty(const struct pagealloc *space, uint32_t page, uint32_t count);
 
+/* How many pages of [page, end) are dirty, and how many are both dirty and free. Without the lock
+ * the answer is a hint. */
+uint32_t pagealloc_count_dirty(const struct pagealloc *space, uint32_t page, uint32_t end);
+uint32_t pagealloc_count_idle(const struct pagealloc *space, uint32_t page, uint32_t end);
+
 /* The first clean page of [page, end), and the first dirty one; `end` if there is none. */
 uint32_t pagealloc_first_clean(const struct pagealloc *space, uint32_t page, uint32_t end);
 uint32_t pagealloc_first_dirty(const struct pagealloc *space, uint32_t page, uint32_t end);

@@ -2,14 +2,50 @@
 #include "heap/page/pages.h"
 
 #include "heap/page/charge.h"
+#include "heap/base/lock.h"
+#include "heap/page/dirty.h"
 #include "heap/page/pagealloc.h"
+#include "heap/page/resident.h"
 
 /* How often a search may find that others took its run first, before it looks higher up. */
 enum { RACES_PER_CHUNK = 3 };
 
-bool pages_within_limit(const struct heap *heap, uint32_t count)
+/* If it is only for pages that other shards have counted and not committed that there is no room,
+ * the heap is not full. Their holders may be about to roll back, or be stopped before they could.
+ */
+static __attribute__((noinline)) void blame_uncommitted(struct heap *heap, uint32_t count,
+                                                        const struct shard *own)
 {
-    return heap_bytes_in_use(heap) + count * PAGE_BYTES <= heap_limit(heap);
+    /* It is noted if a shard has rolled back since the first look, so that a waiter tries again. */
+    static struct lock no_holder;
+    struct heap_header *header = heap->header;
+    struct lock *lock = NULL;
+    uint64_t committed = 0;
+    for (unsigned i = 0; i < MHEAP_SHARDS; i++) {
+        struct shard *shard = &header->shards[i];
+        uint32_t now = load_acquire(&header->mheap.in_use[i]);
+        uint32_t before = shard == own
+                              ? now
+                              : undo_committed32(heap, &shard->undo, &header->mheap.in_use[i], now);
+        bool has_risen = (int32_t)(now - before) > 0;
+        committed += has_risen ? before : now;
+        lock = has_risen ? &shard->lock : lock;
+    }
+    if (((uint64_t)(uint32_t)committed + count) * PAGE_BYTES <= heap_limit(heap))
+        lock_note_busy(lock ? lock : &no_holder);
+}
+
+static bool fits(struct heap *heap, uint32_t count, const struct shard *own)
+{
+    if (likely(heap_bytes_in_use(heap) + count * PAGE_BYTES <= heap_limit(heap)))
+        return true;
+    blame_uncommitted(heap, count, own);
+    return false;
+}
+
+bool pages_within_limit(struct heap *heap, uint32_t count)
+{
+    return fits(heap, count, NULL);
 }
 
 uint32_t pages_find(struct shard_tx *tx, struct pagealloc *space, uint32_t count, uint32_t align)
@@ -44,12 +80,12 @@ bool pages_take(struct shard_tx *tx, struct pagealloc *space, uint32_t page, uin
      * the last room, at least one then sees the other's pages. */
     count_pages(tx, space, count);
     full_fence();
-    if ((limiting == WITHIN_LIMIT && !pages_within_limit(tx->heap, 0)) ||
+    if ((limiting == WITHIN_LIMIT && !fits(tx->heap, 0, tx->shard)) ||
         !charge_pages(tx->heap, space, page, count))
         return false;
-    pagealloc_set_dirty(space, page, count);
+    dirty_mark(tx->heap, space, page, count);
     undo_take_pages(tx, space, page, count);
-    return true;
+    return resident_make_room(tx) || limiting == PAST_LIMIT;
 }
 
 /* Tells the scavenger to leave these pages alone on its next pass. */
@@ -67,10 +103,10 @@ static void note_freed(const struct pagealloc *space, uint32_t page, uint32_t en
     }
 }
 
-void pages_mark_ahead(struct pagealloc *space, uint32_t page, uint32_t end)
+bool pages_mark_ahead(struct shard_tx *tx, struct pagealloc *space, uint32_t page, uint32_t end)
 {
     note_freed(space, page, end);
-    pagealloc_set_dirty(space, page, end - page);
+    return resident_add_idle(tx, space, page, end - page);
 }
 
 bool pages_free(struct shard_tx *tx, struct pagealloc *space, uint32_t page, uint32_t count)

@@ -3,6 +3,7 @@
 
 #include "heap/base/lock.h"
 #include "heap/page/charge.h"
+#include "heap/page/dirty.h"
 #include "heap/page/pagealloc.h"
 
 /* Each shard that is used keeps a few partly filled pages of records. So threads stay spread over
@@ -48,7 +49,10 @@ static bool begin(struct heap *heap, uint32_t number, struct shard_tx *tx,
     *tx = (struct shard_tx){heap, &heap->header->shards[number], number};
     if (!take(heap, &tx->shard->lock))
         return false;
-    finish(tx, false); /* whatever a dead holder has left */
+    /* A dead holder may have left a change half made, and pages dirty that it had yet to count. */
+    if (unlikely(load_relaxed(&tx->shard->undo.count) != 0))
+        dirty_spoil(heap);
+    finish(tx, false);
     return true;
 }
 
@@ -168,4 +172,9 @@ bool shard_tx_lock_pages(struct shard_tx *tx, const struct pagealloc *space, uin
         }
     }
     return true;
+}
+
+bool shard_tx_has_locked(const struct shard_tx *tx, const struct pagealloc *space, uint32_t page)
+{
+    return load_relaxed(chunk_lock(space, page / CHUNK_PAGES)) == tx->number + 1;
 }

@@ -24,6 +24,9 @@ bool shard_tx_begin_in(struct heap *heap, uint32_t shard, struct shard_tx *tx);
 bool shard_tx_lock_pages(struct shard_tx *tx, const struct pagealloc *space, uint32_t page,
                          uint32_t count, uint32_t *busy_page);
 
+/* True if the shard_tx has locked the chunk of this page, which lies in an open arena. */
+bool shard_tx_has_locked(const struct shard_tx *tx, const struct pagealloc *space, uint32_t page);
+
 /* False if the broker may be punching a table's entries or a space's pages below `end`, because the
  * heap has grown to them since it began. The caller has just read or raised the heap's own bound.
  */

@@ -9,7 +9,8 @@ static void log_entry(struct shard_tx *tx, enum undo_kind kind, uint64_t offset,
     /* The longest shard_tx, which makes a small span and a page for its slot bytes, has under 20
      * entries. The bound matters only if the count is overwritten meanwhile. */
     uint64_t count = min_u64(load_relaxed(&log->count), UNDO_ENTRIES - 1);
-    log->entries[count] = (struct undo_entry){offset << UNDO_KIND_BITS | kind, value};
+    racy_store(&log->entries[count].place, offset << UNDO_KIND_BITS | kind);
+    racy_store(&log->entries[count].value, value);
     /* Pairs with the load in undo_rollback. */
     store_release(&log->count, count + 1);
     atomic_signal_fence(memory_order_seq_cst);
@@ -43,6 +44,16 @@ void undo_commit_by_store32(struct shard_tx *tx, void *place, uint32_t value)
 {
     log_entry(tx, UNDO_COMMIT32, heap_offset_of(tx->heap, place), value);
     racy_store((uint32_t *)place, value);
+}
+
+uint32_t undo_committed32(const struct heap *heap, const struct undo_log *log,
+                          const volatile void *place, uint32_t now)
+{
+    uint64_t wanted = heap_offset_of(heap, place) << UNDO_KIND_BITS | UNDO_WORD32;
+    for (uint64_t i = 0, count = min_u64(load_acquire(&log->count), UNDO_ENTRIES); i < count; i++)
+        if (racy_load(&log->entries[i].place) == wanted)
+            return (uint32_t)racy_load(&log->entries[i].value);
+    return now;
 }
 
 void undo_commit(struct undo_log *log)

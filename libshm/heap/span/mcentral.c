@@ -224,6 +224,12 @@ uint32_t mcentral_cache_span(struct heap *heap, unsigned span_class, uint32_t th
     return id;
 }
 
+bool mcentral_may_have_room(struct heap *heap, unsigned span_class)
+{
+    return spanset_find(heap, spanset_of(span_class, SET_PARTIAL, 0), 0) ||
+           spanset_find(heap, spanset_of(span_class, SET_PARTIAL, 1), 0);
+}
+
 void mcentral_announce(struct heap *heap, uint32_t id)
 {
     struct mspan *span = &heap->spans[id];

@@ -22,6 +22,9 @@ static inline struct lock *mcentral_lock_of(const struct heap *heap, const struc
  * must supply one. */
 uint32_t mcentral_cache_span(struct heap *heap, unsigned span_class, uint32_t thread);
 
+/* False if no unowned span of the class is known to have a free slot. */
+bool mcentral_may_have_room(struct heap *heap, unsigned span_class);
+
 /* Ends the ownership of a small span, by its owner or for a dead one. If it is empty, it is freed.
  */
 void mcentral_uncache_span(struct heap *heap, const struct span_view *view);

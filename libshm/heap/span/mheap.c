@@ -38,8 +38,8 @@ static bool take_pages(struct shard_tx *tx, uint32_t page, uint32_t count,
     *fresh = find_fresh(space, page, count, plan);
     if (!pages_take(tx, space, page, count, WITHIN_LIMIT))
         return false;
-    if (fresh->end > page + count)
-        pages_mark_ahead(space, page + count, fresh->end);
+    if (fresh->end > page + count && !pages_mark_ahead(tx, space, page + count, fresh->end))
+        fresh->end = page + count;
     fence_before_reuse();
     return true;
 }
