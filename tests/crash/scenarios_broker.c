@@ -28,8 +28,8 @@ static void own_one_of_everything(void)
     warm_up();
     keep(SMALL);
     require_ref(shm_region_alloc(shm_region_new(world.heap), SMALL));
-    shm_free(world.heap, shm_alloc(world.heap, MEDIUM));
-    shm_free(world.heap, shm_alloc(world.heap, LARGE));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, MEDIUM)));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, LARGE)));
     require_ok(shm_enter(world.heap));
     TRACE(shm_flush(world.heap));
 }

@@ -64,7 +64,7 @@ static void leave_a_span_unswept(void)
     shm_ref live = world.ledger->first = keep_collected(MEDIUM, 1);
     require_ok(shm_root_set(world.heap, "live", live));
     require_ok(shm_release(world.heap, live));
-    require_ok(shm_release(world.heap, shm_new(world.heap, MEDIUM, 1)));
+    require_ok(shm_release(world.heap, require_ref(shm_new(world.heap, MEDIUM, 1))));
     require_ok(shm_flush(world.heap));
     inline_broker_begin(&world.view);
     inline_broker_collect_until(STAGE_SWEEP);

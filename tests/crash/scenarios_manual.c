@@ -14,7 +14,7 @@ static size_t slots_per_span(size_t size)
 static void allocate_from_the_stack(void)
 {
     warm_up();
-    shm_free(world.heap, shm_alloc(world.heap, SMALL));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, SMALL)));
     TRACE_MAKING(shm_alloc(world.heap, SMALL));
 }
 
@@ -87,8 +87,8 @@ static void free_spans_in_order(void)
 static void reallocate_within_the_cache(void)
 {
     warm_up();
-    shm_free(world.heap, shm_alloc(world.heap, SMALL));
-    shm_free(world.heap, shm_alloc(world.heap, 2 * SMALL));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, SMALL)));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, 2 * SMALL)));
     shm_ref ref = doom(keep(SMALL));
     TRACE_MAKING(shm_realloc(world.heap, ref, 2 * SMALL));
 }
@@ -119,8 +119,8 @@ static void flush_the_cache(void)
 {
     warm_up();
     keep(SMALL);
-    shm_free(world.heap, shm_alloc(world.heap, MEDIUM));
-    shm_free(world.heap, shm_alloc(world.heap, LARGE));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, MEDIUM)));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, LARGE)));
     TRACE(shm_flush(world.heap));
 }
 
@@ -133,7 +133,7 @@ static void allocate_large(void)
 static void allocate_large_from_the_cache(void)
 {
     warm_up();
-    shm_free(world.heap, shm_alloc(world.heap, LARGE));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, LARGE)));
     TRACE_MAKING(shm_alloc(world.heap, LARGE));
 }
 
@@ -202,7 +202,7 @@ static void allocate_a_sample_for_a_caller(void)
 static void allocate_for_a_caller(void)
 {
     warm_up();
-    shm_free(world.heap, shm_alloc(world.heap, SMALL));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, SMALL)));
     TRACE_MAKING(shm_alloc_from(world.heap, SMALL, __builtin_return_address(0)));
 }
 
@@ -245,7 +245,7 @@ static void die_in_a_transaction(void (*victim)(void))
 static void free_a_span(void)
 {
     warm_up();
-    shm_free(world.heap, shm_alloc(world.heap, SMALL * 2));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, SMALL * 2)));
     TRACE(shm_flush(world.heap));
 }
 

@@ -40,7 +40,7 @@ static void fill_a_cache(void)
 {
     warm_up();
     keep(SMALL);
-    shm_free(world.heap, shm_alloc(world.heap, MEDIUM));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, MEDIUM)));
 }
 
 static void detach(void)

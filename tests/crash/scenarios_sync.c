@@ -81,7 +81,7 @@ static void get_ready(void)
     warm_up();
     lock(&guarded()->stranger);
     unlock(&guarded()->stranger);
-    shm_free(world.heap, shm_alloc(world.heap, guarded()->size));
+    shm_free(world.heap, require_ref(shm_alloc(world.heap, guarded()->size)));
 }
 
 static void change(void)
