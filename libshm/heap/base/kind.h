@@ -14,8 +14,6 @@ struct reference_batch {
 };
 
 struct kind {
-    const char *name;
-
     /* Fills in an empty batch. The first begins at 0. Others may be changing the object, so
      * together the batches need only have each reference that stays in it throughout. The write
      * barrier shades those that come and go. */

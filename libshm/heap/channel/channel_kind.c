@@ -29,4 +29,4 @@ static void list_references(struct heap *heap, uint64_t ref, uint64_t from,
     batch->next = end < count ? end : 0;
 }
 
-const struct kind channel_kind = {.name = "channel", .list_references = list_references};
+const struct kind channel_kind = {.list_references = list_references};

@@ -48,7 +48,6 @@ static void drop_pin(struct heap *heap, uint32_t thread)
 }
 
 const struct kind map_kind = {
-    .name = "map",
     .list_references = list_references,
     .on_thread_end = drop_pin,
 };
