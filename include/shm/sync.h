@@ -88,7 +88,8 @@ int shm_tx_abort(shm_heap *heap, shm_mutex *mutex);
 int shm_cond_wait(shm_heap *heap, shm_cond *cond, shm_mutex *mutex, int timeout);
 
 /* These wake at least one waiter, and all of them. If a waiter is killed or stopped as it wakes,
- * the others wake within 50 ms. Signal before you unlock, or a kill may fall between the two. */
+ * the others wake within 50 ms. Signal before you unlock, or a kill may fall between the two. The
+ * cond may be freed once all of its waiters have been signalled, though they have yet to return. */
 int shm_cond_signal(shm_heap *heap, shm_cond *cond);
 int shm_cond_broadcast(shm_heap *heap, shm_cond *cond);
 

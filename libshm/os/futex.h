@@ -26,6 +26,9 @@ static inline enum nap futex_nap(_Atomic uint32_t *word, uint32_t expected, uint
     return futex_wait(word, expected, left) ? NAP_WOKEN : NAP_ENDED;
 }
 
+/* True if *word != expected, or if it cannot be read. The kernel reads it, so nothing faults. */
+bool futex_differs(_Atomic uint32_t *word, uint32_t expected);
+
 void futex_wake_one(_Atomic uint32_t *word);
 void futex_wake_all(_Atomic uint32_t *word);
 

@@ -9,8 +9,13 @@
  * killed leaves it too high, which does no harm. Nor does an undo that puts back an earlier high
  * half, since waiters add themselves only as they commit.
  *
- * An undo can take back a signal that came from outside the mutex. So a wait with no timeout also
- * ends, as a spurious wake-up, once any undo has put bytes back. */
+ * A condition variable may be freed as soon as its waiters have been signalled, and one of them may
+ * look at the word much later. So a count starts at a random number, which the memory's next use is
+ * most unlikely to hold, and only the kernel reads it for a waiter, since the page may be
+ * protected.
+ *
+ * An undo can take back a signal. It counts that in the heap's header first, and every wait that
+ * sees the number change ends, as a spurious wake-up. */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -19,44 +24,46 @@
 #include "os/futex.h"
 #include "sync/locked_mutex.h"
 
-static uint32_t signals_of(uint64_t word)
+static uint32_t draw_count(struct mutex_cache *mutexes)
 {
-    return (uint32_t)word;
+    uint64_t random = (mutexes->identity * GOLDEN_RATIO + ++mutexes->turn) * GOLDEN_RATIO;
+    return (uint32_t)COND_STAMP << COND_STAMP_SHIFT | (uint32_t)(random >> (64 - COND_STAMP_SHIFT));
 }
 
-static uint32_t waiters_of(uint64_t word)
-{
-    return (uint32_t)(word >> 32);
-}
-
-static uint64_t word_of(uint32_t waiters, uint32_t signals)
-{
-    return (uint64_t)waiters << 32 | signals;
-}
-
-/* Returns the count of signals so far. */
-static uint32_t add_waiter(_Atomic uint64_t *place)
+/* Returns the count of signals to wait on. */
+static uint32_t add_waiter(struct mcache *cache, _Atomic uint64_t *place)
 {
     uint64_t word = atomic_load(place);
-    while (waiters_of(word) < UINT32_MAX &&
-           !atomic_compare_exchange_weak(place, &word, word + word_of(1, 0))) {
-    }
-    return signals_of(word);
+    uint32_t signals;
+    do
+        signals = cond_is_stamped(word) ? cond_signals(word) : draw_count(&cache->mutexes);
+    while (!atomic_compare_exchange_weak(
+        place, &word, cond_word(min_u32(cond_waiters(word), UINT32_MAX - 1) + 1, signals)));
+    return signals;
+}
+
+/* A number that changes if an undo may have taken back a signal. Release 1.1 counts only that it
+ * puts bytes back. A wait with a timeout cannot go by that, since a loop of such waits would never
+ * time out while any process in the heap keeps aborting. */
+static uint64_t count_undos(const struct heap *heap, int timeout)
+{
+    const struct counters *counters = &heap->header->counters;
+    return atomic_load(&counters->signals_undone) +
+           (timeout < 0 ? atomic_load(&counters->restores) : 0);
 }
 
 /* False if the time ran out first. */
-static bool await_signal(_Atomic uint64_t *place, uint32_t signals, int timeout,
-                         const _Atomic uint64_t *restores, uint64_t restored)
+static bool await_signal(const struct heap *heap, _Atomic uint32_t *count, uint32_t signals,
+                         uint64_t undos, int timeout)
 {
-    uint64_t deadline = deadline_after(timeout);
-    while (signals_of(load_acquire(place)) == signals &&
-           (timeout >= 0 || atomic_load(restores) == restored)) {
-        /* The condition variable may be freed once a broadcast has woken its waiters. */
-        enum nap nap = futex_nap(sync_futex(place), signals, deadline);
-        if (nap != NAP_ENDED)
-            return nap == NAP_WOKEN;
+    for (uint64_t deadline = deadline_after(timeout);;) {
+        enum nap nap = futex_nap(count, signals, deadline);
+        if (nap == NAP_WOKEN || futex_differs(count, signals) ||
+            count_undos(heap, timeout) != undos)
+            return true;
+        if (nap == NAP_PAST_DEADLINE)
+            return false;
     }
-    return true;
 }
 
 int shm_cond_wait(shm_heap *heap, shm_cond *cond, shm_mutex *mutex, int timeout)
@@ -68,11 +75,11 @@ int shm_cond_wait(shm_heap *heap, shm_cond *cond, shm_mutex *mutex, int timeout)
     if (load_relaxed(&locked.log->container))
         return error_set(EINVAL, "waiting would commit, and so free the object that the mutex lies "
                                  "in; unlock or abort instead");
-    const _Atomic uint64_t *restores = &locked.cache->heap->header->counters.restores;
-    uint64_t restored = atomic_load(restores);
-    uint32_t signals = add_waiter(sync_word(&cond->opaque));
+    _Atomic uint64_t *place = sync_word(&cond->opaque);
+    uint64_t undos = count_undos(locked.cache->heap, timeout);
+    uint32_t signals = add_waiter(locked.cache, place);
     shm_mutex_unlock(heap, mutex);
-    bool signalled = await_signal(sync_word(&cond->opaque), signals, timeout, restores, restored);
+    bool signalled = await_signal(locked.cache->heap, sync_futex(place), signals, undos, timeout);
     int result = shm_mutex_lock(heap, mutex, -1);
     if (signalled || result != 0)
         return result;
@@ -89,10 +96,10 @@ static int notify(shm_heap *handle, shm_cond *cond, bool everyone)
     uint64_t word = atomic_load(place);
     /* The swap is the commit point. Killed after it, the waiters notice within a nap. */
     do {
-        if (waiters_of(word) == 0)
+        if (cond_waiters(word) == 0)
             return 0;
     } while (!atomic_compare_exchange_weak(
-        place, &word, word_of(everyone ? 0 : waiters_of(word) - 1, signals_of(word) + 1)));
+        place, &word, cond_word(everyone ? 0 : cond_waiters(word) - 1, cond_signals(word) + 1)));
     if (everyone)
         futex_wake_all(sync_futex(place));
     else

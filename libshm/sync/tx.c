@@ -104,7 +104,8 @@ static bool has_allocated(const struct locked_mutex *locked, shm_ref ref)
 
 /* ---- Saving ---- */
 
-/* Logs the bytes from `offset` up to `end`, in as many pieces as it takes. */
+/* Logs the bytes from `offset` up to `end`, in as many pieces as it takes. No word is split, so the
+ * undo sees a condition variable whole. */
 static inline bool log_bytes(const struct locked_mutex *locked, const struct enclosure *object,
                              enum mutex_entry_kind kind, uint64_t offset, uint64_t end)
 {
@@ -112,7 +113,9 @@ static inline bool log_bytes(const struct locked_mutex *locked, const struct enc
         if (!make_room(locked, min_u64(end - offset, LEAST_PIECE)))
             return false;
         struct room room = room_at_top(locked);
-        size_t size = min_u64(end - offset, room.bytes - sizeof(struct mutex_entry));
+        size_t size = end - offset, most = room.bytes - sizeof(struct mutex_entry);
+        if (unlikely(size > most))
+            size = most - offset % sizeof(uint64_t);
         size_t padded = round_up(size, sizeof(uint64_t));
         struct mutex_entry *entry = (void *)(room.start + padded);
         if (size == sizeof(uint64_t)) /* the usual size, which needs no call */

@@ -8,12 +8,6 @@ enum {
      * the region then ends, the undo may write them over another object. */
     THREAD_EXITS_WITH_REGION_SAVED = 0,
 
-    /* A cond is freed between its broadcast and the return of its waiter, which may never wake. */
-    COND_IS_FREED_AFTER_BROADCAST = 0,
-
-    /* An abort takes back the signal that a timed wait is waiting for. The wait then times out. */
-    TIMED_WAIT_MEETS_UNDONE_SIGNAL = 0,
-
     /* The program frees an object that a dead holder's transaction was going to free. The reaper
      * may then cancel the shm_tx_free of the next object in that slot. */
     DEAD_HOLDERS_FREE_IS_OVERTAKEN = 0,

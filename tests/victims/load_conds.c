@@ -12,7 +12,7 @@ struct request {
 static void await_answer(void *argument)
 {
     struct request *request = argument;
-    int timeout = TIMED_WAIT_MEETS_UNDONE_SIGNAL && one_in(2) ? PATIENCE_MS / 2 : -1;
+    int timeout = one_in(2) ? PATIENCE_MS / 2 : -1;
     bool is_locked = WORKED(shm_mutex_lock(heap, request->mutex, -1) == 0);
     request->is_waiting = true;
     if (!is_locked)
@@ -45,7 +45,7 @@ static void operate(void)
     if (mutex && WORKED(cond != 0)) {
         struct request request = {.mutex = shm_ptr(heap, mutex), .cond = shm_ptr(heap, cond)};
         pthread_t waiter = thread_start(await_answer, &request);
-        if (!answer(&request) && COND_IS_FREED_AFTER_BROADCAST) {
+        if (!answer(&request)) {
             require_ok(shm_free(heap, cond));
             cond = shm_calloc(heap, 1, sizeof(shm_cond));
         }

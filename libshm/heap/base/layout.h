@@ -509,7 +509,8 @@ struct counters {
     _Atomic uint64_t broker_starts;
     _Atomic uint64_t damage_reports; /* times that anyone met an impossible record */
     _Atomic uint64_t failed_allocations;
-    _Atomic uint64_t restores; /* raised before the undo of a mutex puts saved bytes back */
+    _Atomic uint64_t restores;       /* raised before the undo of a mutex puts saved bytes back */
+    _Atomic uint32_t signals_undone; /* raised before it takes back a condition variable's signal */
 };
 
 /* What the broker must know of maps. Their own format is in heap/map/layout.h. */

@@ -78,6 +78,41 @@ static void settle_object(const struct mutex_ender *ender, _Atomic uint64_t *pla
 
 /* ---- Saved bytes ---- */
 
+/* Each signal raises the count and lowers the number of waiters. Other data seldom changes so. */
+static bool seems_signalled(uint64_t before, uint64_t now)
+{
+    return cond_waiters(now) < cond_waiters(before) &&
+           cond_signals(now) - cond_signals(before) - 1 < UINT16_MAX;
+}
+
+/* A signal may come from outside the mutex at any moment. It is counted before it is taken back, so
+ * a waiter finds one change or the other, wherever this thread is stopped or killed. */
+static void put_back_cond(const struct heap *heap, _Atomic uint64_t *place, uint64_t saved)
+{
+    uint64_t word = atomic_load(place);
+    do {
+        if (seems_signalled(saved, word))
+            atomic_fetch_add(&heap->header->counters.signals_undone, 1);
+    } while (!atomic_compare_exchange_weak(place, &word, saved));
+}
+
+/* Any word that looks like a condition variable with waiters is treated as one. */
+static void put_back(const struct heap *heap, uint64_t offset, const char *saved, size_t size)
+{
+    char *place = heap->base + offset;
+    size_t done = 0;
+    uint64_t word;
+    for (size_t at = -offset % sizeof word; at + sizeof word <= size; at += sizeof word) {
+        memcpy(&word, saved + at, sizeof word);
+        if (likely(!cond_is_stamped(word) || cond_waiters(word) == 0))
+            continue;
+        memcpy(place + done, saved + done, at - done);
+        put_back_cond(heap, (_Atomic uint64_t *)(void *)(place + at), word);
+        done = at + sizeof word;
+    }
+    memcpy(place + done, saved + done, size - done);
+}
+
 /* The bytes may have lain in a region that has ended with its client. */
 static void restore(const struct heap *heap, const struct mutex_entry *entry, uint64_t what)
 {
@@ -87,7 +122,7 @@ static void restore(const struct heap *heap, const struct mutex_entry *entry, ui
     if (enclosure_in_span(heap, load_relaxed(&entry->span), offset, &found) &&
         found.view.life == load_relaxed(&entry->life) &&
         enclosure_covers(&found, offset, mutex_what_size(what)))
-        memcpy(heap->base + offset, mutex_saved_bytes(entry, what), mutex_what_size(what));
+        put_back(heap, offset, mutex_saved_bytes(entry, what), mutex_what_size(what));
 }
 
 /* ---- Whole logs ---- */

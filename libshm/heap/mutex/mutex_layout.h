@@ -3,11 +3,37 @@
 #ifndef SHM_HEAP_MUTEX_MUTEX_LAYOUT_H
 #define SHM_HEAP_MUTEX_MUTEX_LAYOUT_H
 
+#include <stdbool.h>
+
 #include "heap/base/layout.h"
 
 /* A mutex is one word: 0, or turn << 32 | the record of its holder's log, with MUTEX_CONTENDED. The
  * turn differs from one acquisition to the next. */
 enum { MUTEX_CONTENDED = 1, MUTEX_LOG_BYTES = 1024, MUTEX_BLOCK_BYTES = RECORD_MAX_BYTES };
+
+/* A condition variable is one word: waiters << 32 | a count of signals. A waiter sees to it that
+ * the count's high bits are COND_STAMP, which zeroes and small numbers lack. */
+enum { COND_STAMP = 0xa, COND_STAMP_SHIFT = 28 };
+
+static inline uint64_t cond_word(uint32_t waiters, uint32_t signals)
+{
+    return (uint64_t)waiters << 32 | signals;
+}
+
+static inline uint32_t cond_waiters(uint64_t word)
+{
+    return (uint32_t)(word >> 32);
+}
+
+static inline uint32_t cond_signals(uint64_t word)
+{
+    return (uint32_t)word;
+}
+
+static inline bool cond_is_stamped(uint64_t word)
+{
+    return cond_signals(word) >> COND_STAMP_SHIFT == COND_STAMP;
+}
 
 enum mutex_entry_kind {
     MUTEX_SAVE = 1,       /* the saved bytes lie just below the entry, padded to 8 */
