@@ -107,6 +107,9 @@ bool check_objects(struct verifier *verifier, const struct span_view *view);
 /* A word of the users' memory, through the window. */
 uint64_t word_at(struct verifier *verifier, uint64_t offset);
 
+/* True if some thread has this in a hazard. */
+bool is_hazard(struct verifier *verifier, shm_ref ref);
+
 /* What is wrong with a reference that the collector follows, or NULL. */
 const char *reference_fault(struct verifier *verifier, shm_ref ref);
 const char *field_fault(struct verifier *verifier, uint8_t slot, shm_ref ref);

@@ -16,7 +16,7 @@ uint64_t word_at(struct verifier *verifier, uint64_t offset)
     return window->words[(offset - window->offset) / sizeof(uint64_t)];
 }
 
-static bool is_hazard(struct verifier *verifier, shm_ref ref)
+bool is_hazard(struct verifier *verifier, shm_ref ref)
 {
     for (uint32_t slot = 0; slot < heap_thread_count(verifier->heap); slot++)
         for (unsigned i = 0; i < HAZARDS; i++)

@@ -235,7 +235,8 @@ static bool is_in_set(struct verifier *verifier, unsigned set, uint32_t id)
 static bool check_is_filed(struct verifier *verifier, const struct span_view *view)
 {
     const struct lock *lock = mcentral_lock_of(verifier->heap, view);
-    if (view->owner != 0 || lock_holder(lock))
+    if (view->owner != 0 || lock_holder(lock) ||
+        (view->kind == SPAN_REGION && view->span->was_saved && is_hazard(verifier, view->start)))
         return true;
     enum occupancy occupancy = view->kind == SPAN_REGION ? SLOTS_EMPTY : mspan_occupancy(view);
     if (occupancy == SLOTS_EMPTY && !any_shard_is_held(verifier))

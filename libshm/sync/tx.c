@@ -12,6 +12,7 @@
 #include "client/cache/grow.h"
 #include "client/cache/limit.h"
 #include "client/diagnose/debug.h"
+#include "heap/span/region_span.h"
 #include "os/error.h"
 #include "sync/locked_mutex.h"
 
@@ -177,6 +178,8 @@ int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size)
         object.lifetime == SHM_LIFETIME_COLLECTED && !enclosure_covers(&object, word, 1);
     enum mutex_entry_kind kind = must_keep ? MUTEX_SAVE_COLLECTED : MUTEX_SAVE;
     note_use(&locked, must_keep ? MUTEX_USES_COLLECTED : MUTEX_USES_BYTES);
+    if (unlikely(object.lifetime == SHM_LIFETIME_REGION))
+        region_span_note_saved(&object.view);
 
     uint64_t top = load_relaxed(&locked.log->top);
     uint64_t end = offset + size;

@@ -4,10 +4,6 @@
 #define TESTS_VICTIMS_AVOIDED_H
 
 enum {
-    /* A thread exits with bytes of its process's region saved under a mutex that lies elsewhere. If
-     * the region then ends, the undo may write them over another object. */
-    THREAD_EXITS_WITH_REGION_SAVED = 0,
-
     /* The program frees an object that a dead holder's transaction was going to free. The reaper
      * may then cancel the shm_tx_free of the next object in that slot. */
     DEAD_HOLDERS_FREE_IS_OVERTAKEN = 0,

@@ -53,7 +53,7 @@ static void operate(void)
     }
     if (count > 0)
         spoil_and_abort(shm_ptr(heap, objects[0]));
-    if (THREAD_EXITS_WITH_REGION_SAVED && count > 0 && one_in(16))
+    if (count > 0 && one_in(16))
         thread_join(thread_start(save_and_exit, shm_ptr(heap, objects[0])));
     meanwhile(3);
     for (size_t i = 0; i < count; i++) {

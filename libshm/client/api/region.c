@@ -12,6 +12,7 @@
 #include "client/handle/handle.h"
 #include "client/process/current.h"
 #include "heap/span/mcentral.h"
+#include "heap/span/region_span.h"
 #include "os/array.h"
 #include "os/error.h"
 
@@ -30,7 +31,8 @@ struct shm_region {
 static bool keep_chunk(struct mcache *cache, uint32_t id)
 {
     struct mspan *span = &cache->spans[id];
-    if (span->npages != REGION_CHUNK_PAGES || cache->regions.count == CACHED_REGION_CHUNKS ||
+    if (span->npages != REGION_CHUNK_PAGES || region_span_was_saved(span) ||
+        cache->regions.count == CACHED_REGION_CHUNKS ||
         region_chunks_bytes(&cache->regions) >= cache->budget.ceiling / 4 ||
         !mcache_make_room(cache, REGION_CHUNK_BYTES))
         return false;

@@ -235,9 +235,12 @@ struct mspan {
      * lock, and cleared by the owner. Large span: 0, or the thread that is allocating, freeing or
      * caching it; changed by compare-and-swap. Region span: a client id. */
     _Atomic uint32_t owner;
-    uint8_t span_class;            /* size class << 1 | noscan */
-    _Atomic uint8_t announced;     /* hint: a slot was freed since the owner last looked */
-    _Atomic uint8_t has_collected; /* set before the first collected object; never cleared */
+    uint8_t span_class;        /* size class << 1 | noscan */
+    _Atomic uint8_t announced; /* hint: a slot was freed since the owner last looked */
+    union {
+        _Atomic uint8_t has_collected; /* set before the first collected object; never cleared */
+        _Atomic uint8_t was_saved; /* region span: the same, before a transaction saves its bytes */
+    };
     _Atomic uint8_t large_slot;
     _Atomic uint32_t life;     /* truth: incarnation | span_state; under its first chunk's lock */
     uint32_t npages;           /* the owner of a large span may change it, in a shard_tx */

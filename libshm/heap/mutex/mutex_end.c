@@ -3,6 +3,7 @@
 
 #include <string.h>
 
+#include "heap/reach/barrier.h"
 #include "heap/span/interior.h"
 #include "heap/span/mcentral.h"
 #include "heap/table/sample.h"
@@ -113,16 +114,34 @@ static void put_back(const struct heap *heap, uint64_t offset, const char *saved
     memcpy(place + done, saved + done, size - done);
 }
 
-/* The bytes may have lain in a region that has ended with its client. */
-static void restore(const struct heap *heap, const struct mutex_entry *entry, uint64_t what)
+static bool find_saved(const struct heap *heap, const struct mutex_entry *entry, uint64_t what,
+                       struct enclosure *found)
 {
-    uint64_t offset = mutex_what_offset(what);
+    return enclosure_in_span(heap, load_relaxed(&entry->span), mutex_what_offset(what), found) &&
+           found->view.life == load_relaxed(&entry->life) &&
+           enclosure_covers(found, mutex_what_offset(what), mutex_what_size(what));
+}
+
+/* The program keeps a manual object alive, and the log a collected one. A region may have ended, or
+ * end at any moment: see region_span.h. */
+static void restore(const struct mutex_ender *ender, const struct mutex_entry *entry, uint64_t what)
+{
+    const struct heap *heap = ender->heap;
+    struct thread *thread = &heap->threads[ender->thread];
     struct enclosure found;
     atomic_fetch_add(&heap->header->counters.restores, 1);
-    if (enclosure_in_span(heap, load_relaxed(&entry->span), offset, &found) &&
-        found.view.life == load_relaxed(&entry->life) &&
-        enclosure_covers(&found, offset, mutex_what_size(what)))
-        put_back(heap, offset, mutex_saved_bytes(entry, what), mutex_what_size(what));
+    if (!find_saved(heap, entry, what, &found))
+        return;
+    bool is_region = found.lifetime == SHM_LIFETIME_REGION;
+    if (is_region) {
+        hazard_set_unfenced(thread, found.view.start);
+        full_fence();
+    }
+    if (!is_region || find_saved(heap, entry, what, &found))
+        put_back(heap, mutex_what_offset(what), mutex_saved_bytes(entry, what),
+                 mutex_what_size(what));
+    if (is_region)
+        hazard_clear(thread);
 }
 
 /* ---- Whole logs ---- */
@@ -135,7 +154,7 @@ static void empty_log(const struct mutex_ender *ender, bool committed, enum save
         if (mutex_what_size(what) == 0)
             settle_object(ender, &entry->what, what, committed);
         else if (saved == RESTORE_SAVED)
-            restore(ender->heap, entry, what);
+            restore(ender, entry, what);
         store_release(&cursor.log->top, cursor.top);
     }
     if (cursor.met_nonsense)

@@ -4,6 +4,7 @@
 #include "heap/base/gc.h"
 #include "heap/base/lock.h"
 #include "heap/span/mheap.h"
+#include "heap/span/region_span.h"
 #include "heap/span/spanset.h"
 
 /* After this many members that turn out to be of no use, a new span is cheaper than searching on.
@@ -240,12 +241,15 @@ void mcentral_announce(struct heap *heap, uint32_t id)
 void mspan_discard(struct heap *heap, uint32_t id)
 {
     struct span_view view;
-    if (!mspan_snapshot(heap, id, &view) || mheap_free_span(heap, &view))
+    if (!mspan_snapshot(heap, id, &view) ||
+        (view.kind != SPAN_REGION && mheap_free_span(heap, &view)))
         return;
     if (view.kind == SPAN_REGION)
         store_release(&view.span->region_used, 0);
+    /* Commit point. Killed before it, the reaper finds the span; after it, the broker's sweep. */
     store_release(&view.span->owner, 0);
-    mspan_note_changed(heap, id);
+    if (view.kind != SPAN_REGION || !region_span_free(heap, &view))
+        mspan_note_changed(heap, id);
 }
 
 static void tidy_locked(struct heap *heap, const struct span_view *view)

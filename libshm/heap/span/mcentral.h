@@ -41,8 +41,8 @@ void mcentral_announce(struct heap *heap, uint32_t id);
 /* Notes that a sweep may be able to free a span of any kind. */
 void mspan_note_changed(struct heap *heap, uint32_t id);
 
-/* Frees an empty large span or a region's span that the caller owns. If its pages are locked, the
- * span is left with no owner, for a sweep to free. */
+/* Frees an empty large span or a region's span that the caller owns. If its pages are locked, or an
+ * undo is writing to them, the span is left with no owner, for a sweep to free. */
 void mspan_discard(struct heap *heap, uint32_t id);
 
 /* True if the collector has marked since the span was last swept. */

@@ -4,6 +4,7 @@
 #include "heap/base/gc.h"
 #include "heap/span/mcentral.h"
 #include "heap/span/mheap.h"
+#include "heap/span/region_span.h"
 #include "heap/span/spanset.h"
 
 /* How many span records to look at for each page of growth. With no halvings, this covers the whole
@@ -52,7 +53,7 @@ static bool tidy(struct heap *heap, const struct span_view *view, enum sweep_eff
 {
     uint32_t owner = view->owner;
     if (view->kind == SPAN_REGION)
-        return mheap_free_span(heap, view) || !mspan_unchanged(view);
+        return region_span_free(heap, view) || !mspan_unchanged(view);
     if (view->kind == SPAN_LARGE && effort == SWEEP_THOROUGH && owner & OWNER_IDLE)
         atomic_compare_exchange_strong(&view->span->owner, &owner, 0);
     return mcentral_tidy(heap, view);
