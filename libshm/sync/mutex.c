@@ -26,6 +26,9 @@
  * microseconds. Each look takes the cache line from the holder. */
 enum { MOST_PAUSES = 64 };
 
+/* A thread keeps a table of no more objects than this for its next transactions. */
+enum { MOST_KEPT_NEW_OBJECTS = 4096 };
+
 /* ---- Unlocking ---- */
 
 static ALWAYS_INLINE void release_word(shm_mutex *mutex)
@@ -75,8 +78,9 @@ static __attribute__((noinline)) int end_transaction(shm_heap *handle, shm_mutex
         return -1;
     struct mcache *cache = locked.cache;
     struct mutex_ender ender = {cache->heap, locked.record, cache->thread, free_through_cache};
-    if (load_relaxed(&locked.log->uses) & MUTEX_USES_NEW)
-        cache->mutexes.allocating--;
+    if (load_relaxed(&locked.log->uses) & MUTEX_USES_NEW && --cache->mutexes.allocating == 0 &&
+        unlikely(cache->mutexes.new_objects.count > MOST_KEPT_NEW_OBJECTS))
+        word_map_clear(&cache->mutexes.new_objects);
     if (ending == COMMIT)
         mutex_commit(&ender);
     else

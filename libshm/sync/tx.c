@@ -12,6 +12,7 @@
 #include "client/cache/grow.h"
 #include "client/cache/limit.h"
 #include "client/diagnose/debug.h"
+#include "heap/span/interior.h"
 #include "heap/span/region_span.h"
 #include "os/error.h"
 #include "sync/locked_mutex.h"
@@ -88,19 +89,40 @@ static struct mutex_entry *log_object(const struct locked_mutex *locked, enum mu
     return entry;
 }
 
+/* The thread's `new_objects` gives, for an object, the turn at a mutex in which it was allocated.
+ * It is filled in as long logs are searched, from the top down. So a search can end at the first
+ * object that it has for this turn. */
+static bool search_log(const struct locked_mutex *locked, shm_ref ref)
+{
+    struct mcache *cache = locked->cache;
+    struct word_map *index = &cache->mutexes.new_objects;
+    const _Atomic uint64_t *word = (const void *)(cache->base + load_relaxed(&locked->log->mutex));
+    uint64_t turn = load_relaxed(word) | MUTEX_CONTENDED;
+    if (word_map_get(index, ref) == turn)
+        return true;
+    struct mutex_cursor cursor = mutex_cursor_of(cache->heap, locked->record);
+    bool is_indexing = mutex_top_block(cursor.top), found = false;
+    for (uint64_t what; (is_indexing || !found) && mutex_cursor_next(&cursor, &what);) {
+        shm_ref object = mutex_what_offset(what);
+        if (mutex_what_kind(what) != MUTEX_ALLOC)
+            continue;
+        if (word_map_get(index, object) == turn)
+            break;
+        found |= object == ref;
+        if (is_indexing && !word_map_put(index, object, turn)) {
+            word_map_clear(index);
+            is_indexing = false;
+        }
+    }
+    return found;
+}
+
 /* For an object that some open transaction has allocated. Another thread has no business with such
  * an object, so the log is searched only if this one has several that could have. */
 static bool has_allocated(const struct locked_mutex *locked, shm_ref ref)
 {
-    if (!(load_relaxed(&locked->log->uses) & MUTEX_USES_NEW))
-        return false;
-    if (locked->cache->mutexes.allocating == 1)
-        return true;
-    struct mutex_cursor cursor = mutex_cursor_of(locked->cache->heap, locked->record);
-    for (uint64_t what; mutex_cursor_next(&cursor, &what);)
-        if (what == mutex_what(MUTEX_ALLOC, ref, 0))
-            return true;
-    return false;
+    return load_relaxed(&locked->log->uses) & MUTEX_USES_NEW &&
+           (locked->cache->mutexes.allocating == 1 || search_log(locked, ref));
 }
 
 /* ---- Saving ---- */

@@ -6,7 +6,7 @@
 #define SHM_CLIENT_CACHE_MUTEX_CACHE_H
 
 #include "heap/mutex/mutex_log.h"
-#include "heap/span/interior.h"
+#include "os/word_map.h"
 
 enum { IDLE_MUTEX_LOGS = 8 };
 
@@ -16,13 +16,17 @@ struct mutex_cache {
     uint32_t idle_count;
     uint32_t idle[IDLE_MUTEX_LOGS]; /* logs that it owns and that no mutex names */
     uint32_t allocating;            /* how many of its open transactions have allocated */
-    struct span_hints hints;
+    /* These two only save time, and may be cleared. */
+    struct word_map hints;       /* for enclosure_find */
+    struct word_map new_objects; /* see has_allocated */
 };
 
 static inline void mutex_cache_flush(struct mutex_cache *mutexes, struct heap *heap)
 {
     while (mutexes->idle_count > 0)
         mutex_log_free(heap, mutexes->idle[--mutexes->idle_count]);
+    word_map_clear(&mutexes->hints);
+    word_map_clear(&mutexes->new_objects);
 }
 
 #endif

@@ -11,7 +11,7 @@
 
 struct reaping {
     struct heap *heap;
-    struct span_hints hints;
+    struct word_map hints; /* for enclosure_find */
     bool complete;
 };
 
@@ -119,5 +119,6 @@ bool mutex_logs_reap(struct heap *heap)
     struct reaping reaping = {.heap = heap, .complete = true};
     mutex_records_each(heap, MUTEX_LOG_BYTES, reap_log, &reaping);
     mutex_records_each(heap, MUTEX_BLOCK_BYTES, reap_block, &reaping);
+    word_map_clear(&reaping.hints);
     return reaping.complete;
 }

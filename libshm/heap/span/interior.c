@@ -35,21 +35,29 @@ static bool span_has_page(const struct heap *heap, uint32_t id, uint32_t page,
     return mspan_snapshot(heap, id, view) && page - view->start / PAGE_BYTES < view->npages;
 }
 
+/* A hint names the span that a page was last found in, for one page in this many. */
+enum { PAGES_PER_HINT = 16 };
+
+static bool hint_has_page(const struct heap *heap, const struct word_map *hints, uint32_t page,
+                          struct span_view *view)
+{
+    return span_has_page(heap, (uint32_t)word_map_get(hints, page - page % PAGES_PER_HINT), page,
+                         view);
+}
+
 /* Finds the span of a page for which the page map is stale. */
 static __attribute__((noinline)) bool search(const struct heap *heap, uint32_t page,
-                                             struct span_hints *hints, struct span_view *view)
+                                             struct word_map *hints, struct span_view *view)
 {
-    for (unsigned i = 0; i < SPAN_HINTS && hints->ids[i]; i++) {
-        const struct mspan *span = &heap->spans[hints->ids[i]];
-        if (page - racy_load(&span->start) / PAGE_BYTES < racy_load(&span->npages) &&
-            span_has_page(heap, hints->ids[i], page, view))
-            return true;
-    }
+    if (hint_has_page(heap, hints, page, view))
+        return true;
     if (page < heap->objects.first || pagealloc_any_free(&heap->objects, page, 1))
         return false;
     for (uint32_t earlier = page; earlier-- > heap->objects.first;) {
-        if (span_has_page(heap, load_acquire(&heap->page_map[earlier]), earlier, view)) {
-            hints->ids[hints->count++ % SPAN_HINTS] = view->id;
+        if (span_has_page(heap, load_acquire(&heap->page_map[earlier]), earlier, view) ||
+            (earlier % PAGES_PER_HINT == 0 && hint_has_page(heap, hints, earlier, view))) {
+            for (uint64_t at = round_up(earlier, PAGES_PER_HINT); at <= page; at += PAGES_PER_HINT)
+                word_map_put(hints, at, view->id);
             return true;
         }
     }
@@ -57,7 +65,7 @@ static __attribute__((noinline)) bool search(const struct heap *heap, uint32_t p
 }
 
 __attribute__((flatten)) bool enclosure_find(const struct heap *heap, uint64_t offset,
-                                             struct span_hints *hints, struct enclosure *found)
+                                             struct word_map *hints, struct enclosure *found)
 {
     if (offset >> PAGE_SHIFT >= pagealloc_opened(&heap->objects))
         return false;

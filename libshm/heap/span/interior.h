@@ -4,6 +4,7 @@
 #define SHM_HEAP_SPAN_INTERIOR_H
 
 #include "heap/span/object.h"
+#include "os/word_map.h"
 
 /* A live slot, or the part of a region's span that has been handed out. */
 struct enclosure {
@@ -13,20 +14,14 @@ struct enclosure {
     enum shm_lifetime lifetime;
 };
 
-/* The page map names a large span only at its first page, so a search from inside one takes time in
- * proportion to its length. These are the spans that a caller's latest such searches found. */
-enum { SPAN_HINTS = 16 };
-
-struct span_hints {
-    uint32_t ids[SPAN_HINTS];
-    uint32_t count; /* of those that were ever added */
-};
-
 /* Looks in one span. A region whose client has been retired has no objects. */
 bool enclosure_in_span(const struct heap *heap, uint32_t id, uint64_t offset,
                        struct enclosure *found);
 
-bool enclosure_find(const struct heap *heap, uint64_t offset, struct span_hints *hints,
+/* The page map names a large span only at its first page, so a search from inside one takes time in
+ * proportion to its length. It leaves `hints` that spare later calls the walk. They may be stale,
+ * and the caller may clear them at any time. */
+bool enclosure_find(const struct heap *heap, uint64_t offset, struct word_map *hints,
                     struct enclosure *found);
 
 /* True if `bytes` at `offset` lie wholly inside. */
