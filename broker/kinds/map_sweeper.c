@@ -6,8 +6,9 @@
 #include "os/clock.h"
 
 /* A round is fruitful if it drops an entry for every few spans, segments and entries that it reads.
- * Any other is followed by a long rest, in which more entries fall due for the same reading. */
-enum { WORK_PER_DROP = 4 };
+ * Any other is followed by a long rest, in which more entries fall due for the same reading. The
+ * rests lengthen by steps, because a few dead entries may be the first of a great many. */
+enum { WORK_PER_DROP = 4, REST_GROWTH = 4 };
 static const struct rest fruitful_rest = {20, 500 * MILLISECOND, NEVER};
 static const struct rest idle_rest = {IDLE_REST_FACTOR, 0, 10 * SECOND};
 
@@ -69,7 +70,9 @@ static uint64_t rest_after_round(const struct map_sweeper *sweeper)
 {
     uint64_t least = rest_after(fruitful_rest, sweeper->busy_ns);
     bool is_fruitful = sweeper->sweep.dropped >= sweeper->work / WORK_PER_DROP;
-    return is_fruitful ? least : max_u64(least, rest_after(idle_rest, sweeper->busy_ns));
+    uint64_t idle =
+        min_u64(rest_after(idle_rest, sweeper->busy_ns), REST_GROWTH * sweeper->rest_ns);
+    return is_fruitful ? least : max_u64(least, idle);
 }
 
 enum step map_sweeper_step(struct map_sweeper *sweeper, struct heap *heap)
@@ -82,7 +85,9 @@ enum step map_sweeper_step(struct map_sweeper *sweeper, struct heap *heap)
     bool is_over = go_on(sweeper, heap, &work);
     sweeper->work += work;
     sweeper->busy_ns += busy_clock() - began;
-    if (is_over)
-        *sweeper = (struct map_sweeper){.next_round = clock_now() + rest_after_round(sweeper)};
-    return is_over ? STEP_IDLE : STEP_WORKED;
+    if (!is_over)
+        return STEP_WORKED;
+    uint64_t rest_ns = rest_after_round(sweeper);
+    *sweeper = (struct map_sweeper){.next_round = clock_now() + rest_ns, .rest_ns = rest_ns};
+    return STEP_IDLE;
 }

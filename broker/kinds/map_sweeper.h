@@ -9,6 +9,7 @@
 /* All zero is ready to use. */
 struct map_sweeper {
     uint64_t next_round;    /* by clock_now */
+    uint64_t rest_ns;       /* before this round */
     uint64_t busy_ns, work; /* in this round */
     uint32_t span, slot;    /* of the map that is being swept, or where the search goes on */
     struct map_sweep sweep;

@@ -87,7 +87,8 @@ static bool must_repeat(const struct reclaimer *reclaimer)
 
 static enum step reap(struct reclaimer *reclaimer)
 {
-    clients_retire_dead(reclaimer->heap);
+    if (reclaimer->trim) /* otherwise the upkeep thread asks about clients, at its own pace */
+        clients_retire_dead(reclaimer->heap);
     reap_orphans(reclaimer->heap);
     return must_repeat(reclaimer) ? STEP_WORKED : STEP_IDLE;
 }

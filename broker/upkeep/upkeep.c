@@ -54,7 +54,7 @@ static const struct rest idle_delivery_rest = {IDLE_REST_FACTOR, IDLE_NAP / 2, 1
 /* A pass over the roots takes a few nanoseconds for each cell of their table. Removing those that
  * have expired is no reason to rest, so this rest goes by the cells and not by the time. An expired
  * root is absent at once, and the pass only lets its memory and its object go. */
-static const struct rest expiry_rest = {1000, IDLE_NAP / 2, 2 * SECOND};
+static const struct rest expiry_rest = {4000, IDLE_NAP / 2, 2 * SECOND};
 
 struct upkeep {
     struct heap *heap;
