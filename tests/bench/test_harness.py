@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from driver import chart, speed, whole
+from driver import chart, speed, tenfold, whole
 from driver.programs import ALLOCATORS, Bench, BenchError, run
 from driver.results import MIB, Findings, number, with_spread
 from driver.sections import SECTIONS
@@ -126,6 +126,61 @@ def test_sections_run_to_their_verdicts(bench, section):
     found = Findings()
     SECTIONS[section](bench, found)
     assert found.tables and found.targets
+
+
+def tenfold_findings(grown):
+    """The findings if all takes 1 us, but for the given growth of some calls under some loads."""
+    found = Findings()
+    for load in tenfold.LOADS:
+        for scale in tenfold.SCALES:
+            found.record(tenfold.key(load, scale), {
+                label: 1000 * (grown.get((label, load.name), 1) if scale > 1 else 1)
+                for label in ("shm_alloc", "shm_root_list")})
+            found.record(tenfold.key(load, scale, tenfold.IDLE),
+                         {"share": grown.get((scale, load.name), 0.001)})
+    tenfold.judge(found, shrink=1)
+    return found
+
+
+def test_a_walk_may_grow_tenfold_with_what_it_walks():
+    found = tenfold_findings({("shm_root_list", "roots"): 12, ("shm_alloc", "objects"): 2})
+    assert [target.met for target in found.targets] == [True, True]
+    assert "(!)" not in str(found.tables)
+
+
+def test_other_growth_and_a_busy_broker_are_marked():
+    found = tenfold_findings({("shm_root_list", "roots"): 100, ("shm_root_list", "clients"): 10,
+                              ("shm_alloc", "roots"): 10, (10, "finalizers"): 0.02})
+    assert [(target.measured, target.met) for target in found.targets] == [(3, False), (2, False)]
+    assert [row[:2] for row in found.tables[-1][1:]] == [
+        ["shm_alloc", "roots"], ["shm_root_list", "roots"], ["shm_root_list", "clients"]]
+    assert str(found.tables).count("(!)") == 3
+
+
+def test_tenfold_measures_every_exported_call(monkeypatch, bench):
+    monkeypatch.setattr(tenfold, "LOADS", tenfold.LOADS[:1])
+    found = Findings()
+    tenfold.tenfold(bench, found)
+    labels = tenfold.labels(found)
+    exported = set(re.findall(r"\bshm_\w+", (ROOT / "libshm/libshm.map").read_text()))
+    # One takes time by the limit and not by the load, and the other is no call of a program's.
+    assert exported - set(re.findall(r"shm_\w+", " ".join(labels))) == {
+        "shm_lock_memory", "shm_inline_cache_1"}
+    assert all(any(label.startswith(start) for label in labels) for start in tenfold.WALKS)
+
+
+def test_tenfold_keeps_the_load_that_it_is_asked_for(bench):
+    with bench.heap("1G") as heap:
+        with heap.background(f"load broker={heap.stat()['broker_pid']} batch_us=1 objects=5000 "
+                             "holds=1000 roots=300 finalizers=1000 keys=500 mutexes=20 entries=10 "
+                             "clients=5", "tenfold"):
+            summary = heap.stat()
+            maps, mutexes = (json.loads(heap.tool("shmstat", f"--{view}", "--json"))[view]
+                             for view in ("hashmaps", "mutexes"))
+            assert heap.tool("shmstat", "--check").startswith("ok")
+    assert len(summary["clients"]) == 1 + 5 and summary["live_objects"] > 5000 + 1000 + 1000
+    assert 250 < summary["roots"] < 310 and 400 < max(each["entries"] for each in maps) < 510
+    assert len(mutexes) == 20 + 1
 
 
 def test_a_mistyped_option_is_refused(bench):

@@ -12,15 +12,6 @@
 
 enum { MAX_WORKERS = 64, CHUNK_STEPS = 1 << 14 };
 
-static uint64_t cpu_ns_of(pid_t process)
-{
-    clockid_t clock;
-    struct timespec time;
-    if (clock_getcpuclockid(process, &clock) != 0 || clock_gettime(clock, &time) != 0)
-        fail("cannot read the processor time of process %d", process);
-    return (uint64_t)time.tv_sec * NS_PER_SECOND + (uint64_t)time.tv_nsec;
-}
-
 #ifdef BENCH_BOEHM
 #define GC_THREADS
 #include <gc/gc.h>
@@ -74,7 +65,7 @@ static void finish_collecting(void)
 
 static uint64_t broker_cpu_ns(void)
 {
-    return cpu_ns_of((pid_t)option("broker"));
+    return processor_ns((pid_t)option("broker"));
 }
 #endif
 
@@ -131,7 +122,7 @@ static uint64_t all_cpu_ns(const pid_t *children, uint64_t count)
 {
     uint64_t sum = broker_cpu_ns();
     for (unsigned i = 0; i < count; i++)
-        sum += cpu_ns_of(children[i]);
+        sum += processor_ns(children[i]);
     return sum;
 }
 

@@ -3,7 +3,7 @@
 from typing import Callable
 
 from . import (big_heap, channels, churn, collector, full_heap, instructions, locks, maps, memory,
-               pressure, python, recovery, scaling, speed, whole)
+               pressure, python, recovery, scaling, speed, tenfold, whole)
 from .programs import Bench
 from .results import Findings
 
@@ -19,6 +19,7 @@ SECTIONS: dict[str, Callable[[Bench, Findings], None]] = {
     "cold": memory.cold,
     "growth": memory.growth,
     "big": big_heap.big,
+    "tenfold": tenfold.tenfold,
     "takeover": recovery.takeover,
     "locks": locks.locks,
     "maps": maps.maps,

@@ -11,7 +11,7 @@
 #include <string.h>
 #include <unistd.h>
 
-enum { EXIT_USAGE = 2, MAX_FIGURES = 32, MAX_NAME = 48, DECIMAL = 10 };
+enum { EXIT_USAGE = 2, MAX_FIGURES = 96, MAX_NAME = 80, DECIMAL = 10 };
 
 static const struct command *chosen;
 static char **arguments; /* those after the command's name; ends with NULL */
@@ -94,6 +94,14 @@ void answer(const char *name, double value)
         fail("an answer has at most %d figures", MAX_FIGURES);
     snprintf(figures[figure_count].name, MAX_NAME, "%s", name);
     figures[figure_count++].value = value;
+}
+
+double *answer_find(const char *name)
+{
+    for (size_t i = 0; i < figure_count; i++)
+        if (strcmp(figures[i].name, name) == 0)
+            return &figures[i].value;
+    return NULL;
 }
 
 void answer_print(void)

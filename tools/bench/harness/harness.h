@@ -8,6 +8,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <sys/types.h>
 #include <time.h>
 
 #define KIB ((size_t)1 << 10)
@@ -36,6 +37,9 @@ uint64_t option(const char *name);
 void answer(const char *name, double value);
 void answer_print(void);
 
+/* A figure that has been added, or NULL. */
+double *answer_find(const char *name);
+
 /* A program that runs beside others says when it is ready, and stops when its input ends.
  * input_ended waits up to `timeout` milliseconds, or for ever if that is -1. */
 void announce_ready(void);
@@ -48,6 +52,9 @@ void *shared_memory(size_t size);
 
 /* This process's resident anonymous memory. */
 uint64_t anonymous_bytes(void);
+
+/* The processor time that a process has used. 0 means this one. */
+uint64_t processor_ns(pid_t process);
 
 void sleep_ns(uint64_t duration);
 

@@ -61,6 +61,15 @@ uint64_t anonymous_bytes(void)
     return strtoull(line + strlen(label), NULL, DECIMAL) * KIB;
 }
 
+uint64_t processor_ns(pid_t process)
+{
+    clockid_t clock;
+    struct timespec time;
+    if (clock_getcpuclockid(process, &clock) != 0 || clock_gettime(clock, &time) != 0)
+        fail("cannot read the processor time of process %d", process);
+    return (uint64_t)time.tv_sec * NS_PER_SECOND + (uint64_t)time.tv_nsec;
+}
+
 void sleep_ns(uint64_t duration)
 {
     struct timespec time = {(time_t)(duration / NS_PER_SECOND), (long)(duration % NS_PER_SECOND)};
