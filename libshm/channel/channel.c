@@ -63,6 +63,7 @@ shm_ref shm_chan_new(shm_heap *heap, size_t capacity)
     }
     struct new_request request = {.size = channel_bytes(capacity),
                                   .caller = __builtin_return_address(0),
+                                  .others = CACHE_LINE_CLASSES,
                                   .kind = OBJECT_CHANNEL,
                                   .prepare = set_capacity,
                                   .context = &capacity};

@@ -70,7 +70,7 @@ static ALWAYS_INLINE void make_live(struct mcache *cache, struct shm_inline_slot
 
 shm_ref part_make(struct map *map, uint64_t size, struct map_part start)
 {
-    struct slot_request request = {.size = size, .align = 1, .needs_own_class = true};
+    struct slot_request request = {.size = size, .align = 1, .others = NO_OTHER_CLASS};
     enum scanning scanning = start.kind == MAP_ENTRY ? NOSCAN : SCAN;
     shm_ref ref = 0;
     start.map = map->ref;

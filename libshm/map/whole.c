@@ -37,6 +37,7 @@ static shm_ref make_map(shm_heap *handle, uint64_t max_bytes, const void *caller
     atomic_store(&cache->heap->header->maps.in_use, 1);
     struct new_request request = {.size = sizeof(struct map_header),
                                   .caller = caller,
+                                  .others = NO_OTHER_CLASS, /* where maps_in_span looks */
                                   .kind = OBJECT_MAP,
                                   .prepare = fill_header,
                                   .context = &settings};

@@ -66,6 +66,19 @@ START_TEST(collected_objects_keep_their_own_references_in_wider_slots)
 }
 END_TEST
 
+START_TEST(a_channel_works_in_a_wider_slot)
+{
+    fragment(WIDE, 1);
+    shm_ref chan = require_ref(shm_chan_new(heap, 1)), message = stamped_new(heap, 100, 1);
+    require_ok(shm_chan_send(heap, chan, message, 0));
+    require_error(shm_chan_send(heap, chan, message, 0), -1, ETIMEDOUT);
+    require_ok(shm_release(heap, message));
+    require_ok(shm_collect(heap));
+    require(has_stamp(heap, require_ref(shm_chan_recv(heap, chan, 0)), 100, 1));
+    require_heap_sound();
+}
+END_TEST
+
 START_TEST(a_wider_slot_is_aligned_as_the_object_needs)
 {
     fragment(208, 0);
@@ -116,6 +129,7 @@ int main(void)
     TCase *tests = add_case(suite, "fragmented");
     tcase_add_loop_test(tests, manual_objects_take_wider_slots_before_any_is_refused, 0, 2);
     tcase_add_test(tests, collected_objects_keep_their_own_references_in_wider_slots);
+    tcase_add_test(tests, a_channel_works_in_a_wider_slot);
     tcase_add_test(tests, a_wider_slot_is_aligned_as_the_object_needs);
     tcase_add_test(tests, a_refusal_says_that_the_heap_is_fragmented_if_no_free_slot_will_do);
     tcase_add_test(tests, no_size_is_refused_while_half_of_the_heap_is_garbage);

@@ -42,8 +42,8 @@ static inline shm_ref alloc_or_wait(struct mcache *cache, struct alloc_request r
 __attribute__((noinline)) shm_ref alloc_slow(shm_heap *handle, size_t size, const void *caller)
 {
     struct mcache *cache = mcache_of(handle);
-    return cache ? alloc_or_wait(cache,
-                                 (struct alloc_request){{size, 1, ANY_CONTENTS, caller, false}, 0})
+    return cache ? alloc_or_wait(
+                       cache, (struct alloc_request){{size, 1, ANY_CONTENTS, caller, ANY_CLASS}, 0})
                  : 0;
 }
 
@@ -98,7 +98,7 @@ static __attribute__((noinline)) shm_ref calloc_slow(shm_heap *handle, size_t co
         error_set(ENOMEM, "%zu items of %zu bytes overflow size_t; check the count", count, size);
         return 0;
     }
-    return alloc_or_wait(cache, (struct alloc_request){{bytes, 1, ZEROED, caller, false}, 0});
+    return alloc_or_wait(cache, (struct alloc_request){{bytes, 1, ZEROED, caller, ANY_CLASS}, 0});
 }
 
 shm_ref shm_calloc(shm_heap *heap, size_t count, size_t size)
@@ -126,5 +126,5 @@ shm_ref shm_alloc_aligned(shm_heap *heap, size_t size, size_t align)
         return 0;
     }
     return alloc_or_wait(cache,
-                         (struct alloc_request){{size, align, ANY_CONTENTS, CALLER, false}, 0});
+                         (struct alloc_request){{size, align, ANY_CONTENTS, CALLER, ANY_CLASS}, 0});
 }

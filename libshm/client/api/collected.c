@@ -10,7 +10,6 @@
 
 #include "client/cache/limit.h"
 #include "client/cache/pace.h"
-#include "client/cache/take.h"
 #include "client/diagnose/profile.h"
 #include "client/handle/thread_holds.h"
 #include "client/process/current.h"
@@ -91,7 +90,8 @@ static ALWAYS_INLINE void make_live(struct mcache *cache, struct shm_inline_slot
         mspan_set_nrefs(slots, span_class, (size_t)(taken.slot - slots), request->nrefs);
     }
     /* At the limit a tiny object may get a slot of another class, which it then has to itself. */
-    if (making->granules && span_class != span_class_of(size_class_of(TINY_BLOCK), NOSCAN))
+    if (making->granules &&
+        unlikely(span_class != span_class_of(size_class_of(TINY_BLOCK), NOSCAN)))
         making->granules = 0;
     uint8_t bits = making->granules ? tiny_end_bit(making->granules) : 0;
     if (request->kind != OBJECT_PLAIN) {
@@ -115,7 +115,7 @@ static ALWAYS_INLINE enum attempt try_new(struct mcache *cache, const struct new
     bool zeroed = !request->unzeroed || size <= TINY_BLOCK ||
                   (unlikely(cache->debug) && size <= MAX_SMALL_SIZE);
     struct slot_request slot = {size, 1, zeroed ? ZEROED : ANY_CONTENTS, request->caller,
-                                request->kind != OBJECT_PLAIN};
+                                request->others};
     shm_ref made = mcache_take(cache, &slot, FOR_COLLECTED, scanning, make_live, &making);
     if (!made)
         return NO_ROOM;

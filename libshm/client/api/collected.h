@@ -2,12 +2,13 @@
 #ifndef SHM_CLIENT_API_COLLECTED_H
 #define SHM_CLIENT_API_COLLECTED_H
 
-#include "client/cache/mcache.h"
+#include "client/cache/take.h"
 
 struct new_request {
     size_t size, nrefs;
     const void *caller;
     bool unzeroed; /* only for an object with no references */
+    enum other_classes others;
     enum object_kind kind;
     /* For any kind but the plain one. It fills in the zeroed object, before anyone else can find
      * it. */

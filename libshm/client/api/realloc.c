@@ -123,7 +123,7 @@ static __attribute__((noinline)) shm_ref realloc_slow(shm_heap *handle, shm_ref 
 
     size_t roomy = with_room_to_grow(cache, &object, size);
     enum contents contents = object.size >= roomy / 2 ? HALF_COPIED : ANY_CONTENTS;
-    struct regrowth regrowth = {&object, {{roomy, 1, contents, caller, false}, 0}};
+    struct regrowth regrowth = {&object, {{roomy, 1, contents, caller, ANY_CLASS}, 0}};
     /* An object that shrinks can stay where it is, so it never waits for room. */
     if (!alloc_attempt(cache, &regrowth.request) && size > object.size) {
         regrowth.request.slot.size = size;

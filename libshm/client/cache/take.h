@@ -8,11 +8,14 @@
 #include "client/cache/large.h"
 #include "client/cache/refill.h"
 
+/* Which slots of other classes will do at the limit. */
+enum other_classes { ANY_CLASS, CACHE_LINE_CLASSES, NO_OTHER_CLASS };
+
 struct slot_request {
     size_t size, align;
     enum contents contents;
     const void *caller;
-    bool needs_own_class; /* even at the limit */
+    enum other_classes others;
 };
 
 enum slot_use {
@@ -68,8 +71,9 @@ static ALWAYS_INLINE shm_ref take_small(struct mcache *cache, const struct slot_
     unsigned span_class = span_class_of(size_class, scanning);
     struct shm_inline_slot taken = take_from_bin(cache, span_class, request->contents);
     if (unlikely(!taken.ref)) {
+        size_t align = request->others == CACHE_LINE_CLASSES ? CACHE_LINE : request->align;
         span_class =
-            request->needs_own_class ? 0 : mcache_refill_other(cache, span_class, request->align);
+            request->others == NO_OTHER_CLASS ? 0 : mcache_refill_other(cache, span_class, align);
         if (!span_class)
             return 0;
         taken = take_from_bin(cache, span_class, request->contents);

@@ -3,9 +3,9 @@
 
 void dirty_mark(struct heap *heap, struct pagealloc *space, uint32_t page, uint32_t count)
 {
-    uint32_t clean = count - pagealloc_count_dirty(space, page, page + count);
-    if (clean == 0)
+    if (pagealloc_all_dirty(space, page, count))
         return;
+    uint32_t clean = count - pagealloc_count_dirty(space, page, page + count);
     pagealloc_set_dirty(space, page, count);
     /* Pairs with the load in dirty_recount, which therefore sees the bits of all that it reads. */
     atomic_fetch_add(&heap->header->mheap.dirtied, clean);

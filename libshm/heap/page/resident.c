@@ -96,9 +96,12 @@ static __attribute__((noinline)) bool punch_idle_pages(struct shard_tx *tx, uint
 
 bool resident_make_room(struct shard_tx *tx)
 {
-    uint64_t most = most_dirty(tx->heap);
-    return likely(dirty_bound(tx->heap) <= most) || tx->heap->file_backed ||
-           punch_idle_pages(tx, most);
+    const struct heap *heap = tx->heap;
+    uint64_t dirty = dirty_bound(heap);
+    if (likely(dirty <= heap_limit(heap) / PAGE_BYTES) || heap->file_backed)
+        return true;
+    uint64_t most = most_dirty(heap);
+    return dirty <= most || punch_idle_pages(tx, most);
 }
 
 bool resident_add_idle(struct shard_tx *tx, struct pagealloc *space, uint32_t page, uint32_t count)
