@@ -77,7 +77,8 @@ static __attribute__((noinline)) int end_transaction(shm_heap *handle, shm_mutex
     if (!locked_mutex_find(handle, mutex, &locked))
         return -1;
     struct mcache *cache = locked.cache;
-    struct mutex_ender ender = {cache->heap, locked.record, cache->thread, free_through_cache};
+    struct mutex_ender ender = {cache->heap, locked.record, cache->thread, free_through_cache,
+                                NULL};
     if (load_relaxed(&locked.log->uses) & MUTEX_USES_NEW && --cache->mutexes.allocating == 0 &&
         unlikely(cache->mutexes.new_objects.count > MOST_KEPT_NEW_OBJECTS))
         word_map_clear(&cache->mutexes.new_objects);
@@ -154,12 +155,28 @@ static bool is_same_turn(uint64_t word, uint64_t other)
     return (word | MUTEX_CONTENDED) == (other | MUTEX_CONTENDED);
 }
 
+/* An audit reads every log in the heap. It is needed only if the program may have freed an object
+ * that this log names: one that was to be freed, or a new one that a commit had let go of. */
+static void end_dead_transaction(struct mutex_ender ender, const struct mutex_log *log)
+{
+    struct heap *heap = ender.heap;
+    struct mutex_audit audit = {0};
+    if (load_acquire(&log->committed) ||
+        load_acquire(&log->marked_frees) != atomic_load(&heap->header->counters.marked_frees)) {
+        ender.audit = &audit;
+        mutex_audit_note(&audit, heap, ender.record);
+        mutex_audit_vouch(&audit, heap, load_relaxed(&log->owner));
+    }
+    mutex_recover(&ender, RESTORE_SAVED);
+    mutex_audit_end(&audit);
+}
+
 static enum attempt recover(const struct locked_mutex *locked, shm_mutex *mutex)
 {
     struct mcache *cache = locked->cache;
-    struct mutex_ender ender = {cache->heap, locked->record, cache->thread, NULL};
+    struct mutex_ender ender = {cache->heap, locked->record, cache->thread, NULL, NULL};
     atomic_fetch_add(&cache->heap->header->counters.lock_takeovers, 1);
-    mutex_recover(&ender, RESTORE_SAVED);
+    end_dead_transaction(ender, locked->log);
     if (!load_relaxed(&locked->log->container)) {
         /* This thread may have been woken in place of another that still sleeps. */
         atomic_fetch_or(sync_word(&mutex->opaque), MUTEX_CONTENDED);

@@ -12,6 +12,8 @@
 #include "client/cache/grow.h"
 #include "client/cache/limit.h"
 #include "client/diagnose/debug.h"
+#include "client/diagnose/profile.h"
+#include "heap/base/lock.h"
 #include "heap/span/interior.h"
 #include "heap/span/region_span.h"
 #include "os/error.h"
@@ -208,8 +210,7 @@ int shm_tx_save(shm_heap *heap, shm_mutex *mutex, void *address, size_t size)
     if (log_bytes(&locked, &object, kind, offset, min_u64(end, word)) &&
         log_bytes(&locked, &object, kind, max_u64(offset, word + sizeof *mutex), end))
         return 0;
-    store_release(&locked.log->top, top);
-    mutex_log_free_blocks(cache->heap, locked.log, mutex_log_depth(cache->heap, locked.log));
+    mutex_log_rewind(cache->heap, locked.log, top);
     return -1;
 }
 
@@ -300,6 +301,11 @@ int shm_tx_free(shm_heap *heap, shm_mutex *mutex, shm_ref ref)
     }
     if (unlikely(locked.cache->debug)) /* The object may be smaller than its tag. */
         debug_allow_object(heap, ref, sizeof(uint64_t));
+    /* The reaper may be about to clear the mark of this slot's last object: see mutex_audit.h. */
+    if (unlikely(object.state & SLOT_SAMPLED) && lock_holder(&locked.cache->heap->header->reaper)) {
+        profile_forget(&locked.cache->sampler, ref);
+        object.state &= (uint8_t)~SLOT_SAMPLED;
+    }
     store_release(object.slot, object.state | SLOT_FREE_AT_COMMIT);
     return 0;
 }

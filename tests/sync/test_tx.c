@@ -4,10 +4,9 @@
 #include "heap/mutex/mutex_reap.h"
 #include "heap/span/object.h"
 #include "tests/sync/box.h"
+#include "tests/sync/fault.h"
 
 #include <shm/map.h>
-
-#include <sys/mman.h>
 
 static shm_heap *heap;
 static struct box *box;
@@ -331,13 +330,10 @@ START_TEST(the_log_of_a_freed_mutex_is_reaped_and_harms_no_stranger)
 END_TEST
 
 static shm_ref doomed;
-static void *guarded_page;
 
-static void free_doomed_and_resume(int number)
+static void free_doomed(void)
 {
-    (void)number;
     require_ok(shm_free(heap, doomed));
-    require_ok(mprotect(guarded_page, 1, PROT_READ | PROT_WRITE));
 }
 
 /* The reaper has a mapping of its own, in which its write to the slot byte faults. */
@@ -358,9 +354,7 @@ START_TEST(the_reaper_does_not_revive_an_object_that_is_freed_as_it_unmarks_it)
 
     struct object object;
     require_eq(object_find(reaper, doomed, &object), SHM_LIFETIME_MANUAL);
-    guarded_page = (char *)object.slot - (uintptr_t)object.slot % (uintptr_t)getpagesize();
-    require_ok(sigaction(SIGSEGV, &(struct sigaction){.sa_handler = free_doomed_and_resume}, NULL));
-    require_ok(mprotect(guarded_page, 1, PROT_READ));
+    before_write_to(object.slot, free_doomed);
     require(mutex_logs_reap(reaper));
     require(!is_live(heap, doomed));
 }

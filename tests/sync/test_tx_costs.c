@@ -1,6 +1,8 @@
 /* The work of transactions grows only with their calls. It is counted in steps, never in time. */
 #include "client/handle/handle.h"
+#include "heap/base/clients.h"
 #include "heap/mutex/mutex_log.h"
+#include "heap/reap.h"
 #include "heap/span/interior.h"
 #include "tests/sync/box.h"
 
@@ -87,9 +89,41 @@ START_TEST(each_large_array_is_searched_for_once)
 }
 END_TEST
 
+/* Every log has a free to undo. Half of the mutexes are locked again, and the others are freed. */
+START_TEST(dead_holders_logs_are_not_read_once_for_each_other)
+{
+    enum { MUTEXES = 400 };
+    struct box *boxes[MUTEXES];
+    pid_t keeper = shmd_start(NULL, "--limit 64M");
+    heap = heap_attach(NULL, 0);
+    shmd_kill(keeper);
+    for (size_t i = 0; i < MUTEXES; i++) {
+        boxes[i] = box_new(heap);
+        boxes[i]->ref = require_ref(shm_alloc(heap, 64));
+    }
+    IN_DYING_CHILD () {
+        for (size_t i = 0; i < MUTEXES; i++) {
+            box_lock(heap, boxes[i]);
+            require_ok(shm_tx_free(heap, &boxes[i]->mutex, boxes[i]->ref));
+        }
+    }
+    for (size_t i = 0; i < MUTEXES / 2; i++)
+        box_require_undone(heap, boxes[i], 0);
+    for (size_t i = MUTEXES / 2; i < MUTEXES; i++)
+        boxes[i]->mutex = (shm_mutex){0};
+    require(reap_orphans(&heap->heap));
+    require_le(entries_read, 8 * MUTEXES);
+    for (size_t i = 0; i < MUTEXES; i++) {
+        box_lock(heap, boxes[i]);
+        require_ok(shm_tx_free(heap, &boxes[i]->mutex, boxes[i]->ref));
+        box_unlock(heap, boxes[i]);
+    }
+}
+END_TEST
+
 int main(void)
 {
-    return RUN_TESTS("costs of transactions",
-                     new_objects_are_told_apart_without_reading_the_logs_again,
-                     each_large_array_is_searched_for_once);
+    return RUN_TESTS(
+        "costs of transactions", new_objects_are_told_apart_without_reading_the_logs_again,
+        each_large_array_is_searched_for_once, dead_holders_logs_are_not_read_once_for_each_other);
 }

@@ -3,11 +3,6 @@
 #ifndef TESTS_VICTIMS_AVOIDED_H
 #define TESTS_VICTIMS_AVOIDED_H
 
-enum {
-    /* The program frees an object that a dead holder's transaction was going to free. The reaper
-     * may then cancel the shm_tx_free of the next object in that slot. */
-    DEAD_HOLDERS_FREE_IS_OVERTAKEN = 0,
-
-};
+enum {};
 
 #endif

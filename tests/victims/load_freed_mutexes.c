@@ -43,7 +43,7 @@ static void lock_and_leave(void *argument)
 
 static void free_under_dead_holder(shm_ref host, shm_ref object)
 {
-    struct job job = {shm_ptr(heap, host), object, DEAD_HOLDERS_FREE_IS_OVERTAKEN && one_in(2)};
+    struct job job = {shm_ptr(heap, host), object, one_in(2)};
     if (is_outermost() && one_in(8)) {
         pid_t child = victim_fork(fork);
         if (child == 0) {

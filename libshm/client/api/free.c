@@ -70,6 +70,8 @@ static int free_unless_marked(shm_heap *handle, shm_ref ref, uint8_t mark)
     cache->pages = pagealloc_opened(&cache->heap->objects);
 
     if (object_find(cache->heap, ref, &object) == SHM_LIFETIME_MANUAL && !(object.state & mark)) {
+        if (mark && object.state & SLOT_FREE_AT_COMMIT) /* a log names it still */
+            atomic_fetch_add(&cache->heap->header->counters.marked_frees, 1);
         if (object.state & SLOT_SAMPLED)
             profile_forget(&cache->sampler, ref);
         if (object.view.kind == SPAN_SMALL && !cache->debug)

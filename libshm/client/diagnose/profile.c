@@ -13,6 +13,7 @@
 
 #include "client/diagnose/callers.h"
 #include "client/diagnose/exponential.h"
+#include "heap/base/lock.h"
 #include "heap/table/sample.h"
 #include "os/clock.h"
 #include "os/error.h"
@@ -209,6 +210,10 @@ static void record(struct sampler *sampler, shm_ref ref, size_t size, const void
     struct sample sample = {ref, weight_of(&object, size, sampler->interval),
                             profile_find_site(sampler, caller)};
     if (!sample.site)
+        return;
+    /* The reaper may be auditing the mark of this slot's last object: see mutex_audit.h. */
+    if (lifetime == SHM_LIFETIME_MANUAL && object.state & SLOT_TAGGED &&
+        lock_holder(&heap->header->reaper))
         return;
     /* The bit makes a free call profile_forget. If the process is killed before it adds the sample,
      * the bit does no harm. A collected object needs none, since the broker drops its sample. */

@@ -198,7 +198,7 @@ enum {
     SLOT_EVEN = 0x01,    /*   black in even cycles, white in odd ones */
     SLOT_ODD = 0x02,     /*   the reverse */
     SLOT_GREY = 0x03,    /*   shaded by the barrier; never swept */
-    SLOT_SAMPLED = 0x04, /* a small manual object that may have an entry in TABLE_SAMPLES */
+    SLOT_SAMPLED = 0x04, /* a manual object that may be in TABLE_SAMPLES; see also mutex_audit.h */
     SLOT_MANUAL = 0x08,  /* without a colour */
     SLOT_CHANNEL = 0x08, /* with a colour */
     SLOT_TINY = 0xf0,    /* a tiny block; bit 4 + i is set if an object ends with granule i */
@@ -514,6 +514,8 @@ struct counters {
     _Atomic uint64_t failed_allocations;
     _Atomic uint64_t restores;       /* raised before the undo of a mutex puts saved bytes back */
     _Atomic uint32_t signals_undone; /* raised before it takes back a condition variable's signal */
+    _Atomic uint32_t
+        marked_frees; /* raised before shm_free frees an object with SLOT_FREE_AT_COMMIT */
 };
 
 /* What the broker must know of maps. Their own format is in heap/map/layout.h. */

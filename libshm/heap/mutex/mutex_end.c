@@ -45,15 +45,16 @@ static void tag_and_free(const struct mutex_ender *ender, const struct object *o
     free_tagged(ender, object, ref);
 }
 
-/* Once a dead holder's mutex is gone, the program may free an object with SLOT_FREE_AT_COMMIT at
- * any moment. */
-static void unmark(const struct mutex_ender *ender, const struct object *object, uint8_t mark)
+/* The program may free a dead holder's object at any moment, and an audit may set SLOT_SAMPLED. */
+static void unmark(const struct mutex_ender *ender, struct object *object, uint8_t mark)
 {
-    uint8_t state = object->state, unmarked = (uint8_t)(state & ~mark);
-    if (ender->free_object)
-        store_release(object->slot, unmarked);
-    else
-        atomic_compare_exchange_strong(object->slot, &state, unmarked);
+    if (ender->free_object) {
+        store_release(object->slot, (uint8_t)(object->state & ~mark));
+    } else if (!mutex_swap_slot(ender->heap, object, (uint8_t)(object->state & ~mark)) &&
+               !(object->state & SLOT_SAMPLED)) {
+        object->state |= SLOT_SAMPLED;
+        mutex_swap_slot(ender->heap, object, (uint8_t)(object->state & ~mark));
+    }
 }
 
 /* Carries out an entry about an object. One that has lost its mark has been dealt with already, by
@@ -67,6 +68,11 @@ static void settle_object(const struct mutex_ender *ender, _Atomic uint64_t *pla
     struct object object;
     if (object_find(ender->heap, ref, &object) != SHM_LIFETIME_MANUAL || !(object.state & mark))
         return;
+    if (unlikely(ender->audit) && mutex_entry_only_unmarks(what, committed)) {
+        mark = mutex_audit_take(ender->audit, ref, object.state, mark);
+        if (!mark)
+            return;
+    }
     if (kind == MUTEX_TAGGED) {
         if (load_acquire(first_word(ender, ref)) == mutex_tag(ender->record))
             free_tagged(ender, &object, ref);

@@ -11,6 +11,7 @@
 #ifndef SHM_HEAP_MUTEX_MUTEX_END_H
 #define SHM_HEAP_MUTEX_MUTEX_END_H
 
+#include "heap/mutex/mutex_audit.h"
 #include "heap/mutex/mutex_log.h"
 
 /* The owner of a log, as it ends a transaction. */
@@ -21,6 +22,7 @@ struct mutex_ender {
     /* Frees a manual object through the thread's cache. NULL for a dead thread's transaction, which
      * may have been in the middle of such a free. */
     void (*free_object)(struct heap *heap, uint64_t ref);
+    struct mutex_audit *audit; /* NULL if no mark can be another transaction's */
 };
 
 /* Commits and empties the log. If the log has a `container`, that is still to be freed. */

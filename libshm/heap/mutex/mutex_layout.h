@@ -54,6 +54,9 @@ struct mutex_entry {
 /* What a transaction has done so far. Each bit is set before the first entry that it describes. */
 enum { MUTEX_USES_BYTES = 1, MUTEX_USES_COLLECTED = 2, MUTEX_USES_OBJECTS = 4, MUTEX_USES_NEW = 8 };
 
+/* The higher bits of `uses` count the calls that have failed, and so taken their entries back. */
+enum { MUTEX_REWIND = 1 << 8 };
+
 /* A thread has one for each mutex that it holds, and a few idle ones. It is truth. */
 struct mutex_log {
     _Atomic uint64_t owner;  /* a thread's identity; 0 if it only awaits the reaper */
@@ -67,7 +70,7 @@ struct mutex_log {
     _Atomic uint32_t committed; /* the entries that are left are to be completed, not undone */
     _Atomic uint32_t client;    /* this and `pid` are the owner's, for people only */
     _Atomic int32_t pid;
-    uint32_t unused;
+    _Atomic uint32_t marked_frees; /* the header's count when the log was made */
     char bytes[MUTEX_LOG_BYTES - CACHE_LINE];
 };
 

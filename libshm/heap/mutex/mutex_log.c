@@ -52,6 +52,7 @@ uint32_t mutex_log_new(struct heap *heap, uint64_t owner)
         struct mutex_log *log = mutex_record(heap, record);
         store_release(&log->owner, owner);
         store_release(&log->writer, owner);
+        store_release(&log->marked_frees, atomic_load(&heap->header->counters.marked_frees));
         describe_owner(heap, log);
     }
     return shard_tx_end(&tx, record != 0) ? record : 0;
@@ -142,6 +143,14 @@ void mutex_log_free_blocks(struct heap *heap, struct mutex_log *log, uint32_t ke
     }
 }
 
+void mutex_log_rewind(struct heap *heap, struct mutex_log *log, uint64_t top)
+{
+    store_release(&log->top, top);
+    /* Pairs with the second acquire in mutex_log_each. */
+    store_release(&log->uses, load_relaxed(&log->uses) + MUTEX_REWIND);
+    mutex_log_free_blocks(heap, log, mutex_log_depth(heap, log));
+}
+
 /* ---- Reading ---- */
 
 struct mutex_cursor mutex_cursor_of(const struct heap *heap, uint32_t record)
@@ -213,6 +222,27 @@ struct mutex_entry *mutex_cursor_next(struct mutex_cursor *cursor, uint64_t *wha
     return entry;
 }
 
+/* A rewind frees blocks, through which a walk may have been making its way to the older entries. It
+ * follows a wait for memory, so one walk seldom meets more than one. */
+void mutex_log_each(const struct heap *heap, uint32_t record, uint32_t use,
+                    void (*visit)(const struct mutex_entry *entry, uint64_t what, void *context),
+                    void *context)
+{
+    enum { MOST_WALKS = 16 };
+    const struct mutex_log *log = mutex_record(heap, record);
+    uint32_t uses = load_acquire(&log->uses);
+    for (unsigned walks = 0; uses & use && walks < MOST_WALKS; walks++) {
+        struct mutex_cursor cursor = mutex_cursor_of(heap, record);
+        const struct mutex_entry *entry;
+        for (uint64_t what; (entry = mutex_cursor_next(&cursor, &what));)
+            visit(entry, what, context);
+        uint32_t before = uses;
+        uses = load_acquire(&log->uses);
+        if (uses / MUTEX_REWIND == before / MUTEX_REWIND)
+            return;
+    }
+}
+
 void mutex_records_each(const struct heap *heap, uint32_t bytes,
                         void (*visit)(uint32_t record, void *context), void *context)
 {
@@ -228,19 +258,19 @@ struct collected_walk {
     void *context;
 };
 
+static void visit_entry(const struct mutex_entry *entry, uint64_t what, void *context)
+{
+    const struct collected_walk *walk = context;
+    struct enclosure found;
+    if (mutex_what_kind(what) == MUTEX_SAVE_COLLECTED &&
+        enclosure_in_span(walk->heap, load_relaxed(&entry->span), mutex_what_offset(what), &found))
+        walk->visit(found.start, walk->context);
+}
+
 static void visit_collected(uint32_t record, void *context)
 {
     const struct collected_walk *walk = context;
-    struct mutex_cursor cursor = mutex_cursor_of(walk->heap, record);
-    if (!(load_acquire(&cursor.log->uses) & MUTEX_USES_COLLECTED))
-        return;
-    const struct mutex_entry *entry;
-    struct enclosure found;
-    for (uint64_t what; (entry = mutex_cursor_next(&cursor, &what));)
-        if (mutex_what_kind(what) == MUTEX_SAVE_COLLECTED &&
-            enclosure_in_span(walk->heap, load_relaxed(&entry->span), mutex_what_offset(what),
-                              &found))
-            walk->visit(found.start, walk->context);
+    mutex_log_each(walk->heap, record, MUTEX_USES_COLLECTED, visit_entry, context);
 }
 
 void mutex_logs_each_collected(const struct heap *heap, void (*visit)(uint64_t ref, void *context),

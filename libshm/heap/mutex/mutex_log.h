@@ -85,6 +85,9 @@ bool mutex_log_extend(struct heap *heap, uint32_t record, enum limiting limiting
 /* Frees all but the first `kept` blocks. The top must lie in none of the others. */
 void mutex_log_free_blocks(struct heap *heap, struct mutex_log *log, uint32_t kept);
 
+/* Takes back the entries of a call that has failed, down to an earlier `top`. */
+void mutex_log_rewind(struct heap *heap, struct mutex_log *log, uint64_t top);
+
 /* ---- Reading ---- */
 
 /* Walks a log from its newest entry down. It stays in bounds and ends, whatever the log holds. */
@@ -108,6 +111,12 @@ static inline const void *mutex_saved_bytes(const struct mutex_entry *entry, uin
 {
     return (const char *)entry - round_up(mutex_what_size(what), sizeof(uint64_t));
 }
+
+/* Visits the entries of anyone's log, if it has this bit of `uses`. An entry that is there
+ * throughout is visited at least once. Any other may be out of date. */
+void mutex_log_each(const struct heap *heap, uint32_t record, uint32_t use,
+                    void (*visit)(const struct mutex_entry *entry, uint64_t what, void *context),
+                    void *context);
 
 /* Visits each log, or each block. It takes no lock. */
 void mutex_records_each(const struct heap *heap, uint32_t bytes,

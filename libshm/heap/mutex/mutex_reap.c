@@ -1,7 +1,8 @@
 /* Taking back the mutex logs of threads that are gone.
  *
  * A record is looked at first with no lock, when it may be turning into anything. If it seems to be
- * garbage, it is looked at again under its shard's lock. */
+ * garbage, it is looked at again under its shard's lock. All the logs are taken over before any is
+ * ended, so that one audit serves them all. */
 #include "heap/mutex/mutex_reap.h"
 
 #include "heap/base/clients.h"
@@ -12,6 +13,9 @@
 struct reaping {
     struct heap *heap;
     struct word_map hints; /* for enclosure_find */
+    struct mutex_audit audit;
+    uint32_t thread;   /* the slot that owns the logs which it has taken over */
+    uint64_t identity; /* of that slot, or 0 if it has none yet */
     bool complete;
 };
 
@@ -48,8 +52,7 @@ static bool is_awaited(struct reaping *reaping, uint32_t record, const struct mu
 }
 
 /* Frees an idle log, and takes over any other that no one awaits. True if it has taken one over. */
-static bool free_or_take_over(struct reaping *reaping, uint32_t record, uint64_t owner,
-                              uint32_t thread)
+static bool free_or_take_over(struct reaping *reaping, uint32_t record, uint64_t owner)
 {
     struct heap *heap = reaping->heap;
     struct mutex_log *log = mutex_record(heap, record);
@@ -58,41 +61,49 @@ static bool free_or_take_over(struct reaping *reaping, uint32_t record, uint64_t
         return false;
     bool is_idle = !load_acquire(&log->mutex);
     bool is_garbage = load_acquire(&log->owner) == owner && !is_awaited(reaping, record, log);
-    bool taken = is_garbage && !is_idle && thread != THREAD_SLOTS &&
-                 mutex_log_take_over(heap, log, owner, thread_identity(heap, thread));
+    bool taken = is_garbage && !is_idle && reaping->identity &&
+                 mutex_log_take_over(heap, log, owner, reaping->identity);
     shard_tx_end(&tx, is_garbage && is_idle && fixalloc_free(&tx, record));
     if (is_garbage && !is_idle && !taken)
         reaping->complete = false;
     return taken;
 }
 
-/* To own a log, the reaper needs a thread slot. A client claims one. THREAD_SLOTS if none is free.
- */
-static uint32_t claim_thread(struct heap *heap)
+/* To own a log, the reaper needs a thread slot. A client claims one, if any is free. */
+static void claim_thread(struct reaping *reaping)
 {
-    if (heap->client % CLIENT_SLOTS == BROKER_SLOT)
-        return BROKER_THREAD;
-    uint32_t thread = thread_claim(heap, heap->client);
-    return thread ? thread : THREAD_SLOTS;
+    struct heap *heap = reaping->heap;
+    bool is_broker = heap->client % CLIENT_SLOTS == BROKER_SLOT;
+    reaping->thread = is_broker ? BROKER_THREAD : thread_claim(heap, heap->client);
+    if (is_broker || reaping->thread)
+        reaping->identity = thread_identity(heap, reaping->thread);
 }
 
 static void reap_log(uint32_t record, void *context)
 {
     struct reaping *reaping = context;
-    struct heap *heap = reaping->heap;
-    const struct mutex_log *log = mutex_record(heap, record);
+    const struct mutex_log *log = mutex_record(reaping->heap, record);
     uint64_t owner = load_acquire(&log->owner);
-    if (!is_gone(heap, owner) || is_awaited(reaping, record, log))
+    if (!is_gone(reaping->heap, owner) || is_awaited(reaping, record, log))
         return;
-    uint32_t thread = load_acquire(&log->mutex) ? claim_thread(heap) : THREAD_SLOTS;
-    if (free_or_take_over(reaping, record, owner, thread)) {
-        struct mutex_ender ender = {heap, record, thread, NULL};
-        mutex_recover(&ender, DROP_SAVED);
-        mutex_free_container(&ender);
-        mutex_log_free(heap, record);
-    }
-    if (thread != BROKER_THREAD && thread != THREAD_SLOTS)
-        thread_leave(heap, thread);
+    if (!reaping->identity && load_acquire(&log->mutex))
+        claim_thread(reaping);
+    if (free_or_take_over(reaping, record, owner))
+        mutex_audit_note(&reaping->audit, reaping->heap, record);
+}
+
+/* A log that the reaper has freed still names it as the owner until the record's next user has
+ * zeroed it. But it names no mutex, so that is read first. */
+static void end_if_taken(uint32_t record, void *context)
+{
+    struct reaping *reaping = context;
+    const struct mutex_log *log = mutex_record(reaping->heap, record);
+    if (!load_acquire(&log->mutex) || load_acquire(&log->owner) != reaping->identity)
+        return;
+    struct mutex_ender ender = {reaping->heap, record, reaping->thread, NULL, &reaping->audit};
+    mutex_recover(&ender, DROP_SAVED);
+    mutex_free_container(&ender);
+    mutex_log_free(reaping->heap, record);
 }
 
 static bool block_is_garbage(const struct heap *heap, const struct mutex_block *block)
@@ -118,6 +129,13 @@ bool mutex_logs_reap(struct heap *heap)
 {
     struct reaping reaping = {.heap = heap, .complete = true};
     mutex_records_each(heap, MUTEX_LOG_BYTES, reap_log, &reaping);
+    if (reaping.identity) {
+        mutex_audit_vouch(&reaping.audit, heap, reaping.identity);
+        mutex_records_each(heap, MUTEX_LOG_BYTES, end_if_taken, &reaping);
+        mutex_audit_end(&reaping.audit);
+    }
+    if (reaping.thread != BROKER_THREAD)
+        thread_leave(heap, reaping.thread);
     mutex_records_each(heap, MUTEX_BLOCK_BYTES, reap_block, &reaping);
     word_map_clear(&reaping.hints);
     return reaping.complete;
