@@ -306,6 +306,85 @@ static void reap_again(void)
     require_ok(shm_trim(world.heap));
 }
 
+/* ---- A slot that passes to another transaction while the log is reaped ---- */
+
+static void guard_a_large_value_and_keep_a_mutex(void)
+{
+    guard_a_large_value();
+    world.ledger->second = require_ref(shm_calloc(world.heap, 1, sizeof(shm_mutex)));
+}
+
+static shm_mutex *second_mutex(void)
+{
+    return shm_ptr(world.heap, world.ledger->second);
+}
+
+static void free_the_value(void)
+{
+    get_ready();
+    lock(&guarded()->mutex);
+    require_ok(shm_tx_free(world.heap, &guarded()->mutex, guarded()->value));
+    TRACE(unlock(&guarded()->mutex));
+}
+
+static void reap_a_pending_free(void)
+{
+    warm_up();
+    kill_on_entry(free_the_value, (uintptr_t)shm_mutex_unlock, 1);
+    guarded()->mutex = (shm_mutex){0};
+    clients_retire_dead(&world.heap->heap);
+    TRACE(mutex_logs_reap(&world.heap->heap));
+}
+
+static void free_the_values_successor(void)
+{
+    struct guarded *it = guarded();
+    if (it->version == NEW)
+        return;
+    require_ok(shm_free(world.heap, it->value));
+    it->value = require_ref(shm_alloc(world.heap, it->size));
+    it->version = NEW;
+    lock(second_mutex());
+    require_ok(shm_tx_free(world.heap, second_mutex(), it->value));
+}
+
+static void expect_the_successor_freed(void)
+{
+    free_the_values_successor();
+    reap_again();
+    unlock(second_mutex());
+    require_msg(!is_live(world.heap, guarded()->value), "a commit has not freed its object");
+    require_ok(shm_free(world.heap, world.ledger->first));
+    require_ok(shm_free(world.heap, world.ledger->second));
+    require_ok(shm_flush(world.heap));
+}
+
+/* ---- A region that ends during the undo ---- */
+
+static shm_region *region;
+
+static void leave_a_region_to_be_undone(void)
+{
+    guard_a_small_value();
+    region = shm_region_new(world.heap);
+    guarded()->spill = require_ref(shm_region_alloc(region, SPILLED));
+    kill_on_entry(change_everything_and_commit, (uintptr_t)shm_mutex_unlock, 1);
+    guarded()->spill = 0;
+}
+
+static void replace_the_region(void)
+{
+    require_ok(shm_region_free(region));
+    region = NULL;
+    keep(REGION_CHUNK_PAGES * PAGE_BYTES);
+}
+
+static void end_the_region_and_expect_old(void)
+{
+    require_ok(shm_region_free(region));
+    expect_old();
+}
+
 /* ---- A collected object that only the log keeps ---- */
 
 static void save_a_collected_object(void)
@@ -344,6 +423,12 @@ const struct scenario sync_scenarios[] = {
     {"mutex: free its own object", free_the_mutex_too, guard_a_small_value,
      .conclude = expect_both_or_neither},
     {"mutex: reap a freed one's log", reap_the_log, .conclude = reap_again},
+    {"mutex: reap a pending free", reap_a_pending_free, guard_a_large_value_and_keep_a_mutex,
+     .conclude = expect_the_successor_freed, .on_death = free_the_values_successor,
+     .race = free_the_values_successor},
+    {"mutex: restore a region", take_over, leave_a_region_to_be_undone,
+     .conclude = end_the_region_and_expect_old, .on_death = replace_the_region,
+     .race = replace_the_region},
     {"mutex: save a collected object", save_a_collected_object, guard_a_small_value,
      .conclude = expect_it_kept},
     {0},

@@ -2,6 +2,8 @@
  * files, in this program only, and none of them does harm unless a process is killed or stopped. */
 #include "client/api/alloc.h"
 #include "heap/mutex/mutex_end.h"
+#include "heap/span/mheap.h"
+#include "heap/span/region_span.h"
 #include "tests/crash/planted.h"
 
 enum bug {
@@ -12,7 +14,9 @@ enum bug {
     TOP_LOWERED_BEFORE_UNDOING,
     COMMIT_UNDONE,
     COLLECTED_NOT_KEPT,          /* the kill that ends the recording shows it */
-    TAKEN_OVER_BY_A_PLAIN_STORE, /* only a stop shows it */
+    TAKEN_OVER_BY_A_PLAIN_STORE, /* only a stop shows it, or the next */
+    REGION_FREED_UNDER_THE_UNDO,
+    MARKS_NOT_AUDITED,
     NO_BUG
 };
 
@@ -25,6 +29,8 @@ static const char *const scenarios[] = {
     [COMMIT_UNDONE] = "mutex: commit by waiting",
     [COLLECTED_NOT_KEPT] = "mutex: save a collected object",
     [TAKEN_OVER_BY_A_PLAIN_STORE] = "mutex: undo",
+    [REGION_FREED_UNDER_THE_UNDO] = "mutex: restore a region",
+    [MARKS_NOT_AUDITED] = "mutex: reap a pending free",
 };
 
 WRAP(mutex_recover);
@@ -32,6 +38,8 @@ WRAP(alloc_attempt_with);
 WRAP(mutex_cursor_next);
 WRAP(mutex_logs_each_collected);
 WRAP(mutex_log_take_over);
+WRAP(region_span_free);
+WRAP(mutex_audit_vouch);
 
 void __wrap_mutex_recover(const struct mutex_ender *ender, enum saved_bytes saved)
 {
@@ -100,11 +108,23 @@ bool __wrap_mutex_log_take_over(struct heap *heap, struct mutex_log *log, uint64
     return __real_mutex_log_take_over(heap, log, gone, owner);
 }
 
+bool __wrap_region_span_free(struct heap *heap, const struct span_view *view)
+{
+    return (bug == REGION_FREED_UNDER_THE_UNDO ? mheap_free_span : __real_region_span_free)(heap,
+                                                                                            view);
+}
+
+void __wrap_mutex_audit_vouch(struct mutex_audit *audit, struct heap *heap, uint64_t auditor)
+{
+    if (bug != MARKS_NOT_AUDITED)
+        __real_mutex_audit_vouch(audit, heap, auditor);
+}
+
 static enum catching catching(int which)
 {
-    return which == COLLECTED_NOT_KEPT            ? WHILE_RECORDING
-           : which == TAKEN_OVER_BY_A_PLAIN_STORE ? BY_A_STOP
-                                                  : BY_A_KILL;
+    if (which == TAKEN_OVER_BY_A_PLAIN_STORE || which == REGION_FREED_UNDER_THE_UNDO)
+        return BY_A_STOP;
+    return which == COLLECTED_NOT_KEPT ? WHILE_RECORDING : BY_A_KILL;
 }
 
 int main(int argc, char **argv)

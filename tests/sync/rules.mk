@@ -10,4 +10,5 @@ $(BUILD)/tests/test_tx_costs: TEST_LDLIBS += $(call wrap,mutex_cursor_next pagea
 $(BUILD)/tests/test_tx_marks: TEST_LDLIBS += $(call wrap,mutex_cursor_next mutex_audit_vouch)
 $(BUILD)/tests/test_check_mutexes: $(call objects,tests/shmstat/damage.c)
 $(BUILD)/tests/test_planted_sync_bugs: TEST_LDLIBS += $(call wrap,mutex_recover alloc_attempt_with \
-	mutex_cursor_next mutex_logs_each_collected mutex_log_take_over)
+	mutex_cursor_next mutex_logs_each_collected mutex_log_take_over region_span_free \
+	mutex_audit_vouch)
