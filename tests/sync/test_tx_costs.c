@@ -7,15 +7,24 @@
 #include "tests/sync/box.h"
 
 static shm_heap *heap;
-static uint64_t entries_read, searches;
+static uint64_t entries_read, logs_read, searches;
 
 __typeof__(mutex_cursor_next) __real_mutex_cursor_next, __wrap_mutex_cursor_next;
+__typeof__(mutex_log_each) __real_mutex_log_each, __wrap_mutex_log_each;
 __typeof__(pagealloc_any_free) __real_pagealloc_any_free, __wrap_pagealloc_any_free;
 
 struct mutex_entry *__wrap_mutex_cursor_next(struct mutex_cursor *cursor, uint64_t *what)
 {
     entries_read++;
     return __real_mutex_cursor_next(cursor, what);
+}
+
+void __wrap_mutex_log_each(const struct heap *reader, uint32_t record, uint32_t use,
+                           void (*visit)(const struct mutex_entry *, uint64_t, void *),
+                           void *context)
+{
+    logs_read++;
+    __real_mutex_log_each(reader, record, use, visit, context);
 }
 
 /* Each walk back through the page map begins with this call. */
@@ -112,7 +121,7 @@ START_TEST(dead_holders_logs_are_not_read_once_for_each_other)
     for (size_t i = MUTEXES / 2; i < MUTEXES; i++)
         boxes[i]->mutex = (shm_mutex){0};
     require(reap_orphans(&heap->heap));
-    require_le(entries_read, 8 * MUTEXES);
+    require_le(logs_read, 2 * MUTEXES);
     for (size_t i = 0; i < MUTEXES; i++) {
         box_lock(heap, boxes[i]);
         require_ok(shm_tx_free(heap, &boxes[i]->mutex, boxes[i]->ref));

@@ -17,22 +17,13 @@ static struct box *dead, *live;
 static shm_ref object;
 static size_t size;
 
-/* Each of these runs once, at the next such moment. */
-static void (*after_vouching)(void), (*after_next_entry)(void);
+static void (*after_vouching)(void); /* runs once */
 
 /* A process dies once it has finished with this many entries, before it lowers the top again. */
 static int entries_to_live = -1;
 
 __typeof__(mutex_cursor_next) __real_mutex_cursor_next, __wrap_mutex_cursor_next;
 __typeof__(mutex_audit_vouch) __real_mutex_audit_vouch, __wrap_mutex_audit_vouch;
-
-static void run_once(void (**action)(void))
-{
-    void (*taken)(void) = *action;
-    *action = NULL;
-    if (taken)
-        taken();
-}
 
 struct mutex_entry *__wrap_mutex_cursor_next(struct mutex_cursor *cursor, uint64_t *what)
 {
@@ -42,15 +33,15 @@ struct mutex_entry *__wrap_mutex_cursor_next(struct mutex_cursor *cursor, uint64
         (void)raise(SIGKILL);
     }
     last_top = entries_to_live >= 0 ? cursor->top : 0;
-    struct mutex_entry *entry = __real_mutex_cursor_next(cursor, what);
-    run_once(&after_next_entry);
-    return entry;
+    return __real_mutex_cursor_next(cursor, what);
 }
 
 void __wrap_mutex_audit_vouch(struct mutex_audit *audit, struct heap *auditor, uint64_t identity)
 {
     __real_mutex_audit_vouch(audit, auditor, identity);
-    run_once(&after_vouching);
+    if (after_vouching)
+        after_vouching();
+    after_vouching = NULL;
 }
 
 static void begin(void)
@@ -310,15 +301,13 @@ static struct mutex_log *live_log(void)
 
 static uint64_t earlier_top;
 
-/* As when shm_tx_save finds no room for the rest of its bytes. */
-static void take_the_save_back(void)
+/* The first visit does what shm_tx_save does when it finds no room for the rest of its bytes. */
+static void rewind_and_count(const struct mutex_entry *entry, uint64_t what, void *visits)
 {
-    mutex_log_rewind(&heap->heap, live_log(), earlier_top);
-}
-
-static void count_object(uint64_t ref, void *count)
-{
-    *(int *)count += ref == object;
+    (void)entry;
+    if (live_log()->top != earlier_top)
+        mutex_log_rewind(&heap->heap, live_log(), earlier_top);
+    *(int *)visits += mutex_what_offset(what) == object;
 }
 
 START_TEST(a_failed_save_hides_no_older_entry_from_a_reader)
@@ -332,8 +321,8 @@ START_TEST(a_failed_save_hides_no_older_entry_from_a_reader)
     earlier_top = live_log()->top;
     require_ok(shm_tx_save(heap, &live->mutex, bytes, 20 * KIB));
     int visits = 0;
-    after_next_entry = take_the_save_back;
-    mutex_logs_each_collected(&heap->heap, count_object, &visits);
+    mutex_log_each(&heap->heap, mutex_word_log(live->mutex.opaque), MUTEX_USES_COLLECTED,
+                   rewind_and_count, &visits);
     require_le(1, visits);
 }
 END_TEST
