@@ -6,7 +6,6 @@
 #define TESTS_VICTIMS_LOAD_H
 
 #include "tests/support/objects.h"
-#include "tests/victims/avoided.h"
 #include "tests/victims/interrupt.h"
 
 #include <pthread.h>
