@@ -103,13 +103,13 @@ static void shade(void)
  * it has chosen the colour, so the cycle that begins here makes it abandon the object. */
 static void *guarded_page;
 
-static void begin_a_cycle_and_go_on(int signal)
+static void begin_a_cycle_and_go_on(int signal, siginfo_t *info, void *context)
 {
-    (void)signal;
+    (void)signal, (void)info;
     require_ok(mprotect(guarded_page, (size_t)getpagesize(), PROT_READ | PROT_WRITE));
     inline_broker_collect_until(STAGE_IDLE);
     inline_broker_end();
-    trace_begin();
+    trace_begin_after_fault(context);
 }
 
 static void abandon_a_new_object(void)
@@ -120,8 +120,8 @@ static void abandon_a_new_object(void)
     uint64_t slots = heap->spans[heap->page_map[neighbour / PAGE_BYTES]].slots;
     guarded_page = heap->base + slots - slots % (uint64_t)getpagesize();
     inline_broker_begin(&world.view);
-    require_ok(
-        sigaction(SIGSEGV, &(struct sigaction){.sa_handler = begin_a_cycle_and_go_on}, NULL));
+    struct sigaction action = {.sa_sigaction = begin_a_cycle_and_go_on, .sa_flags = SA_SIGINFO};
+    require_ok(sigaction(SIGSEGV, &action, NULL));
     require_ok(mprotect(guarded_page, (size_t)getpagesize(), PROT_READ));
     world.ledger->made = require_ref(shm_new(world.heap, SMALL, 0));
     require_msg(world.ledger->made > neighbour + SMALL, "the first object was not abandoned");

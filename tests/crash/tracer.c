@@ -16,6 +16,7 @@
 #include <sys/uio.h>
 #include <sys/user.h>
 #include <sys/wait.h>
+#include <ucontext.h>
 
 enum { BEGIN_SIGNAL = SIGUSR1, END_SIGNAL = SIGUSR2, DEBUG_CONTROL = 7, HITS_WORTH_COUNTING = 16 };
 
@@ -25,6 +26,18 @@ void trace_begin(void)
 {
     require_ok(ptrace(PTRACE_TRACEME, 0, NULL, NULL));
     syscall(SYS_tgkill, getpid(), gettid(), BEGIN_SIGNAL);
+}
+
+void trace_begin_after_fault(void *context)
+{
+#if defined(__x86_64__)
+    /* A fault sets this flag, which would hide a breakpoint on the instruction that is retried. */
+    const greg_t resume_flag = 1 << 16;
+    ((ucontext_t *)context)->uc_mcontext.gregs[REG_EFL] &= ~resume_flag;
+#else
+    (void)context;
+#endif
+    trace_begin();
 }
 
 void trace_end(void)

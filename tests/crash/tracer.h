@@ -31,6 +31,9 @@ struct trace {
 void trace_begin(void);
 __attribute__((noreturn)) void trace_end(void);
 
+/* As trace_begin, last in the handler of a fault, which passes its third argument. */
+void trace_begin_after_fault(void *context);
+
 /* Waits for a child's trace_begin, and gives the thread that called it. */
 pid_t tracer_await(void);
 
