@@ -1,6 +1,8 @@
 /* What is resident stays within the limit under mlockall, is kept by shm_lock_memory, and is judged
  * rightly by any user. Every heap here has a small capacity, which bounds what a fault could take.
  */
+#include "client/handle/handle.h"
+#include "heap/page/shard_tx.h"
 #include "tests/support/objects.h"
 #include "tests/support/privilege.h"
 
@@ -165,6 +167,28 @@ START_TEST(a_locked_heap_stays_resident_until_its_locker_dies)
 }
 END_TEST
 
+/* The free pages of records take the heap over the bound, and no one would punch them anyway. */
+START_TEST(locked_pages_in_a_busy_chunk_hold_no_allocation_up)
+{
+    if (!can_lock(32 * MIB))
+        SKIP_TEST(NEEDS_LOCKING);
+    shmd_start(NULL, "--limit 4M --capacity 256M --no-huge-pages");
+    shm_heap *heap = heap_attach(NULL, 0);
+    require_ok(shm_lock_memory(heap));
+    struct pipe_box ready = mailbox_new();
+    pid_t holder;
+    IN_CHILD (holder) {
+        struct shard_tx tx;
+        require(shard_tx_begin_in(&heap->heap, MHEAP_SHARDS / 2, &tx));
+        require(shard_tx_lock_pages(&tx, &heap->heap.records, 1, 1, NULL));
+        mailbox_send(ready, 0);
+        sleep_until_killed();
+    }
+    mailbox_receive(ready);
+    require_ref(shm_alloc(heap, 3 * MIB));
+}
+END_TEST
+
 START_TEST(a_refused_lock_says_why_and_takes_no_memory)
 {
     if (!can_lock(2 * MIB))
@@ -210,6 +234,7 @@ int main(void)
                      what_mlockall_reads_after_attaching_is_given_back_and_no_object_with_it,
                      holes_that_a_reader_fills_are_punched_again,
                      a_locked_heap_stays_resident_until_its_locker_dies,
+                     locked_pages_in_a_busy_chunk_hold_no_allocation_up,
                      a_refused_lock_says_why_and_takes_no_memory,
                      untouched_objects_of_another_user_are_not_prefaulted);
 }

@@ -3,7 +3,9 @@
 #include <sys/mman.h>
 
 #include "client/handle/handle.h"
+#include "heap/base/clients.h"
 #include "heap/page/pages.h"
+#include "heap/page/resident.h"
 #include "heap/page/shard_tx.h"
 #include "os/mem.h"
 #include "tests/support/objects.h"
@@ -207,13 +209,16 @@ static void lock_the_holes(struct shard_tx *tx)
     require(shard_tx_lock_pages(tx, &tx->heap->objects, CHUNK_PAGES, LIMIT / PAGE_BYTES, NULL));
 }
 
+/* The second time is as under strict overcommit, where taking a page makes it resident. */
 START_TEST(idle_pages_that_a_stopped_process_has_locked_count_as_held_up)
 {
     start_with_no_broker(LIMIT);
+    atomic_store(&heap->heap.header->charges_ahead, (uint32_t)_i);
     leave_holes(40 * KIB);
     pid_t stopped = stop_in_a_shard_tx(lock_the_holes);
     written(require_ref(shm_alloc(heap, MIB)), MIB);
     require_error(shm_alloc(heap, 8 * MIB), 0, ENOMEM);
+    require_within_the_bound();
     require_eq(shm_last_shortage(), SHM_SHORTAGE_HELD_UP);
     require_contains(shm_last_error(), text_of("%d", stopped));
     child_kill(stopped);
@@ -244,6 +249,27 @@ START_TEST(a_stopped_loser_does_not_make_the_heap_look_full)
 }
 END_TEST
 
+/* The loser locks the idle pages after the winner has passed the limit's check, and before it makes
+ * room. The first holder only keeps pages_take from punching them before that. */
+START_TEST(the_winner_of_a_race_for_the_last_room_keeps_within_the_bound)
+{
+    start_with_no_broker(LIMIT);
+    shm_ref hole = written(require_ref(shm_alloc(heap, 12 * MIB)), 12 * MIB);
+    require_ok(shm_free(heap, hole));
+    struct pagealloc *space = &heap->heap.objects;
+    uint32_t count = 8 * MIB / PAGE_BYTES, page = 2 * LIMIT / PAGE_BYTES;
+    struct shard_tx winner;
+    require(shard_tx_begin(&heap->heap, &winner));
+    require(shard_tx_lock_pages(&winner, space, page, count, NULL));
+    pid_t holder = stop_in_a_shard_tx(lock_the_holes);
+    require(!pages_take(&winner, space, page, count, WITHIN_LIMIT));
+    child_kill(holder);
+    clients_retire_dead(&heap->heap);
+    stop_in_a_shard_tx(count_too_many_pages);
+    require(!resident_make_room(&winner));
+}
+END_TEST
+
 int main(void)
 {
     Suite *suite = suite_create("resident");
@@ -254,7 +280,8 @@ int main(void)
     tcase_add_test(tests, records_and_objects_take_each_others_place);
     tcase_add_loop_test(tests, a_client_has_two_ways_to_return_pages, 0, 2);
     tcase_add_test(tests, workers_that_are_killed_at_random_keep_within_the_bound);
-    tcase_add_test(tests, idle_pages_that_a_stopped_process_has_locked_count_as_held_up);
+    tcase_add_loop_test(tests, idle_pages_that_a_stopped_process_has_locked_count_as_held_up, 0, 2);
     tcase_add_test(tests, a_stopped_loser_does_not_make_the_heap_look_full);
+    tcase_add_test(tests, the_winner_of_a_race_for_the_last_room_keeps_within_the_bound);
     return run_suite(suite);
 }

@@ -21,8 +21,8 @@ static inline bool charge_is_needed(const struct heap *heap)
  * charges the tables that are in use. -1, with the error set, if there is no room for them. */
 int charge_start(struct heap *heap);
 
-/* Charges free pages that are about to be taken. Dirty ones too: a broker may have been killed
- * after it punched them. */
+/* Charges pages that a shard_tx is taking. Dirty ones too: a process may have been killed after it
+ * punched them, or have been refused them. */
 bool charge_pages(struct heap *heap, const struct pagealloc *space, uint32_t page, uint32_t count);
 
 /* Charges the tables for the arenas that are about to be opened, up to page `end`. */

@@ -1,8 +1,8 @@
 /* Taking and returning runs of pages. */
 #include "heap/page/pages.h"
 
-#include "heap/page/charge.h"
 #include "heap/base/lock.h"
+#include "heap/page/charge.h"
 #include "heap/page/dirty.h"
 #include "heap/page/pagealloc.h"
 #include "heap/page/resident.h"
@@ -18,21 +18,9 @@ static __attribute__((noinline)) void blame_uncommitted(struct heap *heap, uint3
 {
     /* It is noted if a shard has rolled back since the first look, so that a waiter tries again. */
     static struct lock no_holder;
-    struct heap_header *header = heap->header;
-    struct lock *lock = NULL;
-    uint64_t committed = 0;
-    for (unsigned i = 0; i < MHEAP_SHARDS; i++) {
-        struct shard *shard = &header->shards[i];
-        uint32_t now = load_acquire(&header->mheap.in_use[i]);
-        uint32_t before = shard == own
-                              ? now
-                              : undo_committed32(heap, &shard->undo, &header->mheap.in_use[i], now);
-        bool has_risen = (int32_t)(now - before) > 0;
-        committed += has_risen ? before : now;
-        lock = has_risen ? &shard->lock : lock;
-    }
-    if (((uint64_t)(uint32_t)committed + count) * PAGE_BYTES <= heap_limit(heap))
-        lock_note_busy(lock ? lock : &no_holder);
+    struct committed_pages committed = shards_committed_pages(heap, own);
+    if (((uint64_t)committed.count + count) * PAGE_BYTES <= heap_limit(heap))
+        lock_note_busy(committed.left_out ? committed.left_out : &no_holder);
 }
 
 static bool fits(struct heap *heap, uint32_t count, const struct shard *own)
@@ -80,12 +68,13 @@ bool pages_take(struct shard_tx *tx, struct pagealloc *space, uint32_t page, uin
      * the last room, at least one then sees the other's pages. */
     count_pages(tx, space, count);
     full_fence();
-    if ((limiting == WITHIN_LIMIT && !fits(tx->heap, 0, tx->shard)) ||
-        !charge_pages(tx->heap, space, page, count))
+    if (limiting == WITHIN_LIMIT && !fits(tx->heap, 0, tx->shard))
         return false;
     dirty_mark(tx->heap, space, page, count);
     undo_take_pages(tx, space, page, count);
-    return resident_make_room(tx) || limiting == PAST_LIMIT;
+    /* A page that is charged takes its memory at once, so the room is made first. */
+    return (resident_make_room(tx) || limiting == PAST_LIMIT) &&
+           charge_pages(tx->heap, space, page, count);
 }
 
 /* Tells the scavenger to leave these pages alone on its next pass. */

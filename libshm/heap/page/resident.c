@@ -2,6 +2,7 @@
 #include "heap/page/resident.h"
 
 #include "heap/page/dirty.h"
+#include "heap/page/memlock.h"
 #include "heap/page/punch.h"
 
 /* The promise is the limit, a tenth of it, and 2 MiB. Dirty pages may pass the limit by a
@@ -47,8 +48,7 @@ static void punch_top_of_chunk(struct pass *pass, struct pagealloc *space, uint3
         idle += pagealloc_count_idle(space, page - step, page);
         page -= step;
     }
-    struct heap *heap = pass->tx->heap;
-    uint32_t cleaned = punch_is_safe(heap, space) ? punch_locked_pages(heap, space, page, end) : 0;
+    uint32_t cleaned = punch_locked_pages(pass->tx->heap, space, page, end);
     pass->wanted -= min_u64(pass->wanted, cleaned);
     pass->stuck += idle - cleaned;
 }
@@ -56,15 +56,19 @@ static void punch_top_of_chunk(struct pass *pass, struct pagealloc *space, uint3
 /* Pages are handed out lowest first, so the highest idle ones are the least likely to be reused. */
 static void punch_space(struct pass *pass, struct pagealloc *space)
 {
+    struct heap *heap = pass->tx->heap;
     uint32_t end = (uint32_t)round_up(pagealloc_high_water(space), CHUNK_PAGES);
     for (; end > space->first && pass->wanted > 0; end -= CHUNK_PAGES) {
         uint32_t first = max_u32(end - CHUNK_PAGES, space->first);
         struct shard_tx other;
-        if (pagealloc_count_idle(space, first, end) == 0)
+        uint32_t idle = pagealloc_count_idle(space, first, end);
+        if (idle == 0)
             continue;
-        if (shard_tx_has_locked(pass->tx, space, first)) {
+        if (!punch_is_safe(heap, space) || memlock_covers(heap, space, first)) {
+            pass->stuck += idle; /* whoever has the chunk */
+        } else if (shard_tx_has_locked(pass->tx, space, first)) {
             punch_top_of_chunk(pass, space, first, end);
-        } else if (punch_begin(pass->tx->heap, space, first, &other)) {
+        } else if (punch_begin(heap, space, first, &other)) {
             punch_top_of_chunk(pass, space, first, end);
             shard_tx_end(&other, true);
         } else {
@@ -85,7 +89,8 @@ static __attribute__((noinline)) bool punch_idle_pages(struct shard_tx *tx, uint
         struct pass pass = {.tx = tx, .wanted = dirty + excused - goal};
         punch_space(&pass, &heap->objects);
         punch_space(&pass, &heap->records);
-        uint64_t in_use = heap_bytes_in_use(heap) / PAGE_BYTES;
+        /* The loser of a race for the last room passes the limit too, but only in the count. */
+        uint64_t in_use = shards_committed_pages(heap, tx->shard).count;
         excused = min_u64(pass.wanted, pass.stuck + in_use - min_u64(in_use, limit));
         dirty = dirty_recount(heap, excused);
         if (pass.met_busy_chunk)

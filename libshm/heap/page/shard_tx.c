@@ -83,6 +83,21 @@ bool shard_tx_end(struct shard_tx *tx, bool commit)
     return commit;
 }
 
+struct committed_pages shards_committed_pages(const struct heap *heap, const struct shard *own)
+{
+    struct committed_pages committed = {0};
+    for (unsigned i = 0; i < MHEAP_SHARDS; i++) {
+        struct shard *shard = &heap->header->shards[i];
+        const _Atomic uint32_t *in_use = &heap->header->mheap.in_use[i];
+        uint32_t now = load_acquire(in_use);
+        uint32_t before = shard == own ? now : undo_committed32(heap, &shard->undo, in_use);
+        bool has_risen = (int32_t)(now - before) > 0;
+        committed.count += has_risen ? before : now;
+        committed.left_out = has_risen ? &shard->lock : committed.left_out;
+    }
+    return committed;
+}
+
 static void repair(struct heap *heap, uint32_t shard)
 {
     struct shard_tx tx;

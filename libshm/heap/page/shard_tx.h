@@ -39,6 +39,15 @@ bool shard_tx_open_pages(struct heap *heap, const struct pagealloc *space, uint3
  */
 bool shard_tx_end(struct shard_tx *tx, bool commit);
 
+struct committed_pages {
+    uint32_t count;
+    struct lock *left_out; /* of a shard whose pages are not all in the count, or NULL */
+};
+
+/* The pages in use, less those that shards other than `own` have counted and may yet roll back.
+ * `own` may be NULL. It takes no lock, so the answer is a hint. */
+struct committed_pages shards_committed_pages(const struct heap *heap, const struct shard *own);
+
 /* Repairs every shard whose holder has been retired. */
 void shards_repair(struct heap *heap);
 

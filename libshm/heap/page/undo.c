@@ -47,13 +47,14 @@ void undo_commit_by_store32(struct shard_tx *tx, void *place, uint32_t value)
 }
 
 uint32_t undo_committed32(const struct heap *heap, const struct undo_log *log,
-                          const volatile void *place, uint32_t now)
+                          const _Atomic uint32_t *place)
 {
     uint64_t wanted = heap_offset_of(heap, place) << UNDO_KIND_BITS | UNDO_WORD32;
     for (uint64_t i = 0, count = min_u64(load_acquire(&log->count), UNDO_ENTRIES); i < count; i++)
         if (racy_load(&log->entries[i].place) == wanted)
             return (uint32_t)racy_load(&log->entries[i].value);
-    return now;
+    /* The word is read last, because a rollback restores it before it drops the entry. */
+    return load_acquire(place);
 }
 
 void undo_commit(struct undo_log *log)

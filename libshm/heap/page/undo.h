@@ -34,9 +34,9 @@ void undo_commit(struct undo_log *log);
  */
 void undo_rollback(struct heap *heap, struct undo_log *log);
 
-/* What a word, which reads as `now`, would be after a rollback of another shard's log. It takes no
- * lock, so the answer is a hint. */
+/* What a word would be after a rollback of another shard's log. It takes no lock, so the answer is
+ * a hint. */
 uint32_t undo_committed32(const struct heap *heap, const struct undo_log *log,
-                          const volatile void *place, uint32_t now);
+                          const _Atomic uint32_t *place);
 
 #endif
