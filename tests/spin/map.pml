@@ -51,7 +51,7 @@
 #define REMOVED 8 /* in a link */
 #define FROZEN 8  /* in a cell */
 #define WAS_READ 16
-#define RETIRED 8 /* in a pin */
+#define PASSED 8 /* in a pin */
 #define VERSION 32
 #define NEXT_VERSION(word) ((word) / VERSION * VERSION + VERSION)
 #define TOMBSTONE VERSION
@@ -120,7 +120,7 @@ inline part_free_or_pass(part)
             AFTER(other) <= THREADS && PART(pin[AFTER(other)]) == part ->
             assert(keeper[part] == me);
             keeper[part] = AFTER(other);
-            pin[AFTER(other)] = part | RETIRED;
+            pin[AFTER(other)] = part | PASSED;
             other = 0;
             part = 0
         }
@@ -133,9 +133,9 @@ inline part_free_or_pass(part)
 inline change_pin(part)
 {
     do
-    :: atomic { !(pin[me] & RETIRED) -> pin[me] = part; relies_on[me] = 0 } break
+    :: atomic { !(pin[me] & PASSED) -> pin[me] = part; relies_on[me] = 0 } break
     :: atomic {
-            pin[me] & RETIRED ->
+            pin[me] & PASSED ->
             unlinked = PART(pin[me]);
             relies_on[me] = 0;
 #ifdef UNPINNED_BEFORE_FREEING
@@ -199,7 +199,7 @@ inline map_rebuild()
             copy = 0;
             forget_place()
         }
-        pin[me] = pin[me] | RETIRED
+        pin[me] = pin[me] | PASSED
     :: atomic { link != seen_link -> forget_place() } part_free(copy)
     fi
 }
