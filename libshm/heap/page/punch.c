@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "heap/base/clients.h"
+#include "heap/base/lock.h"
 #include "heap/page/memlock.h"
 #include "os/mem.h"
 
@@ -57,7 +58,9 @@ bool punch_begin(struct heap *heap, const struct pagealloc *space, uint32_t page
                  struct shard_tx *tx)
 {
     /* Allocations try the first shards first, so the last is seldom in anyone's way. */
-    if (!shard_tx_begin_in(heap, MHEAP_SHARDS - 1, tx) && !shard_tx_begin(heap, tx))
+    bool last_is_free = !lock_holder(&heap->header->shards[MHEAP_SHARDS - 1].lock);
+    if (!(last_is_free && shard_tx_begin_in(heap, MHEAP_SHARDS - 1, tx)) &&
+        !shard_tx_begin(heap, tx))
         return false;
     return shard_tx_lock_pages(tx, space, page, 1, NULL) || shard_tx_end(tx, false);
 }
