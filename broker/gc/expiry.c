@@ -126,10 +126,8 @@ static bool walk(struct pass *pass, const struct table_view *table, struct expir
     return table_is_current(pass->heap, table);
 }
 
-bool roots_expire(struct heap *heap, struct expiry_memo *memo)
+static bool make_pass(struct heap *heap, struct expiry_memo *memo)
 {
-    atomic_store(&heap->header->roots.next_expiry, 0);
-    full_fence();
     struct table_view table = table_view(heap, TABLE_ROOTS);
     struct pass pass = {.heap = heap, .now = heap_clock_now(heap), .last_moment = NEVER};
     fit_memo(memo, &table);
@@ -142,4 +140,18 @@ bool roots_expire(struct heap *heap, struct expiry_memo *memo)
     if (pass.last_moment != NEVER)
         roots_ask_for_pass(heap, pass.last_moment + 1);
     return true;
+}
+
+bool roots_expire(struct heap *heap, struct expiry_memo *memo)
+{
+    struct roots *roots = &heap->header->roots;
+    /* A client at the limit must still see that garbage may be on its way. If the broker is killed,
+     * its successor's first pass clears this. */
+    if (atomic_load(&roots->next_expiry))
+        atomic_store(&roots->is_expiring, 1);
+    atomic_store(&roots->next_expiry, 0);
+    full_fence();
+    bool is_complete = make_pass(heap, memo);
+    atomic_store(&roots->is_expiring, 0);
+    return is_complete;
 }

@@ -12,6 +12,7 @@ enum { ARMED = 2000, CAPACITY = 4, ROOTS = 2000, HOUR_MS = 3600000 };
 static shm_heap *heap, *owner;
 static struct collector collector;
 static unsigned walks, lookups, entries_read;
+static void (*before_reading)(void);
 
 __typeof__(finalizers_each) __real_finalizers_each, __wrap_finalizers_each;
 __typeof__(finalizer_get) __real_finalizer_get, __wrap_finalizer_get;
@@ -34,6 +35,8 @@ bool __wrap_table_visit_cell(const struct heap *of, const struct table_view *vie
                              table_visitor visit, void *context)
 {
     entries_read++;
+    if (before_reading)
+        before_reading();
     return __real_table_visit_cell(of, view, index, visit, context);
 }
 
@@ -267,6 +270,30 @@ START_TEST(owned_roots_are_not_read_until_their_owner_leaves)
 }
 END_TEST
 
+static void require_held_up(void)
+{
+    require_error(shm_new(heap, 40 * MIB, 0), 0, ENOMEM);
+    require_eq(shm_last_shortage(), SHM_SHORTAGE_HELD_UP);
+}
+
+START_TEST(a_heap_is_not_full_while_a_pass_has_yet_to_remove_an_expired_root)
+{
+    start_without_a_broker();
+    shm_ref ref = require_ref(shm_new(heap, 40 * MIB, 0));
+    require_ok(shm_root_set_expiring(heap, "large", ref, HOUR_MS / 2));
+    require_ok(shm_release(heap, ref));
+    collect();
+    require_eq(collector.heap->header->gc.dropped, DROPS_NONE);
+    pass_hours(1);
+    before_reading = require_held_up;
+    expire();
+    require_eq(entries_read, 1);
+    before_reading = NULL;
+    collect();
+    require_ref(shm_new(heap, 40 * MIB, 0));
+}
+END_TEST
+
 int main(void)
 {
     return RUN_TESTS("chores", a_full_channel_costs_one_look_however_many_finalizers_there_are,
@@ -275,5 +302,6 @@ int main(void)
                      a_cycle_walks_the_finalizers_three_times_even_to_follow_a_chain_of_them,
                      a_pass_reads_only_the_roots_that_are_due_or_have_changed,
                      roots_expire_on_time_after_their_table_or_the_broker_is_replaced,
-                     owned_roots_are_not_read_until_their_owner_leaves);
+                     owned_roots_are_not_read_until_their_owner_leaves,
+                     a_heap_is_not_full_while_a_pass_has_yet_to_remove_an_expired_root);
 }

@@ -92,10 +92,11 @@ struct shortage {
 static bool may_have_garbage(const struct heap *heap)
 {
     const struct heap_header *header = heap->header;
-    /* A cycle begins before it clears `dropped`, so the state is read second. */
+    /* The broker sets each of these before it clears the one that is read before it. */
     return load_relaxed(&header->gc.in_use) &&
-           (atomic_load(&header->gc.dropped) || gc_phase(gc_state(heap)) != GC_IDLE ||
-            heap_clock_passed(heap, atomic_load(&header->roots.next_expiry)));
+           (heap_clock_passed(heap, atomic_load(&header->roots.next_expiry)) ||
+            atomic_load(&header->roots.is_expiring) || atomic_load(&header->gc.dropped) ||
+            gc_phase(gc_state(heap)) != GC_IDLE);
 }
 
 /* True if the collector is waiting for this very thread, or for a section that an earlier call of

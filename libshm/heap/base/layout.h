@@ -376,7 +376,8 @@ struct table {
 
 struct roots {
     _Alignas(CACHE_LINE) _Atomic uint32_t additions; /* futex: changes after a root is added */
-    _Atomic uint64_t next_expiry;                    /* no root expires before this; 0 for none */
+    _Atomic uint32_t is_expiring; /* hint: the broker has cleared next_expiry for a pass */
+    _Atomic uint64_t next_expiry; /* no root expires before this; 0 for none */
 };
 
 /* ---- Channels (these are collected objects, and lie among the users') ---- */
